@@ -1,0 +1,100 @@
+version: "2"
+
+run:
+  timeout: 10m
+
+issues:
+  max-issues-per-linter: 0
+  max-same-issues: 0
+
+formatters:
+  enable: [gofmt]
+
+linters:
+  default: standard
+  enable: [copyloopvar, depguard, errorlint, misspell, nolintlint, unconvert]
+
+  exclusions:
+    presets: [std-error-handling] # unchecked Close, Flush, Fprint and os.Remove
+
+  settings:
+    # Imports point down the layers, which the rules list from the top. Each
+    # names a layer's importers: itself and what is above. Tests may reach up.
+    depguard:
+      rules:
+        cmd:
+          list-mode: lax
+          files: ["$all", "!$test", "!${config-path}/{scripts,cmd}/**"]
+          deny:
+            - { pkg: github.com/fmsrfs/fmsrfs/cmd, desc: it is in a higher layer }
+        daemon:
+          list-mode: lax
+          files: ["$all", "!$test", "!${config-path}/{scripts,cmd,internal/daemon,internal/control,internal/health}/**"]
+          deny:
+            - { pkg: github.com/fmsrfs/fmsrfs/internal/daemon, desc: it is in a higher layer }
+            - { pkg: github.com/fmsrfs/fmsrfs/internal/control, desc: it is in a higher layer }
+            - { pkg: github.com/fmsrfs/fmsrfs/internal/health, desc: it is in a higher layer }
+        fs:
+          list-mode: lax
+          files: ["$all", "!$test", "!${config-path}/{scripts,cmd,internal/daemon,internal/control,internal/health,fs}/**"]
+          deny:
+            - { pkg: github.com/fmsrfs/fmsrfs/fs, desc: it is in a higher layer }
+        archive:
+          list-mode: lax
+          files: ["$all", "!$test", "!${config-path}/{scripts,cmd,internal/daemon,internal/control,internal/health,fs,archive}/**"]
+          deny:
+            - { pkg: github.com/fmsrfs/fmsrfs/archive, desc: it is in a higher layer }
+        tree:
+          list-mode: lax
+          files: ["$all", "!$test", "!${config-path}/{scripts,cmd,internal/daemon,internal/control,internal/health,fs,archive,internal/tree,internal/content}/**"]
+          deny:
+            - { pkg: github.com/fmsrfs/fmsrfs/internal/tree, desc: it is in a higher layer }
+            - { pkg: github.com/fmsrfs/fmsrfs/internal/content, desc: it is in a higher layer }
+        cache:
+          list-mode: lax
+          files: ["$all", "!$test", "!${config-path}/{scripts,cmd,internal/daemon,internal/control,internal/health,fs,archive,internal/tree,internal/content,cache}/**"]
+          deny:
+            - { pkg: github.com/fmsrfs/fmsrfs/cache, desc: it is in a higher layer }
+        catalog:
+          list-mode: lax
+          files: ["$all", "!$test", "!${config-path}/{scripts,cmd,internal/daemon,internal/control,internal/health,fs,archive,internal/tree,internal/content,cache,internal/catalog}/**"]
+          deny:
+            - { pkg: github.com/fmsrfs/fmsrfs/internal/catalog, desc: it is in a higher layer }
+        servers:
+          list-mode: lax
+          files: ["$all", "!$test", "!${config-path}/{scripts,cmd,internal/daemon,internal/control,internal/health,fs,archive,internal/tree,internal/content,cache,internal/catalog,internal/servers}/**"]
+          deny:
+            - { pkg: github.com/fmsrfs/fmsrfs/internal/servers, desc: it is in a higher layer }
+        backend:
+          list-mode: lax
+          files: ["$all", "!$test", "!${config-path}/{scripts,cmd,internal/daemon,internal/control,internal/health,fs,archive,internal/tree,internal/content,cache,internal/catalog,internal/servers,internal/backend}/**"]
+          deny:
+            - { pkg: github.com/fmsrfs/fmsrfs/internal/backend, desc: it is in a higher layer }
+        segment:
+          list-mode: lax
+          files: ["$all", "!$test", "!${config-path}/{scripts,cmd,internal/daemon,internal/control,internal/health,fs,archive,internal/tree,internal/content,cache,internal/catalog,internal/servers,internal/backend,internal/segment}/**"]
+          deny:
+            - { pkg: github.com/fmsrfs/fmsrfs/internal/segment, desc: it is in a higher layer }
+        agent:
+          list-mode: lax
+          files: ["$all", "!$test", "!${config-path}/{scripts,cmd,internal/daemon,internal/control,internal/health,fs,archive,internal/tree,internal/content,cache,internal/catalog,internal/servers,internal/backend,internal/segment,internal/agent}/**"]
+          deny:
+            - { pkg: github.com/fmsrfs/fmsrfs/internal/agent, desc: it is in a higher layer }
+        integrity:
+          list-mode: lax
+          files: ["${config-path}/integrity/**", "!$test"]
+          allow: [github.com/fmsrfs/fmsrfs/integrity, github.com/fmsrfs/fmsrfs/coding]
+          deny:
+            - { pkg: github.com/fmsrfs/fmsrfs, desc: integrity stands on coding alone }
+        coding:
+          list-mode: lax
+          files: ["${config-path}/coding/**", "!$test"]
+          allow: [github.com/fmsrfs/fmsrfs/coding]
+          deny:
+            - { pkg: github.com/fmsrfs/fmsrfs, desc: coding stands on nothing of the project }
+        cloudio:
+          list-mode: lax
+          files: ["${config-path}/cloudio/**", "!$test"]
+          allow: [github.com/fmsrfs/fmsrfs/cloudio]
+          deny:
+            - { pkg: github.com/fmsrfs/fmsrfs, desc: cloudio stands on nothing of the project }

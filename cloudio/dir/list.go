@@ -1,0 +1,112 @@
+package dir
+
+import (
+	"context"
+	"errors"
+	"io"
+	"os"
+	"path/filepath"
+	"syscall"
+
+	"github.com/fmsrfs/fmsrfs/cloudio"
+)
+
+const pageSize = 1024
+
+// page is a part of one directory's entries.
+type page struct {
+	objects        []cloudio.Object
+	subdirectories []string
+	last           bool
+}
+
+func (s *store) List(ctx context.Context, dir string, visit func(cloudio.Object) error) error {
+	if err := cloudio.CheckDir(dir); err != nil {
+		return err
+	}
+
+	file, err := detach(ctx, s.threads, func() (*os.File, error) { return openDirectory(s.path(dir)) }, closeLater)
+	if absent(err) && dir != "" {
+		// Under a root that exists, this directory merely has no objects.
+		err = s.do(ctx, s.checkRoot)
+
+		return s.failure(ctx, "list", dir, err)
+	}
+	if err != nil {
+		return s.failure(ctx, "list", dir, err)
+	}
+	defer closeLater(file)
+
+	for {
+		next, err := detach(ctx, s.threads, func() (page, error) { return readPage(file, dir) }, nil)
+		if err != nil || next.last {
+			return s.failure(ctx, "list", dir, err)
+		}
+
+		if err := s.visitPage(ctx, next, visit); err != nil {
+			return err
+		}
+	}
+}
+
+func (s *store) checkRoot() error {
+	root, err := openDirectory(s.root)
+	if err != nil {
+		return err
+	}
+
+	return root.Close()
+}
+
+func (s *store) visitPage(ctx context.Context, p page, visit func(cloudio.Object) error) error {
+	for _, object := range p.objects {
+		if err := visit(object); err != nil {
+			return err
+		}
+	}
+
+	for _, subdirectory := range p.subdirectories {
+		if err := s.List(ctx, subdirectory, visit); err != nil {
+			return err
+		}
+	}
+
+	return nil
+}
+
+func openDirectory(path string) (*os.File, error) {
+	return os.OpenFile(path, os.O_RDONLY|syscall.O_DIRECTORY, 0)
+}
+
+func readPage(file *os.File, dir string) (page, error) {
+	entries, err := file.ReadDir(pageSize)
+	if errors.Is(err, io.EOF) {
+		return page{last: true}, nil
+	}
+	if err != nil {
+		return page{}, err
+	}
+
+	var p page
+	for _, entry := range entries {
+		name := dir + entry.Name()
+		if !cloudio.ValidName(name) {
+			continue
+		}
+		if entry.IsDir() {
+			p.subdirectories = append(p.subdirectories, name+"/")
+
+			continue
+		}
+
+		info, err := os.Stat(filepath.Join(file.Name(), entry.Name()))
+		if err != nil && !absent(err) {
+			return page{}, err
+		}
+		if err == nil && info.Mode().IsRegular() {
+			p.objects = append(p.objects, cloudio.Object{Name: name, Size: info.Size()})
+		}
+	}
+
+	return p, nil
+}

@@ -1,0 +1,28 @@
+package cloudio
+
+import "fmt"
+
+// ErrDenied is the kind of ErrUnreachable that asking again will not cure: the
+// credentials are absent or wrong, or the server is read-only or full.
+var ErrDenied error = deniedError{}
+
+type deniedError struct{}
+
+func (deniedError) Error() string { return "denied" }
+func (deniedError) Unwrap() error { return ErrUnreachable }
+
+// Error describes a failed operation of a Store.
+type Error struct {
+	Op    string // create, put, get, list or delete
+	Place string // the path or URL of the object or directory
+	Kind  error  // ErrMissing, ErrCorrupt, ErrUnreachable or ErrDenied
+	Cause error
+}
+
+func (e *Error) Error() string {
+	return fmt.Sprintf("%s %s: %v: %v", e.Op, e.Place, e.Kind, e.Cause)
+}
+
+// Unwrap returns the kind alone. A cause such as a network time-out would match
+// context.DeadlineExceeded, and pass for the end of the caller's context.
+func (e *Error) Unwrap() error { return e.Kind }

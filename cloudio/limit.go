@@ -1,0 +1,135 @@
+package cloudio
+
+import (
+	"context"
+	"sync"
+	"time"
+
+	"golang.org/x/time/rate"
+)
+
+// An idle direction saves up the allowance of this part of a second.
+const burstsPerSecond = 10
+
+// Limit returns a Store that moves at most bandwidth bytes a second in each
+// direction, and has at most concurrency calls under way. Zero means no limit.
+// Whole calls are paced, so the bandwidth holds on average over a few objects.
+func Limit(store Store, bandwidth int64, concurrency int) Store {
+	s := &limited{Store: store}
+
+	if bandwidth > 0 {
+		burst := int(max(1, bandwidth/burstsPerSecond))
+		s.up = rate.NewLimiter(rate.Limit(bandwidth), burst)
+		s.down = rate.NewLimiter(rate.Limit(bandwidth), burst)
+	}
+	if concurrency > 0 {
+		s.slots = make(chan struct{}, concurrency)
+	}
+
+	return s
+}
+
+type limited struct {
+	Store
+	up, down *rate.Limiter // apart, so that no read queues behind the uploads
+	slots    chan struct{}
+}
+
+func (s *limited) Create(ctx context.Context) error {
+	if err := s.acquire(ctx); err != nil {
+		return err
+	}
+	defer s.release()
+
+	return s.Store.Create(ctx)
+}
+
+func (s *limited) Put(ctx context.Context, name string, data []byte) error {
+	if err := pace(ctx, s.up, len(data)); err != nil {
+		return err
+	}
+
+	if err := s.acquire(ctx); err != nil {
+		return err
+	}
+	defer s.release()
+
+	return s.Store.Put(ctx, name, data)
+}
+
+func (s *limited) Get(ctx context.Context, name string, offset int64, buf []byte) (int, error) {
+	if err := s.acquire(ctx); err != nil {
+		return 0, err
+	}
+	n, err := s.Store.Get(ctx, name, offset, buf)
+	s.release()
+
+	if err != nil {
+		return n, err
+	}
+
+	// Paid afterwards, since the object may be much shorter than the buffer.
+	return n, pace(ctx, s.down, n)
+}
+
+func (s *limited) List(ctx context.Context, dir string, visit func(Object) error) error {
+	if err := s.acquire(ctx); err != nil {
+		return err
+	}
+
+	// The visitor may call this Store, and would wait for ever for our slot.
+	release := sync.OnceFunc(s.release)
+	defer release()
+
+	return s.Store.List(ctx, dir, func(object Object) error {
+		release()
+
+		return visit(object)
+	})
+}
+
+func (s *limited) Delete(ctx context.Context, name string) error {
+	if err := s.acquire(ctx); err != nil {
+		return err
+	}
+	defer s.release()
+
+	return s.Store.Delete(ctx, name)
+}
+
+func (s *limited) acquire(ctx context.Context) error {
+	if s.slots == nil {
+		return nil
+	}
+
+	select {
+	case s.slots <- struct{}{}:
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+func (s *limited) release() {
+	if s.slots != nil {
+		<-s.slots
+	}
+}
+
+// pace waits until the limiter has granted size bytes. It asks for a burst at
+// a time, so a small transfer slips in between the parts of a large one.
+func pace(ctx context.Context, limiter *rate.Limiter, size int) error {
+	for limiter != nil && size > 0 {
+		part := min(size, limiter.Burst())
+		size -= part
+
+		reservation := limiter.ReserveN(time.Now(), part)
+		if err := sleep(ctx, reservation.Delay()); err != nil {
+			reservation.Cancel()
+
+			return err
+		}
+	}
+
+	return nil
+}
