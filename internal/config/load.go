@@ -1,0 +1,91 @@
+package config
+
+import (
+	"errors"
+	"fmt"
+	"path/filepath"
+	"regexp"
+	"strings"
+
+	"github.com/pelletier/go-toml/v2"
+
+	"github.com/fmsrfs/fmsrfs/internal/textfile"
+	"github.com/fmsrfs/fmsrfs/internal/units"
+)
+
+var urlScheme = regexp.MustCompile(`^(?i:[a-z][a-z0-9+.-]*://|rclone:|file:)`)
+
+// Load reads a configuration. A server's path is returned absolute: a relative
+// one starts at the file's directory, which is the home.
+func Load(path string) (Config, error) {
+	text, err := textfile.Read(path)
+	if err != nil {
+		return Config{}, fmt.Errorf("read the configuration: %w", err)
+	}
+
+	c, err := parse(text)
+	if err != nil {
+		return Config{}, fmt.Errorf("%s: %w", path, err)
+	}
+
+	for i := range c.Servers {
+		server := &c.Servers[i]
+		if !IsPath(server.URL) {
+			continue
+		}
+
+		server.URL, err = units.ParsePath(server.URL, filepath.Dir(path))
+		if err != nil {
+			return Config{}, fmt.Errorf("%s: server %d: %w", path, i+1, err)
+		}
+	}
+
+	return c, nil
+}
+
+// IsPath reports whether a server's address is a plain path rather than a URL.
+func IsPath(address string) bool {
+	return !urlScheme.MatchString(address)
+}
+
+func parse(text string) (Config, error) {
+	doc := defaultDocument()
+
+	err := toml.NewDecoder(strings.NewReader(text)).DisallowUnknownFields().Decode(&doc)
+	if err != nil {
+		return Config{}, explain(err)
+	}
+
+	c := doc.config()
+
+	if bad := firstBadSetting(c); bad != nil {
+		return Config{}, bad.locate(text)
+	}
+
+	return c, nil
+}
+
+// explain turns the decoder's error into one line. It never quotes the file,
+// which may hold credentials.
+func explain(err error) error {
+	if unknown, ok := errors.AsType[*toml.StrictMissingError](err); ok {
+		first := &unknown.Errors[0]
+		line, _ := first.Position()
+
+		return fmt.Errorf("line %d: unknown setting %q; %s", line, strings.Join(first.Key(), "."), suggest(first.Key()))
+	}
+
+	if syntax, ok := errors.AsType[*toml.DecodeError](err); ok {
+		line, _ := syntax.Position()
+		reason := strings.TrimPrefix(syntax.Error(), "toml: ")
+
+		// The values' own errors end with their advice.
+		if !strings.Contains(reason, "; write ") {
+			reason += `; write key = "value", with straight quotes around text and around numbers that have a unit`
+		}
+
+		return fmt.Errorf("line %d: %s", line, reason)
+	}
+
+	return fmt.Errorf("%w; correct the file", err)
+}
