@@ -49,11 +49,9 @@ func IsPath(address string) bool {
 }
 
 func parse(text string) (Config, error) {
-	doc := defaultDocument()
-
-	err := toml.NewDecoder(strings.NewReader(text)).DisallowUnknownFields().Decode(&doc)
+	doc, err := decode(text)
 	if err != nil {
-		return Config{}, explain(err)
+		return Config{}, explain(text, err)
 	}
 
 	c := doc.config()
@@ -65,9 +63,16 @@ func parse(text string) (Config, error) {
 	return c, nil
 }
 
+func decode(text string) (document, error) {
+	doc := defaultDocument()
+	err := toml.NewDecoder(strings.NewReader(text)).DisallowUnknownFields().Decode(&doc)
+
+	return doc, err
+}
+
 // explain turns the decoder's error into one line. It never quotes the file,
 // which may hold credentials.
-func explain(err error) error {
+func explain(text string, err error) error {
 	if unknown, ok := errors.AsType[*toml.StrictMissingError](err); ok {
 		first := &unknown.Errors[0]
 		line, _ := first.Position()
@@ -87,5 +92,13 @@ func explain(err error) error {
 		return fmt.Errorf("line %d: %s", line, reason)
 	}
 
-	return fmt.Errorf("%w; correct the file", err)
+	// The decoder gives no position for a bad value that has no quotes: it is in
+	// the first statement with which the same error appears.
+	for _, s := range scan(text) {
+		if _, early := decode(text[:s.end]); early != nil && early.Error() == err.Error() {
+			return fmt.Errorf("line %d: %w", s.line, err)
+		}
+	}
+
+	return err
 }

@@ -27,7 +27,8 @@ func suggest(key []string) string {
 	switch {
 	case best.name == "":
 		return "remove it, or see docs/configuration.md for the settings"
-	case best.table == table:
+	case best.table == table, bestDistance > 0 && table == "server" && best.table == "server.prices":
+		// The decoder leaves an inline table's name out of the key.
 		return fmt.Sprintf("did you mean %q?", best.name)
 	case best.table == "":
 		return fmt.Sprintf("%q belongs at the top of the file, before the first table", best.name)
