@@ -1,0 +1,120 @@
+package segment
+
+import (
+	"crypto/rand"
+	"encoding/hex"
+	"fmt"
+	"strconv"
+	"strings"
+
+	"github.com/fmsrfs/fmsrfs/coding"
+	"github.com/fmsrfs/fmsrfs/integrity"
+)
+
+// Dir holds the shards on every server.
+const Dir = "data/"
+
+// ID names a segment.
+type ID [16]byte
+
+// NewID draws a random ID.
+func NewID() ID {
+	var id ID
+	rand.Read(id[:])
+
+	return id
+}
+
+func (id ID) String() string {
+	return hex.EncodeToString(id[:])
+}
+
+// Record is all that is needed, beside the audit key, to find, verify and decode
+// a segment. Copies share nothing that this package changes.
+type Record struct {
+	ID     ID
+	Params Params
+	Size   int
+	// Missing holds the servers that never received their shard.
+	Missing ServerSet
+	// Tokens are the auditor's.
+	Tokens []Token
+
+	code   coding.Code
+	shards [coding.MaxServers]shardState
+}
+
+// shardState changes with every repair of the shard.
+type shardState struct {
+	generation integrity.Generation
+	digest     integrity.Digest
+}
+
+// Rows returns the rows of a chunk, parity rows included: what a check samples from.
+func (r Record) Rows() int {
+	return r.dataRows() + r.geometry().ParityRows()
+}
+
+func (r Record) dataRows() int {
+	return r.Params.dataRows(r.Size)
+}
+
+func (r Record) geometry() integrity.Geometry {
+	p := r.Params
+	return integrity.Geometry{Total: p.AECCTotal, Data: p.AECCData, Unit: p.PermutationBlock, DataRows: r.dataRows()}
+}
+
+// stored returns the servers that should have a shard.
+func (r Record) stored() ServerSet {
+	return firstServers(r.Params.Servers) &^ r.Missing
+}
+
+// ShardSize returns the size of each server's object.
+func (r Record) ShardSize() int64 {
+	return int64(r.blockOffset(r.Params.shape().PerServer(), 0))
+}
+
+// blockOffset locates a block in a shard, whose chunks count from 0.
+func (r Record) blockOffset(chunk, row int) int {
+	return r.headerSize() + (chunk*r.Rows()+row)*integrity.SealedSize
+}
+
+// ShardName returns the name of a server's object.
+func (r Record) ShardName(server int) string {
+	return shardName(r.ID, server, r.shards[server].generation)
+}
+
+// shardName spreads the shards over 256 directories.
+func shardName(id ID, server int, generation integrity.Generation) string {
+	return fmt.Sprintf("%s%02x/%s-%d-%x", Dir, id[0], id, server+1, generation[:])
+}
+
+// ParseShardName returns the segment of a name that ShardName could have made.
+func ParseShardName(name string) (ID, bool) {
+	var (
+		id         ID
+		generation integrity.Generation
+	)
+
+	parts := strings.SplitN(name[strings.LastIndexByte(name, '/')+1:], "-", 3)
+	if len(parts) != 3 || !decodeHex(id[:], parts[0]) || !decodeHex(generation[:], parts[2]) {
+		return ID{}, false
+	}
+
+	number, err := strconv.Atoi(parts[1])
+	if err != nil || number < 1 || number > coding.MaxServers || shardName(id, number-1, generation) != name {
+		return ID{}, false
+	}
+
+	return id, true
+}
+
+func decodeHex(dst []byte, text string) bool {
+	if len(text) != hex.EncodedLen(len(dst)) {
+		return false
+	}
+
+	_, err := hex.Decode(dst, []byte(text))
+
+	return err == nil
+}

@@ -1,0 +1,97 @@
+package segment
+
+import (
+	cryptorand "crypto/rand"
+	"math"
+	"math/rand/v2"
+)
+
+// exactSamples is the count up to which the detection probability is a product
+// of one factor a sample.
+const exactSamples = 1 << 20
+
+// newRandom returns a cryptographic generator with a fresh seed.
+func newRandom() *rand.Rand {
+	var seed [32]byte
+	cryptorand.Read(seed[:])
+
+	return rand.New(rand.NewChaCha8(seed))
+}
+
+// Sampler draws distinct positions uniformly, in order and in constant memory.
+// It is Knuth's selection sampling, at a few nanoseconds a position.
+type Sampler struct {
+	random *rand.Rand
+	// wanted more positions are to be drawn from the left that remain.
+	left, wanted int64
+}
+
+// NewSampler draws count of total positions, with randomness that no server can
+// predict. A count above the total draws them all.
+func NewSampler(total, count int64) *Sampler {
+	return &Sampler{random: newRandom(), left: total, wanted: min(count, total)}
+}
+
+// Take returns the chosen offsets within the next n positions, in order.
+func (s *Sampler) Take(n int64) []int64 {
+	var chosen []int64
+
+	for offset := int64(0); offset < n && s.wanted > 0; offset++ {
+		if s.random.Int64N(s.left) < s.wanted {
+			chosen = append(chosen, offset)
+			s.wanted--
+		}
+
+		s.left--
+	}
+
+	return chosen
+}
+
+// DetectionProbability returns the chance that count distinct samples of total
+// positions meet damage in that share of them, rounded up to a whole position.
+func DetectionProbability(total, count int64, damage float64) float64 {
+	if total <= 0 || count <= 0 || damage <= 0 {
+		return 0
+	}
+
+	const rounding = 1e-9 // 7% of 100 is 7, not a little more
+
+	damaged := max(1, math.Ceil(damage*float64(total)-rounding))
+	if float64(count)+damaged > float64(total) {
+		return 1
+	}
+
+	// The chance of a miss is symmetric in the two counts.
+	few, many := min(float64(count), damaged), max(float64(count), damaged)
+	if few > exactSamples {
+		return -math.Expm1(few * math.Log1p(-many/float64(total)))
+	}
+
+	logMiss := 0.0
+	for i := range int64(few) {
+		logMiss += math.Log1p(-many / float64(total-i))
+	}
+
+	return -math.Expm1(logMiss)
+}
+
+// SamplesFor returns how many samples find that share of damage with that
+// confidence, whatever the total. Certainty takes math.MaxInt64: all of them.
+func SamplesFor(confidence, damage float64) int64 {
+	switch {
+	case confidence <= 0:
+		return 0
+	case damage >= 1:
+		return 1
+	case confidence >= 1 || damage <= 0:
+		return math.MaxInt64
+	}
+
+	samples := math.Ceil(math.Log1p(-confidence) / math.Log1p(-damage))
+	if samples >= math.MaxInt64 {
+		return math.MaxInt64
+	}
+
+	return int64(samples)
+}
