@@ -6,6 +6,7 @@ import (
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
 	"github.com/fmsrfs/fmsrfs/coding"
+	"github.com/fmsrfs/fmsrfs/integrity"
 )
 
 var (
@@ -86,7 +87,16 @@ func (r *Report) explain(server int, err error) {
 // noteUnstored files the servers that never received their shard.
 func (r *Report) noteUnstored(record Record) {
 	for _, server := range record.Missing.Indexes() {
-		r.note(server, shardError(record, server, fmt.Errorf("%w: it was never stored", cloudio.ErrMissing)))
+		r.note(server, unstored(record, server))
+	}
+}
+
+// noteMiscoded files the servers of blocks that failed the row check.
+func (r *Report) noteMiscoded(record Record, wrong integrity.ChunkSet) {
+	for _, chunk := range wrong.Indexes() {
+		server := chunk / record.code.PerServer()
+		r.note(server, corruptShard(record, server, "a block has a valid tag, but contradicts the other servers"))
+		r.BadBlocks++
 	}
 }
 
@@ -138,4 +148,21 @@ func shardError(r Record, server int, err error) error {
 
 func corruptShard(r Record, server int, reason string) error {
 	return shardError(r, server, fmt.Errorf("%w: %s", cloudio.ErrCorrupt, reason))
+}
+
+func unstored(r Record, server int) error {
+	return shardError(r, server, fmt.Errorf("%w: it was never stored", cloudio.ErrMissing))
+}
+
+// forget drops the findings about some servers.
+func (r *Report) forget(servers ServerSet) {
+	r.Missing &^= servers
+	r.Corrupt &^= servers
+	r.Unreachable &^= servers
+
+	for _, server := range (servers &^ r.Lied).Indexes() {
+		if r.Causes != nil {
+			r.Causes[server] = nil
+		}
+	}
 }

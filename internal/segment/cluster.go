@@ -1,0 +1,88 @@
+// Package segment keeps one segment across n servers: Upload, Read (the paper's
+// Download), Check and Repair of Chen and Lee, "Enabling Data Integrity
+// Protection in Regenerating-Coding-Based Cloud Storage". A segment is opaque
+// bytes here. The caller keeps each [Record] and decides when shards are deleted.
+//
+// Servers count from 0, and from 1 in messages.
+package segment
+
+import (
+	"fmt"
+	"runtime"
+	"sync"
+
+	"github.com/fmsrfs/fmsrfs/cloudio"
+	"github.com/fmsrfs/fmsrfs/integrity"
+)
+
+// fullChecks is how many calls of CheckFull may hold all of a segment's shards.
+const fullChecks = 2
+
+// Cluster is an archive's servers. It is safe for concurrent use.
+type Cluster struct {
+	key    integrity.AuditKey
+	stores []cloudio.Store
+
+	ranking  ranking
+	salvages salvageCache
+	checking semaphore
+}
+
+// NewCluster returns the cluster of these servers, in the archive's order.
+func NewCluster(key integrity.AuditKey, stores []cloudio.Store) *Cluster {
+	return &Cluster{
+		key: key, stores: stores,
+		salvages: salvageCache{running: make(semaphore, 1)},
+		checking: make(semaphore, fullChecks),
+	}
+}
+
+// HasAgents says whether Check can use a token now.
+func (c *Cluster) HasAgents() bool {
+	return false
+}
+
+// admit refuses a record that does not fit the cluster.
+func (c *Cluster) admit(r Record) error {
+	if err := r.validate(); err != nil {
+		return fmt.Errorf("segment %s: %w", r.ID, err)
+	}
+
+	if r.Params.Servers != len(c.stores) {
+		return fmt.Errorf("segment %s is coded for %d servers, not %d", r.ID, r.Params.Servers, len(c.stores))
+	}
+
+	return nil
+}
+
+func (c *Cluster) shardKey(r Record, server int) *integrity.ShardKey {
+	return c.key.Shard(r.ID, server, r.shards[server].generation)
+}
+
+// eachServer runs work for all the servers at once.
+func eachServer(servers ServerSet, work func(server int)) {
+	var running sync.WaitGroup
+	for _, server := range servers.Indexes() {
+		running.Go(func() { work(server) })
+	}
+
+	running.Wait()
+}
+
+// onAllCores splits a range of rows or stripes among the processor's cores.
+func onAllCores(all Range, work func(part Range)) {
+	const leastShare = 32 // below this a goroutine costs more than it saves
+
+	workers := max(1, min(runtime.GOMAXPROCS(0), all.length()/leastShare))
+	part := func(i int) Range {
+		return Range{all.Start + all.length()*i/workers, all.Start + all.length()*(i+1)/workers}
+	}
+
+	var running sync.WaitGroup
+	for i := 1; i < workers; i++ {
+		running.Go(func() { work(part(i)) })
+	}
+
+	work(part(0))
+	running.Wait()
+}

@@ -1,0 +1,193 @@
+package segment
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/fmsrfs/fmsrfs/cloudio"
+	"github.com/fmsrfs/fmsrfs/coding"
+	"github.com/fmsrfs/fmsrfs/integrity"
+)
+
+// retryBlocks is how many blocks are asked for at once from a shard that cannot
+// be read whole, as on a disk with a bad sector.
+const retryBlocks = 16
+
+// A download is all that the servers have of a segment, mended as far as it goes.
+type download struct {
+	record  Record
+	grid    *integrity.Grid
+	buffers []*buffer
+	report  Report
+}
+
+type wholeShard struct {
+	buffer   *buffer
+	received []bool
+}
+
+// download fetches whole shards. Unless it is patient, it goes on without the
+// servers that lag behind k others. The only error is that of ctx.
+func (c *Cluster) download(ctx context.Context, r Record, servers ServerSet, patient bool) (*download, error) {
+	d := &download{record: r}
+	fetched := c.fetchShards(ctx, r, servers, patient, &d.report)
+
+	if err := ctx.Err(); err != nil {
+		return nil, err
+	}
+
+	shards := make([]integrity.Shard, len(fetched))
+
+	for server, shard := range fetched {
+		if shard.buffer == nil {
+			shard = newWholeShard(r)
+		}
+
+		d.buffers = append(d.buffers, shard.buffer)
+		shards[server] = integrity.Shard{
+			Key: c.shardKey(r, server), Digest: r.shards[server].digest,
+			Sealed: shard.buffer.bytes[r.headerSize():], Received: shard.received,
+		}
+	}
+
+	d.grid = integrity.NewGrid(r.code, c.key.AECC(r.ID, r.geometry()), shards)
+	if err := d.grid.Mend(ctx); err != nil {
+		return nil, err
+	}
+
+	d.assess()
+
+	return d, nil
+}
+
+func newWholeShard(r Record) wholeShard {
+	// One byte more shows a shard that is too long.
+	return wholeShard{newBuffer(int(r.ShardSize()) + 1), make([]bool, r.code.PerServer()*r.Rows())}
+}
+
+func (c *Cluster) fetchShards(ctx context.Context, r Record, servers ServerSet, patient bool, report *Report) []wholeShard {
+	requests := newFlight[wholeShard](ctx, servers.Len())
+	defer requests.cancel()
+
+	for _, server := range servers.Indexes() {
+		requests.start(server, func(ctx context.Context) (wholeShard, error) { return c.fetchShard(ctx, r, server) })
+	}
+
+	shards := make([]wholeShard, r.Params.Servers)
+
+	for requests.pending != 0 && ctx.Err() == nil {
+		limit := forever
+		if !patient && requests.answers >= r.Params.Need {
+			limit = requests.patience()
+		}
+
+		if l, ok := requests.wait(limit); ok {
+			shards[l.server] = l.result
+			report.note(l.server, l.err)
+		} else if ctx.Err() == nil {
+			c.ranking.giveUp(requests.pending, report)
+			break
+		}
+	}
+
+	return shards
+}
+
+// fetchShard returns whatever arrived, even with an error.
+func (c *Cluster) fetchShard(ctx context.Context, r Record, server int) (wholeShard, error) {
+	shard := newWholeShard(r)
+
+	n, err := c.stores[server].Get(ctx, r.ShardName(server), 0, shard.buffer.bytes)
+	if err != nil {
+		if errors.Is(err, cloudio.ErrCorrupt) {
+			c.fetchReadable(ctx, r, server, shard)
+		}
+
+		return shard, shardError(r, server, err)
+	}
+
+	for i := range shard.received {
+		shard.received[i] = r.blockOffset(0, i+1) <= n
+	}
+
+	switch {
+	case int64(n) != r.ShardSize():
+		return shard, wrongSize(r, server)
+	case !bytes.HasPrefix(shard.buffer.bytes, r.header(server, c.shardKey(r, server))):
+		return shard, corruptShard(r, server, "its header is altered")
+	}
+
+	return shard, nil
+}
+
+// fetchReadable gets the parts of a shard that its server can still read.
+func (c *Cluster) fetchReadable(ctx context.Context, r Record, server int, shard wholeShard) {
+	for first := 0; first < len(shard.received); first += retryBlocks {
+		start, end := r.blockOffset(0, first), r.blockOffset(0, min(first+retryBlocks, len(shard.received)))
+
+		n, err := c.stores[server].Get(ctx, r.ShardName(server), int64(start), shard.buffer.bytes[start:end])
+		if errors.Is(err, cloudio.ErrCorrupt) {
+			continue
+		} else if err != nil {
+			return
+		}
+
+		for i := range n / integrity.SealedSize {
+			shard.received[first+i] = true
+		}
+	}
+}
+
+func wrongSize(r Record, server int) error {
+	return corruptShard(r, server, fmt.Sprintf("its size is not %d bytes", r.ShardSize()))
+}
+
+// assess completes the report with the bad blocks and the lost bytes.
+func (d *download) assess() {
+	r := d.record
+
+	for server := range r.Params.Servers {
+		if bad := d.grid.BadBlocks(server); bad > 0 {
+			d.report.note(server, corruptShard(r, server, fmt.Sprintf("%d blocks are wrong", bad)))
+			d.report.BadBlocks += bad
+		}
+	}
+
+	for row, size := 0, r.Params.RowSize(); row*size < r.Size; row++ {
+		if !d.grid.Decodable(row) {
+			d.report.Lost = appendRange(d.report.Lost, Range{row * size, min((row+1)*size, r.Size)})
+		}
+	}
+}
+
+// nativeRow returns a row of the segment, or zeros for one that is lost.
+func (d *download) nativeRow(row int) []byte {
+	return d.decodeRow(make([]byte, d.record.Params.RowSize()), row)
+}
+
+func (d *download) decodeRow(dst []byte, row int) []byte {
+	d.grid.Decode(splitRow(make(coding.Matrix, d.record.code.Natives()), dst), row)
+	return dst
+}
+
+// bytes returns the segment, with zeros for what is lost.
+func (d *download) bytes() []byte {
+	r := d.record
+	data := make([]byte, r.dataRows()*r.Params.RowSize())
+
+	onAllCores(Range{0, r.dataRows()}, func(rows Range) {
+		for row := rows.Start; row < rows.End; row++ {
+			d.decodeRow(data[row*r.Params.RowSize():], row)
+		}
+	})
+
+	return data[:r.Size]
+}
+
+func (d *download) release() {
+	for _, b := range d.buffers {
+		b.release()
+	}
+}

@@ -1,0 +1,152 @@
+package segment
+
+import (
+	"context"
+	"slices"
+	"sync"
+	"time"
+	"weak"
+
+	"github.com/fmsrfs/fmsrfs/coding"
+)
+
+const (
+	// keptSalvages segments are kept for salvageLife each, so that the many reads
+	// of one file share one salvage.
+	keptSalvages = 2
+	salvageLife  = time.Minute
+)
+
+// A salvage is a segment as recovered from all that the servers have. It does
+// not change.
+type salvage struct {
+	id     ID
+	shards [coding.MaxServers]shardState
+	data   []byte
+	report Report
+}
+
+// covers says whether none of some bytes is lost.
+func (s *salvage) covers(wanted Range) bool {
+	return !slices.ContainsFunc(s.report.Lost, func(lost Range) bool { return lost.Start < wanted.End && wanted.Start < lost.End })
+}
+
+type salvageCache struct {
+	// running admits one salvage at a time: each holds all shards in memory, and
+	// those who wait are likely to want the same segment.
+	running semaphore
+
+	mu   sync.Mutex // guards kept
+	kept []*salvage
+}
+
+// find returns a salvage that has the wanted bytes, or shows that they are lost.
+func (c *salvageCache) find(r Record, wanted Range) *salvage {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+
+	for _, s := range c.kept {
+		final := s.report.Slow == 0 && !s.report.undecided(r)
+		if s.id == r.ID && s.shards == r.shards && (final || s.covers(wanted)) {
+			return s
+		}
+	}
+
+	return nil
+}
+
+func (c *salvageCache) keep(s *salvage) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+
+	c.kept = slices.DeleteFunc(c.kept, func(old *salvage) bool { return old.id == s.id })
+	if len(c.kept) == keptSalvages {
+		c.kept = slices.Delete(c.kept, 0, 1)
+	}
+
+	c.kept = append(c.kept, s)
+
+	// The timer must not hold on to an evicted segment.
+	handle := weak.Make(s)
+	time.AfterFunc(salvageLife, func() { c.drop(handle.Value()) })
+}
+
+func (c *salvageCache) drop(s *salvage) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+
+	c.kept = slices.DeleteFunc(c.kept, func(kept *salvage) bool { return kept == s })
+}
+
+// readSalvaged is the rest of the ladder, after the rows themselves have failed.
+func (c *Cluster) readSalvaged(ctx context.Context, r Record, offset int, buf []byte, report *Report) error {
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+
+	if (r.stored() &^ (report.Missing | report.Unreachable)).Len() < r.Params.Need {
+		return report.failure(r)
+	}
+
+	wanted := Range{offset, offset + len(buf)}
+
+	s, err := c.cachedSalvage(ctx, r, wanted)
+	if err != nil {
+		return err
+	}
+
+	report.merge(s.report)
+
+	if !s.covers(wanted) {
+		report.Lost = slices.Clone(s.report.Lost)
+		return s.report.failure(r)
+	}
+
+	copy(buf, s.data[offset:])
+
+	return nil
+}
+
+func (c *Cluster) cachedSalvage(ctx context.Context, r Record, wanted Range) (*salvage, error) {
+	if s := c.salvages.find(r, wanted); s != nil {
+		return s, nil
+	}
+
+	if err := c.salvages.running.acquire(ctx); err != nil {
+		return nil, err
+	}
+	defer c.salvages.running.release()
+
+	if s := c.salvages.find(r, wanted); s != nil {
+		return s, nil
+	}
+
+	s, err := c.salvage(ctx, r, wanted)
+	if err == nil {
+		c.salvages.keep(s)
+	}
+
+	return s, err
+}
+
+// salvage waits for slow servers only if the wanted bytes are lost without them.
+func (c *Cluster) salvage(ctx context.Context, r Record, wanted Range) (*salvage, error) {
+	attempt := func(skip ServerSet, patient bool) (*salvage, error) {
+		d, err := c.download(ctx, r, r.stored()&^skip, patient)
+		if err != nil {
+			return nil, err
+		}
+		defer d.release()
+
+		d.report.Slow |= skip
+
+		return &salvage{id: r.ID, shards: r.shards, data: d.bytes(), report: d.report}, nil
+	}
+
+	s, err := attempt(c.ranking.hung()&r.stored(), false)
+	if err != nil || s.report.Slow == 0 || s.covers(wanted) {
+		return s, err
+	}
+
+	return attempt(0, true)
+}
