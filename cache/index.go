@@ -1,0 +1,205 @@
+// Package cache owns everything local: the index, the spool and the read cache.
+// It knows rows and segments, but neither files nor servers, and Badger's types
+// do not leave it. It serves package archive and is no use without it.
+//
+//	Update ──▶ spool: journal + segment ──▶ (upload) ──▶ commit ──▶ index
+//	   └─────▶ overlay, until the index has the batch
+//
+// The spool is the only copy of what is not on the servers yet. The index can be
+// rebuilt from the servers, and the read cache deleted at any time.
+package cache
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"sync"
+	"syscall"
+
+	"github.com/dgraph-io/badger/v4"
+	"github.com/dgraph-io/badger/v4/options"
+
+	"github.com/fmsrfs/fmsrfs/internal/catalog"
+)
+
+// A Badger key starts with the table that it belongs to.
+const (
+	currentTable = "c" // row key -> since, value
+	historyTable = "h" // row key, 0, until -> since, value
+	noteTable    = "l" // what only this home knows
+	headKey      = "m-head"
+	appliedKey   = "m-applied"
+)
+
+// ErrIndexDamaged reports an index that must be rebuilt from the servers.
+var ErrIndexDamaged = errors.New("the local index is damaged")
+
+// Index is the committed catalog with its history, and the home's own notes.
+type Index struct {
+	db    *badger.DB
+	dir   string
+	space *Space
+
+	applying sync.Mutex // one batch at a time, in order
+
+	mu      sync.Mutex // guards the fields below
+	head    catalog.Head
+	applied uint64 // the last batch in the index; ahead of head under memory pressure
+}
+
+// CreateIndex makes an empty index in place of whatever dir holds.
+func CreateIndex(dir string, space *Space) (*Index, error) {
+	if err := errors.Join(os.RemoveAll(dir), os.MkdirAll(dir, 0o700)); err != nil {
+		return nil, err
+	}
+	return openIndex(dir, space)
+}
+
+// OpenIndex opens an index and verifies its checksums.
+func OpenIndex(dir string, space *Space) (*Index, error) {
+	if _, err := os.Stat(filepath.Join(dir, badger.ManifestFilename)); errors.Is(err, fs.ErrNotExist) {
+		return nil, fmt.Errorf("%w: %s is missing or empty", ErrIndexDamaged, dir)
+	}
+	return openIndex(dir, space)
+}
+
+func openIndex(dir string, space *Space) (*Index, error) {
+	space.measureIndex(dir)
+	if err := space.forIndex(0); err != nil {
+		return nil, err
+	}
+
+	db, err := openBadger(dir)
+	if errors.Is(err, fs.ErrPermission) || errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EROFS) {
+		return nil, fmt.Errorf("opening the index: %w", err)
+	} else if err != nil {
+		return nil, damaged(err)
+	}
+
+	x := &Index{db: db, dir: dir, space: space}
+	if err := x.loadPosition(); err != nil {
+		return nil, errors.Join(damaged(err), x.Close())
+	}
+	return x, nil
+}
+
+func damaged(cause error) error {
+	// Badger's errors can hold a stack trace or a hex dump.
+	return fmt.Errorf("%w (%.100q)", ErrIndexDamaged, cause.Error())
+}
+
+func openBadger(dir string) (db *badger.DB, err error) {
+	defer func() {
+		if cause := recover(); cause != nil {
+			err = fmt.Errorf("%v", cause)
+		}
+	}()
+
+	if err := errors.Join(removeEmptyLogs(dir), verifyTables(dir)); err != nil {
+		return nil, err
+	}
+	return badger.Open(badgerOptions(dir))
+}
+
+// badgerOptions keeps memory small. Writes come in large batches, so syncing
+// each costs little.
+func badgerOptions(dir string) badger.Options {
+	return badger.DefaultOptions(dir).
+		WithLogger(nil).
+		WithMetricsEnabled(false).
+		WithSyncWrites(true).
+		WithDetectConflicts(false).
+		WithChecksumVerificationMode(options.OnBlockRead).
+		WithCompression(options.None).
+		WithBlockCacheSize(0).
+		WithMemTableSize(12 << 20).
+		WithNumMemtables(2).
+		WithNumCompactors(2).
+		WithValueLogFileSize(16 << 20)
+}
+
+func (x *Index) loadPosition() error {
+	return x.db.View(func(txn *badger.Txn) error {
+		head, err := get(txn, headKey)
+		if err == nil {
+			x.head, err = catalog.DecodeHead(head)
+		}
+		if err != nil && !errors.Is(err, ErrNoRow) {
+			return err
+		}
+
+		x.applied, err = appliedIn(txn)
+		return err
+	})
+}
+
+func appliedIn(txn *badger.Txn) (uint64, error) {
+	value, err := get(txn, appliedKey)
+	if errors.Is(err, ErrNoRow) {
+		return 0, nil
+	} else if err != nil {
+		return 0, err
+	}
+	return catalog.DecodeNumber(value)
+}
+
+// Head returns the last commit in the index.
+func (x *Index) Head() catalog.Head {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	return x.head
+}
+
+func (x *Index) lastBatch() uint64 {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	return x.applied
+}
+
+// Verify reads the whole index against its checksums. Badger's iterators end
+// silently at a damaged block, so a scan that leads to deletion needs this.
+func (x *Index) Verify() error {
+	if err := x.db.VerifyChecksum(); err != nil {
+		return damaged(err)
+	}
+	return nil
+}
+
+// Close closes the index.
+func (x *Index) Close() error {
+	// Closing writes a table through a mapping, which on a full disk is a SIGBUS.
+	// All writes are synced, so leaving the files as they are loses nothing.
+	if err := x.space.forIndex(0); err != nil {
+		return fmt.Errorf("closing the index: %w", err)
+	}
+	return x.db.Close()
+}
+
+func get(txn *badger.Txn, key string) ([]byte, error) {
+	item, err := txn.Get([]byte(key))
+	if errors.Is(err, badger.ErrKeyNotFound) {
+		return nil, ErrNoRow
+	} else if err != nil {
+		return nil, err
+	}
+	return item.ValueCopy(nil)
+}
+
+// write runs fill with a batch of about size bytes. Its writes become durable in
+// order, but not all at once.
+func (x *Index) write(size int, fill func(*badger.WriteBatch) error) error {
+	if err := x.space.forIndex(int64(size)); err != nil {
+		return err
+	}
+	defer x.space.measureIndex(x.dir)
+
+	batch := x.db.NewWriteBatch()
+	defer batch.Cancel()
+
+	if err := fill(batch); err != nil {
+		return err
+	}
+	return batch.Flush()
+}

@@ -1,0 +1,114 @@
+package cache
+
+import (
+	"encoding/binary"
+	"hash/crc32"
+
+	"github.com/fmsrfs/fmsrfs/internal/catalog"
+	"github.com/fmsrfs/fmsrfs/internal/segment"
+	"github.com/fmsrfs/fmsrfs/internal/wire"
+)
+
+// recordKind says what a record of a batch's journal holds.
+type recordKind uint64
+
+const (
+	recordBegin  recordKind = iota + 1 // the segment's ID; always first
+	recordUpdate                       // one operation, with the checksum of the bytes it added to the segment
+	recordSynced                       // all before this place in the spool is durable
+	recordEnd                          // no update follows
+)
+
+// frameSize is the length and checksum before each record.
+const frameSize = 4 + 4
+
+var castagnoli = crc32.MakeTable(crc32.Castagnoli)
+
+func checksum(data []byte) uint32 { return crc32.Checksum(data, castagnoli) }
+
+// place is an offset in a batch's journal.
+type place struct {
+	batch  uint64
+	offset int64
+}
+
+func (p place) before(other place) bool {
+	return p.batch < other.batch || (p.batch == other.batch && p.offset < other.offset)
+}
+
+type record struct {
+	kind recordKind
+
+	segment segment.ID
+
+	changes     []catalog.Change
+	contentSize int64
+	contentSum  uint32
+
+	synced place
+}
+
+func (r record) encode() []byte {
+	w := make(wire.Writer, frameSize, frameSize+sizeOf(r.changes)+32)
+	w.Uint(uint64(r.kind))
+
+	switch r.kind {
+	case recordBegin:
+		w.Fixed(r.segment[:])
+	case recordUpdate:
+		w.Uint(uint64(r.contentSize))
+		w.Uint(uint64(r.contentSum))
+		catalog.WriteChanges(&w, r.changes)
+	case recordSynced:
+		w.Uint(r.synced.batch)
+		w.Uint(uint64(r.synced.offset))
+	case recordEnd:
+	}
+
+	binary.BigEndian.PutUint32(w, uint32(len(w)-frameSize))
+	binary.BigEndian.PutUint32(w[4:], checksum(w[frameSize:]))
+	return w
+}
+
+// decodeRecord returns the record that data starts with and its length, which is
+// 0 if the record is torn.
+func decodeRecord(data []byte) (rec record, length int) {
+	if len(data) < frameSize {
+		return rec, 0
+	}
+	size, body := uint64(binary.BigEndian.Uint32(data)), data[frameSize:]
+	if size > uint64(len(body)) || checksum(body[:size]) != binary.BigEndian.Uint32(data[4:]) {
+		return rec, 0
+	}
+
+	r := wire.NewReader(body[:size])
+	switch rec.kind = recordKind(r.Uint()); rec.kind {
+	case recordBegin:
+		r.Fixed(rec.segment[:])
+	case recordUpdate:
+		rec.contentSize, rec.contentSum = int64(r.Uint32()), r.Uint32()
+		rec.changes = catalog.ReadChanges(r)
+	case recordSynced:
+		rec.synced = place{batch: r.Uint(), offset: r.Size()}
+	case recordEnd:
+	default:
+		r.Fail()
+	}
+
+	if r.End() != nil {
+		return record{}, 0
+	}
+	return rec, frameSize + int(size)
+}
+
+// eachRecord visits a journal's records until one is torn or visit refuses it,
+// and returns the length of those that were accepted.
+func eachRecord(journal []byte, visit func(offset int64, rec record) bool) (accepted int64) {
+	for {
+		rec, length := decodeRecord(journal[accepted:])
+		if length == 0 || !visit(accepted, rec) {
+			return accepted
+		}
+		accepted += int64(length)
+	}
+}

@@ -1,0 +1,129 @@
+package cache
+
+import (
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"sync"
+	"sync/atomic"
+	"syscall"
+)
+
+// Badger writes through mappings of sparse files, so a full disk would kill the
+// process. Each kind of write therefore leaves room for the more vital kinds:
+// the read cache for content, content for the journal, the journal for the index.
+const (
+	indexMargin   = 4 << 20
+	journalMargin = 10 << 20
+	contentMargin = 16 << 20
+	cacheMargin   = 64 << 20
+
+	// A compaction rewrites at most about this much of the index at once.
+	maxCompaction = 256 << 20
+	// A byte of changes takes this many in Badger's log and then in a table.
+	indexGrowth = 4
+
+	// The ballast lets uploads finish when another program has filled the disk.
+	ballastSize = 8 << 20
+	ballastName = "reserve"
+)
+
+// Space rations the free space of the home's disk.
+type Space struct {
+	home      string
+	indexSize atomic.Int64
+	ballast   atomic.Int64
+
+	mu   sync.Mutex // guards the ballast file and shed
+	shed func()     // empties the read cache
+}
+
+// NewSpace watches the disk that holds home.
+func NewSpace(home string) *Space {
+	s := &Space{home: home}
+	if info, err := os.Stat(filepath.Join(home, ballastName)); err == nil {
+		s.ballast.Store(info.Size())
+	}
+	return s
+}
+
+func (s *Space) free() int64 {
+	var stat syscall.Statfs_t
+	if err := syscall.Statfs(s.home, &stat); err != nil {
+		return 0
+	}
+	return int64(stat.Bavail) * int64(stat.Bsize) //nolint:unconvert // the field's type differs by platform
+}
+
+// spare returns the bytes that are free beyond a margin and the index's needs.
+func (s *Space) spare(margin int64) int64 {
+	return s.free() + s.ballast.Load() - margin - min(s.indexSize.Load(), maxCompaction)
+}
+
+// has reports whether size bytes are spare, giving up the read cache for them.
+func (s *Space) has(size, margin int64) bool {
+	if s.spare(margin) >= size {
+		return true
+	}
+
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.shed != nil {
+		s.shed()
+	}
+	return s.spare(margin) >= size
+}
+
+func (s *Space) forIndex(size int64) error {
+	if !s.has(size*indexGrowth, indexMargin) {
+		return s.full()
+	}
+
+	s.mu.Lock()
+	defer s.mu.Unlock()
+
+	path, spare := filepath.Join(s.home, ballastName), s.spare(indexMargin)-size*indexGrowth
+	switch held := s.ballast.Load(); {
+	case spare < held:
+		s.ballast.Store(0)
+		return os.RemoveAll(path)
+	case held < ballastSize && spare >= 2*ballastSize:
+		// Without the ballast the home is no worse off, so a failure is no error.
+		if allocate(path, ballastSize) == nil {
+			s.ballast.Store(ballastSize)
+		}
+	}
+	return nil
+}
+
+func (s *Space) full() error {
+	return fmt.Errorf("the disk that holds %s is full; free some space there: %w", s.home, syscall.ENOSPC)
+}
+
+func (s *Space) measureIndex(dir string) {
+	const blockSize = 512
+
+	var size int64
+	entries, _ := os.ReadDir(dir) // what cannot be listed counts as nothing
+	for _, entry := range entries {
+		var stat syscall.Stat_t
+		if syscall.Stat(filepath.Join(dir, entry.Name()), &stat) == nil {
+			size += stat.Blocks * blockSize
+		}
+	}
+	s.indexSize.Store(size)
+}
+
+// allocate writes real bytes, which a compressing filesystem cannot fold away.
+func allocate(path string, size int) error {
+	filler := make([]byte, size)
+	_, _ = rand.Read(filler) // documented never to fail
+
+	err := os.WriteFile(path, filler, 0o600)
+	if err != nil {
+		return errors.Join(err, os.RemoveAll(path))
+	}
+	return nil
+}

@@ -1,0 +1,123 @@
+package cache
+
+import (
+	"errors"
+	"slices"
+
+	"github.com/fmsrfs/fmsrfs/internal/blob"
+	"github.com/fmsrfs/fmsrfs/internal/catalog"
+)
+
+// Update is one atomic operation on the catalog. It reads its own changes.
+type Update struct {
+	Rows
+
+	spool   *Spool
+	changes []catalog.Change
+	undo    []pendingRow // with batch 0 where the overlay had no row
+	blob    blob.ID
+	sealed  []byte
+}
+
+// Update runs change and journals what it did, or undoes it all. Once it returns
+// nil, the operation survives the end of the process.
+func (s *Spool) Update(change func(*Update) error) error {
+	if s.overlayIsFull() {
+		if err := s.settle(); err != nil {
+			return err
+		}
+	}
+
+	s.mu.Lock()
+	defer s.mu.Unlock()
+
+	if s.refusal != nil {
+		return s.refusal
+	}
+	if err := s.closeIfFull(); err != nil {
+		return err
+	}
+
+	base := s.index.lazySnapshot()
+	defer base.Close()
+
+	u := &Update{Rows: Rows{liveRows{s.overlay, base}}, spool: s}
+	err := change(u)
+	if err == nil && (len(u.changes) > 0 || u.sealed != nil) {
+		err = u.journal()
+	}
+	if err != nil {
+		u.rollBack()
+	}
+	return err
+}
+
+// Set stores a row, and keeps value. It must not be called during a scan.
+func (u *Update) Set(key string, value []byte) { u.apply(catalog.Change{Key: key, Value: value}) }
+
+// Remove removes a row. It must not be called during a scan.
+func (u *Update) Remove(key string) { u.apply(catalog.Change{Key: key, Removed: true}) }
+
+// AddBlob appends a sealed blob to the open segment, and records that it lies
+// there. An update adds one blob at most.
+func (u *Update) AddBlob(id blob.ID, sealed []byte) { u.blob, u.sealed = id, sealed }
+
+func (u *Update) apply(change catalog.Change) {
+	number := u.spool.next
+	if u.spool.open != nil {
+		number = u.spool.open.Number
+	}
+
+	old, replaced := u.spool.overlay.set(pendingRow{Change: change, batch: number})
+	if !replaced {
+		old = keyOnly(change.Key)
+	}
+	u.changes, u.undo = append(u.changes, change), append(u.undo, old)
+}
+
+func (u *Update) rollBack() {
+	for _, old := range slices.Backward(u.undo) {
+		if old.batch == 0 {
+			u.spool.overlay.unset(old.Key)
+		} else {
+			u.spool.overlay.set(old)
+		}
+	}
+}
+
+func (u *Update) journal() error {
+	s := u.spool
+
+	if !s.index.space.has(s.overlay.size+int64(len(u.sealed)), journalMargin) {
+		return errors.Join(s.index.space.full(), s.closeBatch())
+	}
+
+	if s.open == nil {
+		b, err := beginBatch(s.disk, s.next)
+		if err != nil {
+			return err
+		}
+		s.open, s.next = b, s.next+1
+		s.batches, s.bySegment[b.Segment] = append(s.batches, b.Batch), b.Number
+	}
+
+	b := s.open
+	if u.sealed != nil {
+		at := catalog.Location{Segment: b.Segment, Offset: int(b.SegmentSize), Length: len(u.sealed)}
+		u.Set(catalog.BlobKey(u.blob), at.Encode())
+	}
+
+	if err := b.add(u.changes, u.sealed); err != nil {
+		return err
+	}
+
+	_ = s.closeIfFull() // the operation is safe; the next one meets the error
+	return nil
+}
+
+func (s *Spool) closeIfFull() error {
+	if s.open == nil || (s.open.SegmentSize < s.segmentSize && s.open.JournalSize < maxJournal) {
+		return nil
+	}
+	return s.closeBatch()
+}

@@ -1,0 +1,134 @@
+package catalog
+
+import (
+	"bytes"
+	"context"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"strings"
+
+	"github.com/fmsrfs/fmsrfs/cloudio"
+	"github.com/fmsrfs/fmsrfs/coding"
+)
+
+const (
+	// DescriptorName is the object that makes a place a server of an archive.
+	DescriptorName = "fmsrfs-archive"
+	// MaxServers is the most servers that an archive can have.
+	MaxServers = 16
+
+	formatVersion     = 1
+	maxDescriptorSize = 4 << 10
+
+	versionFormat    = "fmsrfs format %d\nfeatures %s\n"
+	descriptorFormat = "archive %s\nserver %d of %d\nneed %d\ncode %s\n"
+	signatureLabel   = "signature "
+	noFeatures       = "none"
+)
+
+var (
+	// ErrUnsupported reports an archive that only a newer fmsrfs can open.
+	ErrUnsupported = errors.New("unsupported archive")
+	// ErrOtherArchive reports a descriptor that belongs to another key.
+	ErrOtherArchive = errors.New("holds another archive")
+)
+
+// Shape is the part of an archive's coding that never changes.
+type Shape struct {
+	Code          coding.Kind
+	Servers, Need int
+}
+
+// Descriptor says which server of which archive a place is. It is text, so that
+// whoever finds the place can tell what it holds.
+type Descriptor struct {
+	Shape
+	Archive string
+	Server  int // from 1
+}
+
+func (d Descriptor) text() []byte {
+	text := fmt.Appendf(nil, versionFormat, formatVersion, noFeatures)
+	return fmt.Appendf(text, descriptorFormat, d.Archive, d.Server, d.Servers, d.Need, d.Code)
+}
+
+// SealDescriptor returns a server's descriptor. The bytes are always the same,
+// so mending a damaged one never replaces an object by different content.
+func (k Keys) SealDescriptor(shape Shape, server int) (Object, error) {
+	if !k.IsOwner() {
+		return Object{}, errNotOwner
+	}
+
+	text := Descriptor{Shape: shape, Archive: k.ArchiveID(), Server: server}.text()
+	return Object{Name: DescriptorName, Data: fmt.Appendf(text, "%s%x\n", signatureLabel, k.sign(DescriptorName, text))}, nil
+}
+
+// FetchDescriptor reads a server's descriptor without judging it.
+func FetchDescriptor(ctx context.Context, store cloudio.Store) (Object, error) {
+	return fetch(ctx, store, DescriptorName, maxDescriptorSize)
+}
+
+// OpenDescriptor authenticates and parses a descriptor.
+func (k Keys) OpenDescriptor(o Object) (Descriptor, error) {
+	d, parseErr := PeekDescriptor(o)
+
+	text, signature, _ := bytes.Cut(o.Data, []byte(signatureLabel))
+	raw, _ := hex.DecodeString(strings.TrimSuffix(string(signature), "\n")) // a bad one fails below
+	_, err := k.verify(Object{Name: DescriptorName, Data: append(bytes.Clone(text), raw...)})
+
+	switch {
+	case err == nil && fmt.Sprintf("%x\n", raw) == string(signature):
+		return d, parseErr
+	case parseErr == nil && !resembles(d.Archive, k.ArchiveID()):
+		return d, fmt.Errorf("%w (%s)", ErrOtherArchive, d.Archive)
+	default:
+		return d, fmt.Errorf("%s: %w: bad signature", DescriptorName, cloudio.ErrCorrupt)
+	}
+}
+
+// resembles tells an ID with some damaged digits from another archive's.
+func resembles(id, want string) bool {
+	same := 0
+	for i := range min(len(id), len(want)) {
+		if id[i] == want[i] {
+			same++
+		}
+	}
+	return same > len(want)/2
+}
+
+// PeekDescriptor parses a descriptor before the key is known. Nothing that it
+// returns is authentic.
+func PeekDescriptor(o Object) (Descriptor, error) {
+	var (
+		d              Descriptor
+		version        int
+		features, code string
+	)
+	malformed := fmt.Errorf("%s: %w: not a descriptor", DescriptorName, cloudio.ErrCorrupt)
+	text := bytes.NewReader(o.Data)
+
+	if _, err := fmt.Fscanf(text, versionFormat, &version, &features); version > formatVersion {
+		return d, fmt.Errorf("%w: format %d, and this fmsrfs knows format %d; upgrade fmsrfs", ErrUnsupported, version, formatVersion)
+	} else if err != nil {
+		return d, malformed
+	}
+	if features != noFeatures {
+		return d, fmt.Errorf("%w: unknown feature %q; upgrade fmsrfs", ErrUnsupported, features)
+	}
+
+	_, err := fmt.Fscanf(text, descriptorFormat, &d.Archive, &d.Server, &d.Servers, &d.Need, &code)
+	if err == nil {
+		d.Code, err = coding.ParseKind(code)
+	}
+	if err != nil || !d.possible() || !bytes.HasPrefix(o.Data, d.text()) {
+		return Descriptor{}, malformed
+	}
+	return d, nil
+}
+
+func (d Descriptor) possible() bool {
+	_, err := hex.DecodeString(d.Archive)
+	return err == nil && 1 <= d.Need && d.Need < d.Servers && d.Servers <= MaxServers && 1 <= d.Server && d.Server <= d.Servers
+}

@@ -1,0 +1,155 @@
+package catalog
+
+import (
+	"context"
+	"crypto/rand"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"sync"
+
+	"github.com/fmsrfs/fmsrfs/cloudio"
+	"github.com/fmsrfs/fmsrfs/internal/segment"
+	"github.com/fmsrfs/fmsrfs/internal/wire"
+)
+
+// ErrSuperseded reports that this home is no longer the archive's writer.
+var ErrSuperseded = errors.New("another home has taken over writing")
+
+// ClaimName returns the object that opens an epoch. The name is predictable, so
+// finding it needs no listing.
+func ClaimName(epoch uint64) string { return fmt.Sprintf("epochs/%08x", epoch) }
+
+// openClaim returns the claimant, and the commit that it meant to write first.
+func (l *Log) openClaim(o Object) (Position, error) {
+	plain, err := l.keys.open(o)
+	if err != nil {
+		return Position{}, err
+	}
+
+	r := wire.NewReader(plain.public)
+	return readPosition(r), r.End()
+}
+
+// claimsAfter returns the readable claims of all later epochs, and the first
+// epoch that is free.
+func (l *Log) claimsAfter(ctx context.Context, epoch uint64) (claims []Position, free uint64, err error) {
+	const maxUnreadable = 64
+
+	for unreadable := 0; unreadable < maxUnreadable; {
+		epoch++
+		o, err := l.Get(ctx, ClaimName(epoch))
+
+		switch {
+		case errors.Is(err, cloudio.ErrMissing):
+			return claims, epoch, nil
+		case errors.Is(err, cloudio.ErrCorrupt):
+			unreadable++
+			continue
+		case err != nil:
+			return nil, 0, err
+		}
+
+		claim, err := l.openClaim(o)
+		if err != nil {
+			return nil, 0, err
+		}
+		claims = append(claims, claim)
+	}
+	return nil, 0, fmt.Errorf("%w: no readable claim in %d epochs", cloudio.ErrCorrupt, maxUnreadable)
+}
+
+// Claim opens the next free epoch for a new writer, and returns the servers that
+// lack the claim. The caller must then look for the head again: the old writer
+// may have finished a commit before it saw the claim.
+func (l *Log) Claim(ctx context.Context, head Head) (Writer, segment.ServerSet, error) {
+	_, epoch, err := l.claimsAfter(ctx, head.Position().Writer.Epoch)
+	if err != nil {
+		return Writer{}, 0, err
+	}
+
+	var id [8]byte
+	_, _ = rand.Read(id[:]) // documented never to fail
+	writer := Writer{Epoch: epoch, ID: binary.BigEndian.Uint64(id[:])}
+
+	var w wire.Writer
+	Position{Writer: writer, Number: head.Number + 1}.write(&w)
+	claim, err := l.keys.seal(ClaimName(epoch), sections{public: w})
+	if err != nil {
+		return Writer{}, 0, err
+	}
+
+	// Recovery must work with only the needed number of servers left.
+	lacking, err := l.put(ctx, claim, l.need)
+	return writer, lacking, err
+}
+
+// Fence fails with ErrSuperseded if someone else has written since: a later
+// epoch, a rival in the same one, or a copy of this very home. last is the
+// writer's newest commit, whether or not it was sent.
+func (l *Log) Fence(ctx context.Context, writer Writer, last Head) error {
+	own, next := last.Position().Name(), Position{Writer: writer, Number: last.Number + 1}.Name()
+	names := []string{ClaimName(writer.Epoch + 1), next, own, ClaimName(writer.Epoch)}
+
+	found := make([][]Object, len(names))
+	errs := make([][]error, len(names))
+
+	var group sync.WaitGroup
+	for i, name := range names {
+		group.Go(func() { found[i], errs[i] = l.copies(ctx, name) })
+	}
+	group.Wait()
+
+	if len(found[0]) > 0 || len(found[1]) > 0 || l.hasRival(writer, found[3]) {
+		return ErrSuperseded
+	}
+	for _, o := range found[2] {
+		if o.Hash() != last.Hash {
+			return ErrSuperseded
+		}
+	}
+
+	if count(errs[0], cloudio.ErrMissing)+count(errs[0], cloudio.ErrCorrupt) <= l.need {
+		return tooFew(l.need+1, unanswered(errs[0]))
+	}
+	return nil
+}
+
+// hasRival settles two claims of one epoch: the lesser writer yields, and so
+// does one whose claim is left nowhere.
+func (l *Log) hasRival(writer Writer, claims []Object) bool {
+	mine := len(claims) == 0
+	for _, o := range claims {
+		claim, err := l.openClaim(o)
+		if err == nil && claim.Writer.Compare(writer) > 0 {
+			return true
+		}
+		mine = mine || claim.Writer == writer
+	}
+	return !mine
+}
+
+// copies returns every authentic copy of an object, and the errors by server.
+func (l *Log) copies(ctx context.Context, name string) (found []Object, errs []error) {
+	objects := make([]Object, len(l.stores))
+	errs = l.each(func(server int, _ cloudio.Store) (err error) {
+		objects[server], err = l.Copy(ctx, server, name)
+		return err
+	})
+
+	for server, o := range objects {
+		if errs[server] == nil {
+			found = append(found, o)
+		}
+	}
+	return found, errs
+}
+
+func unanswered(errs []error) (left []error) {
+	for _, err := range errs {
+		if !errors.Is(err, cloudio.ErrMissing) {
+			left = append(left, err)
+		}
+	}
+	return left
+}

@@ -1,0 +1,198 @@
+package catalog
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/fmsrfs/fmsrfs/cloudio"
+	"github.com/fmsrfs/fmsrfs/internal/segment"
+)
+
+const (
+	firstRead = 64 << 10
+	// hedgeDelay is how long one server has before the next is asked as well.
+	hedgeDelay = time.Second
+)
+
+// Log is the catalog as the servers hold it, each a whole copy.
+type Log struct {
+	keys   Keys
+	stores []cloudio.Store
+	need   int
+
+	preferred atomic.Int64 // the server that last gave a good copy
+}
+
+// NewLog returns the catalog on these servers, any need of which hold the data.
+func NewLog(keys Keys, stores []cloudio.Store, need int) *Log {
+	return &Log{keys: keys, stores: stores, need: need}
+}
+
+// each calls ask for all servers at once, and returns their errors by server.
+func (l *Log) each(ask func(server int, store cloudio.Store) error) []error {
+	errs := make([]error, len(l.stores))
+
+	var group sync.WaitGroup
+	for server, store := range l.stores {
+		group.Go(func() { errs[server] = ask(server, store) })
+	}
+	group.Wait()
+	return errs
+}
+
+// Put stores an object on every server that takes it, and returns those that did
+// not. It fails unless one more than the needed number have it.
+func (l *Log) Put(ctx context.Context, o Object) (segment.ServerSet, error) {
+	return l.put(ctx, o, l.need+1)
+}
+
+func (l *Log) put(ctx context.Context, o Object, quorum int) (lacking segment.ServerSet, err error) {
+	errs := l.each(func(_ int, store cloudio.Store) error { return store.Put(ctx, o.Name, o.Data) })
+	for server, err := range errs {
+		if err != nil {
+			lacking = lacking.With(server)
+		}
+	}
+
+	if len(l.stores)-lacking.Len() < quorum {
+		return lacking, tooFew(quorum, errs)
+	}
+	return lacking, nil
+}
+
+func tooFew(quorum int, errs []error) error {
+	return fmt.Errorf("%w (%d are needed): %s", segment.ErrTooFewServers, quorum, describe(errs))
+}
+
+func describe(errs []error) string {
+	var causes []string
+	for _, err := range errs {
+		if err != nil {
+			causes = append(causes, err.Error())
+		}
+	}
+	return strings.Join(causes, "; ")
+}
+
+// Copy reads and authenticates one server's copy of an object.
+func (l *Log) Copy(ctx context.Context, server int, name string) (Object, error) {
+	o, err := fetch(ctx, l.stores[server], name, MaxObjectSize)
+	if err != nil {
+		return Object{}, err
+	}
+	if _, err := l.keys.verify(o); err != nil {
+		return Object{}, fmt.Errorf("server %d: %w", server+1, err)
+	}
+	return o, nil
+}
+
+// Get returns the first authentic copy of an object; one honest server is
+// enough. Without one, the error is ErrUnreachable if fewer than the needed
+// number of servers answered, ErrCorrupt if more of them hold a bad copy than
+// may be lying, and otherwise ErrMissing.
+func (l *Log) Get(ctx context.Context, name string) (Object, error) {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+
+	type answer struct {
+		server int
+		object Object
+		err    error
+	}
+	answers := make(chan answer, len(l.stores))
+	first, asked := int(l.preferred.Load()), 0
+	var errs []error
+
+	for len(errs) < len(l.stores) {
+		// After one refusal the object is probably absent, so ask all the rest.
+		for more := true; more && asked < len(l.stores); more = len(errs) > 0 {
+			server := (first + asked) % len(l.stores)
+			asked++
+			go func() {
+				o, err := l.Copy(ctx, server, name)
+				answers <- answer{server, o, err}
+			}()
+		}
+
+		select {
+		case a := <-answers:
+			if a.err == nil {
+				l.preferred.Store(int64(a.server))
+				return a.object, nil
+			}
+			errs = append(errs, a.err)
+		case <-time.After(hedgeDelay):
+		}
+	}
+
+	if ctx.Err() != nil {
+		return Object{}, ctx.Err()
+	}
+	return Object{}, fmt.Errorf("%s is %w: %s", name, l.verdict(errs), describe(errs))
+}
+
+func (l *Log) verdict(errs []error) error {
+	missing, corrupt := count(errs, cloudio.ErrMissing), count(errs, cloudio.ErrCorrupt)
+
+	switch {
+	case missing+corrupt < l.need:
+		return cloudio.ErrUnreachable
+	case corrupt > len(l.stores)-l.need || missing == 0:
+		return cloudio.ErrCorrupt
+	default:
+		return cloudio.ErrMissing
+	}
+}
+
+func count(errs []error, kind error) (n int) {
+	for _, err := range errs {
+		if errors.Is(err, kind) {
+			n++
+		}
+	}
+	return n
+}
+
+// fetch reads a whole object of unknown size.
+func fetch(ctx context.Context, store cloudio.Store, name string, limit int) (Object, error) {
+	var data []byte
+
+	for size := firstRead; len(data) <= limit; size *= 16 {
+		buf := make([]byte, min(size, limit+1))
+		offset := copy(buf, data)
+
+		n, err := store.Get(ctx, name, int64(offset), buf[offset:])
+		if err != nil {
+			return Object{}, err
+		}
+		if data = buf[:offset+n]; len(data) < len(buf) {
+			return Object{Name: name, Data: data}, nil
+		}
+	}
+	return Object{}, fmt.Errorf("%s: %w: larger than %d bytes", name, cloudio.ErrCorrupt, limit)
+}
+
+// greatestNames returns the valid names that sort last, the greatest first.
+func greatestNames(ctx context.Context, store cloudio.Store, dir string, limit int, valid func(string) bool) ([]string, error) {
+	var names []string
+
+	err := store.List(ctx, dir, func(o cloudio.Object) error {
+		if at, seen := slices.BinarySearch(names, o.Name); !seen && valid(o.Name) {
+			names = slices.Insert(names, at, o.Name)
+			names = names[max(len(names)-limit, 0):]
+		}
+		return nil
+	})
+	if errors.Is(err, cloudio.ErrMissing) {
+		return nil, nil
+	}
+
+	slices.Reverse(names)
+	return names, err
+}

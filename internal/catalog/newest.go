@@ -1,0 +1,131 @@
+package catalog
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/fmsrfs/fmsrfs/cloudio"
+)
+
+// A server's listing can make a search try no more names than this.
+const maxCandidates = 16
+
+// ErrNoCommit reports servers on which no valid commit was found.
+var ErrNoCommit = errors.New("the servers hold no valid commit")
+
+// Commit reads the commit at a position.
+func (l *Log) Commit(ctx context.Context, at Position) (Commit, error) {
+	o, err := l.Get(ctx, at.Name())
+	if err != nil {
+		return Commit{}, err
+	}
+	return l.keys.OpenCommit(o)
+}
+
+// Newest finds the highest valid commit. Listings only say where to start: the
+// search goes on by asking for the names that would come next. If a later commit
+// exists but has no good copy, its name is returned as unreadable.
+func (l *Log) Newest(ctx context.Context) (head Commit, unreadable string, err error) {
+	candidates, err := l.listed(ctx)
+	if err != nil {
+		return head, "", err
+	}
+
+	for {
+		found, damaged, err := l.firstValid(ctx, candidates)
+		switch {
+		case err != nil:
+			return head, "", err
+		case found != nil:
+			head = *found
+			candidates = []Position{{Writer: head.Position().Writer, Number: head.Number + 1}}
+			continue
+		}
+
+		later, laterDamaged, err := l.inLaterEpoch(ctx, head.Head)
+		switch {
+		case err != nil:
+			return head, "", err
+		case later != nil:
+			head = *later
+			candidates = []Position{{Writer: head.Position().Writer, Number: head.Number + 1}}
+		case head.Number == 0:
+			return head, "", ErrNoCommit
+		default:
+			return head, max(damaged, laterDamaged), nil
+		}
+	}
+}
+
+// listed returns the highest commits that each server lists, the highest first.
+func (l *Log) listed(ctx context.Context) ([]Position, error) {
+	names := make([][]string, len(l.stores))
+	errs := l.each(func(server int, store cloudio.Store) (err error) {
+		names[server], err = greatestNames(ctx, store, LogDir, maxCandidates, func(name string) bool {
+			_, ok := ParseCommitName(name)
+			return ok
+		})
+		return err
+	})
+	if count(errs, nil) < l.need {
+		return nil, fmt.Errorf("%w: %w", cloudio.ErrUnreachable, tooFew(l.need, errs))
+	}
+
+	var positions []Position
+	for _, name := range slices.Concat(names...) {
+		p, _ := ParseCommitName(name)
+		positions = append(positions, p)
+	}
+	slices.SortFunc(positions, func(a, b Position) int { return b.Compare(a) })
+	return slices.Compact(positions), nil
+}
+
+func (l *Log) inLaterEpoch(ctx context.Context, head Head) (found *Commit, damaged string, err error) {
+	claims, _, err := l.claimsAfter(ctx, head.Position().Writer.Epoch)
+	if err != nil {
+		return nil, "", err
+	}
+
+	var candidates []Position
+	for _, claim := range slices.Backward(claims) {
+		candidates = append(candidates, claim, Position{Writer: claim.Writer, Number: head.Number + 1})
+	}
+	return l.firstValid(ctx, slices.Compact(candidates))
+}
+
+func (l *Log) firstValid(ctx context.Context, candidates []Position) (found *Commit, damaged string, err error) {
+	for _, at := range candidates {
+		c, err := l.Commit(ctx, at)
+		switch {
+		case err == nil:
+			return &c, damaged, nil
+		case errors.Is(err, cloudio.ErrCorrupt):
+			damaged = at.Name()
+		case !errors.Is(err, cloudio.ErrMissing):
+			return nil, "", err
+		}
+	}
+	return nil, damaged, nil
+}
+
+// MayHaveMoved is the cheap test that a follower repeats: it is false if head is
+// certainly still the newest commit.
+func (l *Log) MayHaveMoved(ctx context.Context, head Head) (bool, error) {
+	at := head.Position()
+
+	_, err := l.Get(ctx, Position{Writer: at.Writer, Number: at.Number + 1}.Name())
+	if errors.Is(err, cloudio.ErrMissing) {
+		_, err = l.Get(ctx, ClaimName(at.Writer.Epoch+1))
+	}
+	if !errors.Is(err, cloudio.ErrMissing) {
+		return true, err
+	}
+
+	// After gc the next commit is gone too, but then so is this one.
+	if _, err = l.Get(ctx, at.Name()); errors.Is(err, cloudio.ErrMissing) {
+		return true, nil
+	}
+	return false, err
+}
