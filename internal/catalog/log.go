@@ -59,11 +59,16 @@ func (l *Log) put(ctx context.Context, o Object, quorum int) (lacking segment.Se
 			lacking = lacking.With(server)
 		}
 	}
+	return lacking, Quorum(quorum, errs)
+}
 
-	if len(l.stores)-lacking.Len() < quorum {
-		return lacking, tooFew(quorum, errs)
+// Quorum fails, in one line with every cause, unless enough of the servers'
+// errors are nil.
+func Quorum(quorum int, errs []error) error {
+	if count(errs, nil) < quorum {
+		return tooFew(quorum, errs)
 	}
-	return lacking, nil
+	return nil
 }
 
 func tooFew(quorum int, errs []error) error {

@@ -1,0 +1,122 @@
+package content
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/fmsrfs/fmsrfs/cache"
+	"github.com/fmsrfs/fmsrfs/internal/blob"
+	"github.com/fmsrfs/fmsrfs/internal/catalog"
+	"github.com/fmsrfs/fmsrfs/internal/damage"
+	"github.com/fmsrfs/fmsrfs/internal/segment"
+)
+
+// Read returns a blob's content, which the caller must not change. Simultaneous
+// reads of one blob share a fetch.
+func (s *Store) Read(ctx context.Context, id blob.ID) ([]byte, error) {
+	for ctx.Err() == nil {
+		fetch, mine := s.blobs.Claim(id)
+		if mine {
+			content, err := s.load(ctx, id, true)
+			s.blobs.Fill(id, content, true)
+			return content, err
+		}
+		if content := fetch.Wait(ctx); content != nil {
+			return content, nil
+		}
+	}
+	return nil, ctx.Err()
+}
+
+// load tries twice: a server may have come back, or a repair or gc may have moved
+// the blob in the middle of the first try.
+func (s *Store) load(ctx context.Context, id blob.ID, keep bool) ([]byte, error) {
+	content, _, err := s.loadOnce(ctx, id, keep)
+	if err == nil || ctx.Err() != nil {
+		return content, err
+	}
+
+	s.Refresh(ctx)
+	content, at, err := s.loadOnce(ctx, id, keep)
+	if errors.Is(err, segment.ErrLost) && at.Length > 0 {
+		err = errors.Join(err, s.Ledger.Change(at.Segment, func(m *damage.Mark) { m.Lose(at) }))
+	}
+	return content, err
+}
+
+func (s *Store) loadOnce(ctx context.Context, id blob.ID, keep bool) (content []byte, at catalog.Location, err error) {
+	if at, err = s.locate(id); err != nil {
+		return nil, at, err
+	}
+
+	buffer := blob.Borrow()
+	defer blob.Return(buffer)
+	sealed := buffer[:at.Length]
+
+	opens := func(sealed []byte) bool {
+		content, _ = s.Sealer.Open(nil, id, sealed)
+		return content != nil
+	}
+	if s.Spool.ReadBlob(at, sealed) && opens(sealed) {
+		return content, at, nil
+	}
+
+	record, err := s.record(at)
+	if err != nil {
+		return nil, at, err
+	}
+
+	err = s.readWindows(ctx, record, at.Offset, sealed, keep)
+	if err == nil && opens(sealed) {
+		return content, at, nil
+	}
+	if err != nil && !errors.Is(err, segment.ErrLost) {
+		return nil, at, err
+	}
+
+	// The cache is stale, a neighbour in the window is lost, or a shard has valid
+	// tags on wrong data. Ask for this blob alone, with its AEAD as the judge.
+	s.dropWindows(record, at)
+	if err = s.fetch(ctx, record, at.Offset, sealed); err != nil || opens(sealed) {
+		return content, at, err
+	}
+
+	report, err := s.Cluster.ReadVerified(ctx, record, at.Offset, sealed, opens)
+	s.Observe(ctx, record, report)
+	if err == nil && !opens(sealed) {
+		err = fmt.Errorf("blob %s: %w", id, segment.ErrLost)
+	}
+	if err != nil {
+		return nil, at, err
+	}
+	return content, at, nil
+}
+
+func (s *Store) locate(id blob.ID) (at catalog.Location, err error) {
+	err = s.Spool.View(func(rows cache.Rows) (err error) {
+		at, err = rows.Location(id)
+		return err
+	})
+	if errors.Is(err, cache.ErrNoRow) {
+		err = fmt.Errorf("%w: blob %s is not in the catalog", segment.ErrLost, id)
+	}
+	return at, err
+}
+
+func (s *Store) record(at catalog.Location) (record segment.Record, err error) {
+	err = s.Spool.View(func(rows cache.Rows) (err error) {
+		record, err = rows.Segment(at.Segment)
+		return err
+	})
+	if errors.Is(err, cache.ErrNoRow) || (err == nil && at.End() > record.Size) {
+		err = fmt.Errorf("%w: segment %s is neither intact in the spool nor in the catalog", segment.ErrLost, at.Segment)
+	}
+	return record, err
+}
+
+func (s *Store) fetch(ctx context.Context, record segment.Record, offset int, buf []byte) error {
+	report, err := s.Cluster.Read(ctx, record, offset, buf)
+	s.Observe(ctx, record, report)
+	return err
+}

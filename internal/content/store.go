@@ -1,0 +1,148 @@
+// Package content stores blobs and gets them back: from the spool, the read
+// cache or the servers. Equal content is stored once. It knows nothing of files.
+package content
+
+import (
+	"context"
+	"errors"
+	"sync"
+
+	"github.com/fmsrfs/fmsrfs/cache"
+	"github.com/fmsrfs/fmsrfs/internal/blob"
+	"github.com/fmsrfs/fmsrfs/internal/damage"
+	"github.com/fmsrfs/fmsrfs/internal/segment"
+)
+
+const (
+	blobMemory   = 64 << 20
+	windowMemory = 16 << 20
+)
+
+// Parts are what a Store is made of.
+type Parts struct {
+	Sealer  *blob.Sealer
+	Spool   *cache.Spool
+	Cache   *cache.ReadCache
+	Cluster *segment.Cluster
+	Ledger  *damage.Ledger
+
+	// Observe hears what a read found out about the servers.
+	Observe func(context.Context, segment.Record, segment.Report)
+	// Refresh renews what is known of the servers and the catalog. A read that
+	// failed calls it before its second try.
+	Refresh func(context.Context)
+}
+
+// Store holds an archive's blobs. It is safe for concurrent use.
+type Store struct {
+	Parts
+
+	blobs   *cache.Memory[blob.ID]
+	windows *cache.Memory[cache.Window]
+
+	ctx        context.Context // of prefetches
+	stop       context.CancelFunc
+	prefetches sync.WaitGroup
+	prefetched chan struct{} // a slot for each running prefetch
+
+	pins pins
+}
+
+// New returns a Store.
+func New(parts Parts) *Store {
+	s := &Store{
+		Parts:      parts,
+		blobs:      cache.NewMemory[blob.ID](blobMemory),
+		windows:    cache.NewMemory[cache.Window](windowMemory),
+		prefetched: make(chan struct{}, maxPrefetches),
+	}
+	s.ctx, s.stop = context.WithCancel(context.Background())
+	return s
+}
+
+// Close ends the prefetches.
+func (s *Store) Close() {
+	s.stop()
+	s.prefetches.Wait()
+}
+
+// Blob is content that is ready to be added.
+type Blob struct {
+	ID      blob.ID
+	content []byte
+	sealed  []byte // nil if the archive had it when it was prepared
+	buffer  *blob.Buffer
+}
+
+// Prepare does the slow part of adding content, outside any lock. The content
+// must not change until Release.
+func (s *Store) Prepare(content []byte) *Blob {
+	b := &Blob{ID: s.Sealer.Name(content), content: content}
+
+	var stored bool
+	_ = s.Spool.View(func(rows cache.Rows) (err error) { // Add meets the error again
+		stored, err = s.has(rows, b.ID)
+		return err
+	})
+	if !stored {
+		s.seal(b)
+	}
+	return b
+}
+
+func (s *Store) seal(b *Blob) {
+	b.buffer = blob.Borrow()
+	b.sealed = s.Sealer.Seal(b.buffer[:], b.ID, b.content)
+}
+
+// SealedSize returns the bytes that adding the blob is expected to take.
+func (b *Blob) SealedSize() int64 { return int64(len(b.sealed)) }
+
+// Release frees the blob's memory.
+func (b *Blob) Release() {
+	if b.buffer != nil {
+		blob.Return(b.buffer)
+	}
+	*b = Blob{}
+}
+
+// Add makes sure that the archive has the blob when the update succeeds.
+func (s *Store) Add(u *cache.Update, b *Blob) error {
+	s.pins.add(b.ID)
+
+	stored, err := s.has(u.Rows, b.ID)
+	if err != nil || stored {
+		return err
+	}
+
+	if b.sealed == nil {
+		s.seal(b) // gc took it in the meantime
+	}
+	u.AddBlob(b.ID, b.sealed)
+	return nil
+}
+
+// has distrusts a whole segment in which anything was lost. Storing such a blob
+// again moves it, and so mends every file and every past point that holds it.
+func (s *Store) has(rows cache.Rows, id blob.ID) (bool, error) {
+	at, err := rows.Location(id)
+	if errors.Is(err, cache.ErrNoRow) {
+		return false, nil
+	}
+	return err == nil && !s.Ledger.HasLoss(at.Segment), err
+}
+
+// Move stores a blob again in the open segment.
+func (s *Store) Move(ctx context.Context, id blob.ID, content []byte) error {
+	b := &Blob{ID: id, content: content}
+	s.seal(b)
+	defer b.Release()
+
+	if err := s.Spool.WaitForRoom(ctx, b.SealedSize(), 0); err != nil {
+		return err
+	}
+	return s.Spool.Update(func(u *cache.Update) error {
+		u.AddBlob(id, b.sealed)
+		return nil
+	})
+}

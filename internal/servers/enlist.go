@@ -1,0 +1,108 @@
+package servers
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/fmsrfs/fmsrfs/cloudio"
+	"github.com/fmsrfs/fmsrfs/internal/backend"
+	"github.com/fmsrfs/fmsrfs/internal/catalog"
+	"github.com/fmsrfs/fmsrfs/internal/config"
+)
+
+// Place is where a server is about to be put. Nothing has been written there.
+type Place struct {
+	server *Server
+	link   link
+	moved  bool
+}
+
+// Here returns the server's present place.
+func (s *Server) Here() *Place { return &Place{server: s, link: s.current()} }
+
+// Elsewhere returns a new place for the server.
+func (s *Server) Elsewhere(setting config.Server) (*Place, error) {
+	l, err := s.connect(setting)
+	return &Place{server: s, link: l, moved: true}, err
+}
+
+func (p *Place) named(err error) error {
+	if err == nil {
+		return nil
+	}
+	return fmt.Errorf("server %d (%s): %w", p.server.number, p.link.url, err)
+}
+
+// Holds returns the descriptor at the place. It is false if there is none.
+func (p *Place) Holds(ctx context.Context) (catalog.Object, bool, error) {
+	descriptor, err := catalog.FetchDescriptor(ctx, p.link.store)
+	if errors.Is(err, cloudio.ErrMissing) {
+		return descriptor, false, nil
+	} else if errors.Is(err, cloudio.ErrCorrupt) {
+		return descriptor, true, nil
+	}
+	return descriptor, err == nil, p.named(err)
+}
+
+// Vet fails unless the place is free, or already this very server's.
+func (p *Place) Vet(ctx context.Context) error {
+	descriptor, found, err := p.Holds(ctx)
+	if !found {
+		return err
+	}
+
+	err = p.server.pool.identify(descriptor, p.server.number)
+	if errors.Is(err, cloudio.ErrCorrupt) && !p.moved {
+		return nil
+	}
+	if err != nil {
+		return p.named(fmt.Errorf("%s; choose an empty place", err.Error()))
+	}
+	return nil
+}
+
+// Try creates the place, and makes sure that it stores and returns objects.
+func (p *Place) Try(ctx context.Context) error {
+	if err := p.link.store.Create(ctx); err != nil {
+		return p.named(err)
+	}
+	if err := backend.Try(ctx, p.link.store); !errors.Is(err, backend.ErrNoDelete) {
+		return p.named(err)
+	}
+	return nil
+}
+
+// Enlist writes the descriptor, and makes the place the server's.
+func (p *Place) Enlist(ctx context.Context) error {
+	s := p.server
+
+	descriptor, err := s.pool.keys.SealDescriptor(s.pool.shape, s.number)
+	if err == nil {
+		err = p.link.store.Put(ctx, descriptor.Name, descriptor.Data)
+	}
+	if err != nil {
+		return p.named(err)
+	}
+
+	s.mu.Lock()
+	old := s.link
+	s.link, s.probed, s.asked = p.link, Condition{State: OK}, time.Time{}
+	s.writeError, s.writePause, s.writeAgain = nil, 0, time.Time{}
+	s.mu.Unlock()
+
+	s.pool.changed()
+	if p.moved {
+		p.moved = false
+		_ = old.store.Close() // the old place has probably failed
+	}
+	return nil
+}
+
+// Abandon closes the connection to a new place that was not enlisted.
+func (p *Place) Abandon() {
+	if p.moved {
+		_ = p.link.store.Close() // nothing was written through it
+	}
+}

@@ -1,0 +1,201 @@
+package servers
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/fmsrfs/fmsrfs/cloudio"
+	"github.com/fmsrfs/fmsrfs/internal/backend"
+	"github.com/fmsrfs/fmsrfs/internal/catalog"
+	"github.com/fmsrfs/fmsrfs/internal/config"
+	"github.com/fmsrfs/fmsrfs/internal/segment"
+)
+
+// Wrapper puts something between a server, numbered from 1, and its backend.
+type Wrapper func(number int, store cloudio.Store) cloudio.Store
+
+// link is a connection to a place.
+type link struct {
+	url     string
+	store   cloudio.Store
+	backend cloudio.Store
+}
+
+// Pool is the servers of one archive.
+type Pool struct {
+	Servers []*Server
+
+	keys  catalog.Keys
+	shape catalog.Shape
+	wrap  Wrapper
+
+	ctx     context.Context // of probes, which outlive whoever started them
+	stop    context.CancelFunc
+	changes chan struct{}
+}
+
+// Open connects to the servers without waiting for any. One without a URL counts
+// as unreachable. wrap may be nil.
+func Open(keys catalog.Keys, shape catalog.Shape, settings []config.Server, wrap Wrapper) (*Pool, error) {
+	if len(settings) != shape.Servers {
+		return nil, fmt.Errorf("the archive has %d servers but %s lists %d; list each one, in order",
+			shape.Servers, config.FileName, len(settings))
+	}
+
+	p := &Pool{keys: keys, shape: shape, wrap: wrap, changes: make(chan struct{}, 1)}
+	p.ctx, p.stop = context.WithCancel(context.Background())
+
+	for i, setting := range settings {
+		s := &Server{pool: p, number: i + 1, probed: Condition{State: OK}}
+
+		var err error
+		if s.link, err = s.connect(setting); err != nil {
+			return nil, errors.Join(fmt.Errorf("server %d: %w", s.number, err), p.Close())
+		}
+		p.Servers = append(p.Servers, s)
+	}
+	return p, nil
+}
+
+func (s *Server) connect(setting config.Server) (link, error) {
+	if setting.URL == "" {
+		return link{store: nowhere{}}, nil
+	}
+
+	connection, err := backend.Open(setting.URL, backend.Options{
+		Credentials: setting.Credentials, Bandwidth: setting.Bandwidth, Concurrency: setting.Concurrency, Meter: &s.meter,
+	})
+	if err != nil {
+		return link{}, err
+	}
+
+	l := link{url: connection.URL, store: connection, backend: connection.Backend}
+	if s.pool.wrap != nil {
+		l.store = s.pool.wrap(s.number, connection)
+	}
+	return l, nil
+}
+
+// identify confirms that a descriptor is that of the numbered server.
+func (p *Pool) identify(descriptor catalog.Object, number int) error {
+	d, err := p.keys.OpenDescriptor(descriptor)
+	if err == nil && d.Server != number {
+		return fmt.Errorf("holds server %d of this archive; correct its URL", d.Server)
+	}
+	return err
+}
+
+// Changes signals that a server's condition may have changed.
+func (p *Pool) Changes() <-chan struct{} { return p.changes }
+
+func (p *Pool) changed() {
+	select {
+	case p.changes <- struct{}{}:
+	default:
+	}
+}
+
+// Stores returns the servers as Stores.
+func (p *Pool) Stores() []cloudio.Store {
+	stores := make([]cloudio.Store, len(p.Servers))
+	for i, s := range p.Servers {
+		stores[i] = s
+	}
+	return stores
+}
+
+// URLs returns the servers' addresses.
+func (p *Pool) URLs() []string {
+	urls := make([]string, len(p.Servers))
+	for i, s := range p.Servers {
+		urls[i] = s.URL()
+	}
+	return urls
+}
+
+// All returns the set of all servers.
+func (p *Pool) All() segment.ServerSet { return 1<<len(p.Servers) - 1 }
+
+// Probe reads all descriptors now, and returns the conditions and the servers
+// that are usable.
+func (p *Pool) Probe(ctx context.Context) (conditions []Condition, usable segment.ServerSet) {
+	conditions = make([]Condition, len(p.Servers))
+
+	var group sync.WaitGroup
+	for i, s := range p.Servers {
+		group.Go(func() { conditions[i] = s.Probe(ctx, 0) })
+	}
+	group.Wait()
+
+	for i, condition := range conditions {
+		if condition.Usable() {
+			usable = usable.With(i)
+		}
+	}
+	return conditions, usable
+}
+
+// Retry ends the pauses after failed writes, because a user is waiting.
+func (p *Pool) Retry() {
+	for _, s := range p.Servers {
+		s.mu.Lock()
+		s.writeAgain = time.Time{}
+		s.mu.Unlock()
+	}
+}
+
+// Writable fails, saying which servers and why, unless enough of them would take
+// a write. It saves coding a segment in vain.
+func (p *Pool) Writable(ctx context.Context) error {
+	errs := make([]error, len(p.Servers))
+
+	var group sync.WaitGroup
+	for i, s := range p.Servers {
+		group.Go(func() { _, errs[i] = s.writable(ctx) })
+	}
+	group.Wait()
+
+	return catalog.Quorum(p.shape.Need+1, errs)
+}
+
+// Unsupported returns an error if the servers hold a format that this program
+// does not know. Up to n-k of them may be lying or damaged.
+func (p *Pool) Unsupported() error {
+	var errs []error
+	for _, s := range p.Servers {
+		s.mu.Lock()
+		if s.fatal != nil {
+			errs = append(errs, s.fatal)
+		}
+		s.mu.Unlock()
+	}
+
+	if len(errs) > p.shape.Servers-p.shape.Need {
+		return errs[0]
+	}
+	return nil
+}
+
+// Close closes all connections.
+func (p *Pool) Close() (err error) {
+	p.stop()
+	for _, s := range p.Servers {
+		err = errors.Join(err, s.Close())
+	}
+	return err
+}
+
+// nowhere is a server whose address is not known yet.
+type nowhere struct{}
+
+const errNowhere = refusal("its address is not known")
+
+func (nowhere) Create(context.Context) error                                   { return errNowhere }
+func (nowhere) Put(context.Context, string, []byte) error                      { return errNowhere }
+func (nowhere) Get(context.Context, string, int64, []byte) (int, error)        { return 0, errNowhere }
+func (nowhere) List(context.Context, string, func(cloudio.Object) error) error { return errNowhere }
+func (nowhere) Delete(context.Context, string) error                           { return errNowhere }
+func (nowhere) Close() error                                                   { return nil }

@@ -1,0 +1,238 @@
+// Package servers knows which servers can be used right now. It keeps writes
+// away from a place that is not the server it should be, such as the empty mount
+// point of an unplugged disk, and spares callers the wait for one that is down.
+// It knows nothing of what the servers hold beyond their descriptors.
+package servers
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/fmsrfs/fmsrfs/cloudio"
+	"github.com/fmsrfs/fmsrfs/internal/catalog"
+)
+
+// State is a server's condition, in the words that users see.
+type State string
+
+// The states of a server.
+const (
+	OK          State = "ok"
+	Damaged     State = "damaged"
+	Blank       State = "blank"
+	Unreachable State = "unreachable"
+)
+
+const (
+	probeTimeout = 10 * time.Second
+	// A write trusts a probe that is no older than this.
+	freshProbe = 250 * time.Millisecond
+	// A server that is down is asked again after this.
+	probeAgain = 5 * time.Second
+	// The pause after failed writes doubles up to this.
+	maxWritePause = 5 * time.Minute
+)
+
+// Condition is what is known of a server, and why.
+type Condition struct {
+	State  State
+	Reason string
+}
+
+// Usable reports whether the server answers and is the right one.
+func (c Condition) Usable() bool { return c.State == OK || c.State == Damaged }
+
+// Server is one server's Store. Its errors name it.
+type Server struct {
+	pool   *Pool
+	number int
+	meter  cloudio.Meter
+
+	mu      sync.Mutex // guards the fields below
+	link    link
+	probed  Condition
+	fatal   error // the descriptor is of a newer format
+	asked   time.Time
+	probing chan struct{} // closed when the running probe ends
+
+	writeError error // lasts until a write succeeds, since a probe only reads
+	writePause time.Duration
+	writeAgain time.Time
+}
+
+// Condition returns what is known without asking.
+func (s *Server) Condition() Condition {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+
+	if s.probed.Usable() && s.writeError != nil {
+		return Condition{Unreachable, s.writeError.Error()}
+	}
+	return s.probed
+}
+
+// Probe returns the condition that the descriptor shows, reading it again unless
+// the last try is younger than age.
+func (s *Server) Probe(ctx context.Context, age time.Duration) Condition {
+	for joined := true; joined; {
+		var done <-chan struct{}
+		done, joined = s.startProbe(age)
+
+		select {
+		case <-done:
+		case <-ctx.Done():
+			return s.unanswered()
+		}
+
+		// A probe that was under way may have read before the caller's moment. One
+		// that failed says enough, and a second would double the wait.
+		s.mu.Lock()
+		joined = joined && age == 0 && s.probed.State != Unreachable
+		s.mu.Unlock()
+		if joined {
+			age = time.Nanosecond
+		}
+	}
+
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.probed
+}
+
+func (s *Server) unanswered() Condition {
+	if known := s.Condition(); !known.Usable() {
+		return known
+	}
+	return Condition{Unreachable, "no answer yet"}
+}
+
+func (s *Server) startProbe(age time.Duration) (done <-chan struct{}, joined bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+
+	if s.probing != nil {
+		return s.probing, true
+	}
+
+	finished := make(chan struct{})
+	if time.Since(s.asked) < age {
+		close(finished)
+		return finished, false
+	}
+
+	s.probing = finished
+	go s.probe(s.link, finished)
+	return finished, false
+}
+
+func (s *Server) probe(asked link, finished chan struct{}) {
+	ctx, cancel := context.WithTimeout(s.pool.ctx, probeTimeout)
+	defer cancel()
+
+	descriptor, err := catalog.FetchDescriptor(ctx, asked.store)
+	if err == nil {
+		err = s.pool.identify(descriptor, s.number)
+	}
+
+	s.mu.Lock()
+	if s.link.url == asked.url && s.pool.ctx.Err() == nil {
+		s.probed, s.asked, s.fatal = conditionOf(err), time.Now(), nil
+		if errors.Is(err, catalog.ErrUnsupported) {
+			s.fatal = err
+		}
+	}
+	s.probing = nil
+	s.mu.Unlock()
+
+	close(finished)
+	s.pool.changed()
+}
+
+func conditionOf(probeErr error) Condition {
+	switch {
+	case probeErr == nil:
+		return Condition{State: OK}
+	case errors.Is(probeErr, cloudio.ErrMissing):
+		return Condition{Blank, "no archive is there: it was wiped, or its disk is not mounted"}
+	case errors.Is(probeErr, cloudio.ErrCorrupt):
+		return Condition{Damaged, "its descriptor is damaged"}
+	case errors.Is(probeErr, context.DeadlineExceeded):
+		return Condition{Unreachable, fmt.Sprintf("no answer in %v", probeTimeout)}
+	default:
+		return Condition{Unreachable, probeErr.Error()}
+	}
+}
+
+// readable fails at once for a server that is known to be down.
+func (s *Server) readable() (cloudio.Store, error) {
+	s.mu.Lock()
+	store, known := s.link.store, s.probed
+	s.mu.Unlock()
+
+	if known.State == Unreachable {
+		s.startProbe(probeAgain)
+		return nil, s.refusal(known)
+	}
+	return store, nil
+}
+
+func (s *Server) writable(ctx context.Context) (cloudio.Store, error) {
+	store, err := s.readable()
+	if err != nil {
+		return nil, err
+	}
+	if known := s.Probe(ctx, freshProbe); !known.Usable() {
+		return nil, cmp.Or(ctx.Err(), s.refusal(known))
+	}
+
+	s.mu.Lock()
+	defer s.mu.Unlock()
+
+	if s.writeError != nil && time.Now().Before(s.writeAgain) {
+		return nil, s.refusal(Condition{Unreachable, s.writeError.Error()})
+	}
+	return store, nil
+}
+
+// refusal is an ErrUnreachable even for a blank server: nothing was learnt about
+// the object.
+type refusal string
+
+func (r refusal) Error() string { return string(r) }
+func (r refusal) Unwrap() error { return cloudio.ErrUnreachable }
+
+func (s *Server) refusal(known Condition) error {
+	return refusal(fmt.Sprintf("server %d is %s: %s", s.number, known.State, known.Reason))
+}
+
+// named says whose error it is, and has a server that failed looked at.
+func (s *Server) named(err error) error {
+	if err == nil {
+		return nil
+	}
+	if errors.Is(err, cloudio.ErrUnreachable) {
+		s.startProbe(freshProbe)
+	}
+	return fmt.Errorf("server %d: %w", s.number, err)
+}
+
+func (s *Server) noteWrite(err error) {
+	s.mu.Lock()
+	failedBefore := s.writeError != nil
+
+	if err == nil {
+		s.writeError, s.writePause = nil, 0
+	} else if now := time.Now(); !now.Before(s.writeAgain) {
+		s.writePause = min(max(2*s.writePause, probeAgain), maxWritePause)
+		s.writeError, s.writeAgain = err, now.Add(s.writePause)
+	}
+	s.mu.Unlock()
+
+	if failedBefore || err != nil {
+		s.pool.changed()
+	}
+}

@@ -1,0 +1,70 @@
+package servers
+
+import (
+	"context"
+
+	"github.com/fmsrfs/fmsrfs/cloudio"
+)
+
+var _ cloudio.Store = (*Server)(nil)
+
+// Create implements cloudio.Store.
+func (s *Server) Create(ctx context.Context) error { return s.named(s.current().store.Create(ctx)) }
+
+// Put implements cloudio.Store.
+func (s *Server) Put(ctx context.Context, name string, data []byte) error {
+	store, err := s.writable(ctx)
+	if err != nil {
+		return err
+	}
+
+	err = store.Put(ctx, name, data)
+	if ctx.Err() == nil {
+		s.noteWrite(err)
+	}
+	return s.named(err)
+}
+
+// Get implements cloudio.Store.
+func (s *Server) Get(ctx context.Context, name string, offset int64, buf []byte) (int, error) {
+	store, err := s.readable()
+	if err != nil {
+		return 0, err
+	}
+
+	n, err := store.Get(ctx, name, offset, buf)
+	return n, s.named(err)
+}
+
+// List implements cloudio.Store.
+func (s *Server) List(ctx context.Context, dir string, visit func(cloudio.Object) error) error {
+	store, err := s.readable()
+	if err != nil {
+		return err
+	}
+	return s.named(store.List(ctx, dir, visit))
+}
+
+// Delete implements cloudio.Store.
+func (s *Server) Delete(ctx context.Context, name string) error {
+	store, err := s.writable(ctx)
+	if err != nil {
+		return err
+	}
+	return s.named(store.Delete(ctx, name))
+}
+
+// Close implements cloudio.Store.
+func (s *Server) Close() error { return s.current().store.Close() }
+
+// URL returns the server's address.
+func (s *Server) URL() string { return s.current().url }
+
+// Usage returns the server's traffic so far.
+func (s *Server) Usage() cloudio.Usage { return s.meter.Usage() }
+
+func (s *Server) current() link {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.link
+}

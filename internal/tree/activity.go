@@ -1,0 +1,36 @@
+package tree
+
+import (
+	"context"
+	"sync/atomic"
+	"time"
+)
+
+// Activity tells background work when the user is using files.
+type Activity struct {
+	last  atomic.Int64 // Unix nanoseconds
+	yield atomic.Pointer[context.CancelFunc]
+}
+
+// Touch records that files are in use, and interrupts the background work.
+func (a *Activity) Touch() {
+	a.last.Store(time.Now().UnixNano())
+	if cancel := a.yield.Load(); cancel != nil {
+		(*cancel)()
+	}
+}
+
+// Last returns when files were last used.
+func (a *Activity) Last() time.Time { return time.Unix(0, a.last.Load()) }
+
+// UntilTouched returns a context that ends with the next use of a file. There is
+// one such context at a time.
+func (a *Activity) UntilTouched(ctx context.Context) (context.Context, context.CancelFunc) {
+	ctx, cancel := context.WithCancel(ctx)
+	a.yield.Store(&cancel)
+
+	return ctx, func() {
+		a.yield.Store(nil)
+		cancel()
+	}
+}

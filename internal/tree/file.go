@@ -1,0 +1,258 @@
+package tree
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"github.com/fmsrfs/fmsrfs/cache"
+	"github.com/fmsrfs/fmsrfs/internal/catalog"
+	"github.com/fmsrfs/fmsrfs/internal/segment"
+)
+
+// File is an open regular file. All opens of one inode share it.
+type File struct {
+	tree   *Tree
+	number uint64
+	refs   int // guarded by openFiles.mu
+
+	mu     sync.RWMutex // guards buffer, and orders changes of content
+	buffer buffer
+	// unflushed lets Stat see the buffer while a writer holds mu and waits for room.
+	unflushed atomic.Pointer[unflushed]
+
+	ahead readAhead
+}
+
+// unflushed is what buffered writes change about an inode.
+type unflushed struct {
+	end, bytes int64
+	written    time.Time
+}
+
+func (w *unflushed) applyTo(n *Node) {
+	n.Size = max(n.Size, w.end)
+	n.Stored = min(n.Stored+w.bytes, n.Size)
+	stampWrite(n, w.written)
+}
+
+func stampWrite(n *Node, written time.Time) {
+	n.Modified = written
+	if written.After(n.Changed) {
+		n.Changed = written
+	}
+}
+
+// openFiles knows which inodes are in use.
+type openFiles struct {
+	mu   sync.Mutex
+	open map[uint64]*File
+	// orphans may have rows to remove. The value says that Forget was called.
+	orphans map[uint64]bool
+}
+
+func newOpenFiles() *openFiles {
+	return &openFiles{open: make(map[uint64]*File), orphans: make(map[uint64]bool)}
+}
+
+func (o *openFiles) acquire(t *Tree, number uint64) *File {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+
+	f := o.open[number]
+	if f == nil {
+		f = &File{tree: t, number: number}
+		o.open[number] = f
+	}
+	f.refs++
+	return f
+}
+
+// acquireAll returns every open file. The caller releases them.
+func (o *openFiles) acquireAll() []*File {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+
+	for _, f := range o.open {
+		f.refs++
+	}
+	return slices.Collect(maps.Values(o.open))
+}
+
+func (o *openFiles) isOpen(number uint64) bool {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return o.open[number] != nil
+}
+
+func (o *openFiles) unflushed(number uint64) *unflushed {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+
+	if f := o.open[number]; f != nil {
+		return f.unflushed.Load()
+	}
+	return nil
+}
+
+func (o *openFiles) addOrphan(number uint64) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	o.orphans[number] = false
+}
+
+// forget reports whether the inode is an orphan that nobody has open.
+func (o *openFiles) forget(number uint64) bool {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+
+	if _, orphan := o.orphans[number]; !orphan {
+		return false
+	}
+	if o.open[number] != nil {
+		o.orphans[number] = true
+		return false
+	}
+
+	delete(o.orphans, number)
+	return true
+}
+
+// Open opens a regular file. Each call needs a Close.
+func (t *Tree) Open(number uint64) (*File, error) {
+	t.Activity.Touch()
+	f := t.files.acquire(t, number)
+
+	err := t.viewNode(number, func(rows cache.Rows, n Node) error {
+		if t.gaps {
+			return allExtentsPresent(rows, n)
+		}
+		return nil
+	})
+	if err != nil {
+		f.release()
+		return nil, err
+	}
+	return f, nil
+}
+
+// allExtentsPresent keeps extents that were lost with a part of the catalog from
+// reading as holes.
+func allExtentsPresent(rows cache.Rows, n Node) error {
+	stored := int64(0)
+	err := rows.Extents(n.Number, 0, func(e catalog.Extent) error {
+		stored += e.End - e.Start
+		return nil
+	})
+	if err == nil && stored != n.Stored {
+		return fmt.Errorf("%w: a part of the catalog that describes this file is gone", segment.ErrLost)
+	}
+	return err
+}
+
+// Close flushes the file and ends one use of it. If the last use ends with a
+// failed flush, the buffered writes are dropped.
+func (f *File) Close(ctx context.Context) error {
+	defer f.release()
+	return f.Flush(ctx)
+}
+
+func (f *File) release() {
+	files := f.tree.files
+
+	files.mu.Lock()
+	f.refs--
+	last, forgotten := f.refs == 0, files.orphans[f.number]
+	if last {
+		delete(files.open, f.number)
+	}
+	files.mu.Unlock()
+
+	if last {
+		f.dropBuffer()
+	}
+	if last && forgotten {
+		_ = f.tree.Forget(f.number) // its orphan row stays for the next start
+	}
+}
+
+// Flush moves the buffered writes into the spool, where they survive the process.
+func (f *File) Flush(ctx context.Context) error {
+	if f.unflushed.Load() == nil {
+		return nil
+	}
+
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.flush(ctx)
+}
+
+// Sync makes everything written so far survive a power cut.
+func (f *File) Sync(ctx context.Context) error {
+	if err := f.Flush(ctx); err != nil {
+		return err
+	}
+	return f.tree.Sync()
+}
+
+// Sync makes every finished change survive a power cut.
+func (t *Tree) Sync() error { return t.spool.Sync() }
+
+// FlushIdle flushes the open files that were last written before a time. It
+// passes over those that are busy.
+func (t *Tree) FlushIdle(ctx context.Context, before time.Time) (err error) {
+	for _, f := range t.files.acquireAll() {
+		if w := f.unflushed.Load(); w != nil && w.written.Before(before) && f.mu.TryLock() {
+			err = errors.Join(err, f.flush(ctx))
+			f.mu.Unlock()
+		}
+		f.release()
+	}
+	return err
+}
+
+// Allocate makes the file at least size bytes long.
+func (f *File) Allocate(ctx context.Context, size int64) error {
+	if size > MaxFileSize {
+		return syscall.EFBIG
+	}
+
+	return f.afterFlush(ctx, func() error {
+		_, err := f.change(func(u update, n *Node) error {
+			n.Size = max(n.Size, size)
+			stampWrite(n, u.now)
+			return nil
+		})
+		return err
+	})
+}
+
+// PunchHole makes a range read as zeros and take no space.
+func (f *File) PunchHole(ctx context.Context, start, end int64) error {
+	return f.afterFlush(ctx, func() (err error) {
+		for start < end && err == nil {
+			_, err = f.change(func(u update, n *Node) (err error) {
+				stampWrite(n, u.now)
+				start, err = u.punch(n, start, end)
+				return err
+			})
+		}
+		return err
+	})
+}
+
+func (f *File) afterFlush(ctx context.Context, do func() error) error {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+
+	if err := f.flush(ctx); err != nil {
+		return err
+	}
+	return do()
+}

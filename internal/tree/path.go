@@ -1,0 +1,54 @@
+package tree
+
+import (
+	"path"
+	"strings"
+	"syscall"
+
+	"github.com/fmsrfs/fmsrfs/internal/catalog"
+)
+
+// entriesPerRead bounds the names that are in memory for one directory.
+const entriesPerRead = 1024
+
+// Split returns the names of a path, which starts at the root with or without a
+// slash. ".." never leaves the root.
+func Split(name string) []string {
+	return strings.FieldsFunc(path.Clean("/"+name), func(r rune) bool { return r == '/' })
+}
+
+// Resolve returns the inode at a path. It follows no symbolic link.
+func (t *Tree) Resolve(name string) (Node, error) {
+	n, err := t.Stat(Root)
+
+	for _, part := range Split(name) {
+		if err != nil {
+			break
+		}
+		if !n.IsDir() {
+			return Node{}, syscall.ENOTDIR
+		}
+		n, err = t.Lookup(n.Number, part)
+	}
+	return n, err
+}
+
+// EachEntry visits a directory's names in order, holding no lock meanwhile.
+func (t *Tree) EachEntry(dir uint64, visit func(catalog.Entry) error) error {
+	for after := ""; ; {
+		entries, err := t.ReadDir(dir, after, entriesPerRead)
+		if err != nil {
+			return err
+		}
+
+		for _, entry := range entries {
+			if err := visit(entry); err != nil {
+				return err
+			}
+			after = entry.Name
+		}
+		if len(entries) < entriesPerRead {
+			return nil
+		}
+	}
+}

@@ -1,0 +1,149 @@
+package tree
+
+import (
+	"bytes"
+	"errors"
+	"strings"
+	"syscall"
+
+	"github.com/fmsrfs/fmsrfs/cache"
+	"github.com/fmsrfs/fmsrfs/internal/catalog"
+)
+
+// The limits of extended attributes.
+const (
+	MaxXattrValue = 64 << 10
+	MaxXattrs     = 256 << 10 // of one inode, with xattrOverhead for each
+
+	xattrOverhead = 32
+)
+
+// ErrNoXattr reports an extended attribute that an inode does not have.
+var ErrNoXattr = errors.New("no such attribute")
+
+// XattrMode says whether SetXattr may create or replace.
+type XattrMode int
+
+// The modes of SetXattr.
+const (
+	XattrAny XattrMode = iota
+	XattrCreate
+	XattrReplace
+)
+
+func xattrKey(number uint64, name string) string {
+	return catalog.Key(catalog.XattrPrefix, number) + name
+}
+
+func xattrSize(name string, value []byte) int64 { return int64(len(name) + len(value) + xattrOverhead) }
+
+func xattr(rows cache.Rows, n Node, name string) ([]byte, error) {
+	if n.Xattrs == 0 {
+		return nil, ErrNoXattr
+	}
+
+	value, err := rows.Get(xattrKey(n.Number, name))
+	if errors.Is(err, cache.ErrNoRow) {
+		return nil, ErrNoXattr
+	}
+	return value, err
+}
+
+func xattrNames(rows cache.Rows, n Node) (names []string, err error) {
+	if n.Xattrs == 0 {
+		return nil, nil
+	}
+
+	err = rows.Scan(xattrKey(n.Number, ""), "", func(key string, _ []byte) error {
+		names = append(names, key[catalog.NumberedKeySize:])
+		return nil
+	})
+	return names, err
+}
+
+func (t *Tree) viewNode(number uint64, read func(cache.Rows, Node) error) error {
+	return t.view(func(rows cache.Rows) error {
+		n, err := node(rows, number)
+		if err != nil {
+			return err
+		}
+		return read(rows, n)
+	})
+}
+
+// Xattr returns the value of an extended attribute.
+func (t *Tree) Xattr(number uint64, name string) (value []byte, err error) {
+	err = t.viewNode(number, func(rows cache.Rows, n Node) (err error) {
+		value, err = xattr(rows, n, name)
+		return err
+	})
+	return value, err
+}
+
+// Xattrs returns the names of an inode's extended attributes.
+func (t *Tree) Xattrs(number uint64) (names []string, err error) {
+	err = t.viewNode(number, func(rows cache.Rows, n Node) (err error) {
+		names, err = xattrNames(rows, n)
+		return err
+	})
+	return names, err
+}
+
+// SetXattr sets an extended attribute.
+func (t *Tree) SetXattr(number uint64, name string, value []byte, mode XattrMode) error {
+	switch {
+	case name == "" || len(name) > MaxName || strings.Contains(name, "\x00"):
+		return syscall.ERANGE
+	case len(value) > MaxXattrValue:
+		return syscall.E2BIG
+	}
+
+	return t.changeXattr(number, name, func(u update, n *Node, exists bool) error {
+		switch n.Xattrs += xattrSize(name, value); {
+		case exists && mode == XattrCreate:
+			return syscall.EEXIST
+		case !exists && mode == XattrReplace:
+			return ErrNoXattr
+		case n.Xattrs > MaxXattrs:
+			return syscall.ENOSPC
+		}
+
+		u.Set(xattrKey(number, name), bytes.Clone(value))
+		return nil
+	})
+}
+
+// RemoveXattr removes an extended attribute.
+func (t *Tree) RemoveXattr(number uint64, name string) error {
+	return t.changeXattr(number, name, func(u update, _ *Node, exists bool) error {
+		if !exists {
+			return ErrNoXattr
+		}
+		u.Remove(xattrKey(number, name))
+		return nil
+	})
+}
+
+// changeXattr calls change with the old value already taken off the inode's total.
+func (t *Tree) changeXattr(number uint64, name string, change func(u update, n *Node, exists bool) error) error {
+	return t.update(func(u update) error {
+		n, err := node(u.Rows, number)
+		if err != nil {
+			return err
+		}
+
+		old, err := xattr(u.Rows, n, name)
+		if err == nil {
+			n.Xattrs -= xattrSize(name, old)
+		} else if !errors.Is(err, ErrNoXattr) {
+			return err
+		}
+
+		if err := change(u, &n, err == nil); err != nil {
+			return err
+		}
+		n.Changed = u.now
+		u.put(n)
+		return nil
+	})
+}
