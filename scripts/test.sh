@@ -15,7 +15,10 @@ test_arguments=()
 packages=(./...)
 for argument in "$@"; do
   case $argument in
-    --keystone) service_flags+=("$argument") && continue ;;
+    --keystone)
+      service_flags=(--keystone)
+      argument=-tags=keystone
+      ;;
     . | ./*) packages=() ;;
   esac
   test_arguments+=("$argument")

@@ -1,0 +1,133 @@
+package web
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"sync"
+	"sync/atomic"
+	"time"
+)
+
+const (
+	// Fewer bytes than this are no progress, or a trickle would last for ever.
+	minProgress = 1 << 10
+
+	// After an upload's last byte the socket must drain, and the server must
+	// replicate and sync. Neither shows, so that wait is this many times longer.
+	commitPatience = 4
+)
+
+// watchdog cancels one request when it makes no progress.
+type watchdog struct {
+	limit  time.Duration
+	cancel context.CancelFunc
+	timer  *time.Timer
+	fired  atomic.Bool
+
+	// Once the answer has begun, the timer is no longer the upload's to reset.
+	mu        sync.Mutex
+	hasAnswer bool
+}
+
+func newWatchdog(limit time.Duration, cancel context.CancelFunc) *watchdog {
+	dog := &watchdog{limit: limit, cancel: cancel}
+	dog.timer = time.AfterFunc(limit, func() {
+		dog.fired.Store(true)
+		cancel()
+	})
+
+	return dog
+}
+
+func (d *watchdog) explain(err error) error {
+	if d.fired.Load() {
+		return fmt.Errorf("the server made no progress for %v", d.limit)
+	}
+
+	return err
+}
+
+func (d *watchdog) answered() {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+
+	d.hasAnswer = true
+	d.timer.Stop()
+}
+
+func (d *watchdog) extend(wait time.Duration) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+
+	if !d.hasAnswer {
+		d.timer.Reset(wait)
+	}
+}
+
+func (d *watchdog) watchUpload(request *http.Request) {
+	if request.Body == nil || request.Body == http.NoBody {
+		return
+	}
+	request.Body = &upload{ReadCloser: request.Body, dog: d}
+
+	if again := request.GetBody; again != nil {
+		request.GetBody = func() (io.ReadCloser, error) {
+			body, err := again()
+
+			return &upload{ReadCloser: body, dog: d}, err
+		}
+	}
+}
+
+// upload takes each read as a sign that the part before it was sent.
+type upload struct {
+	io.ReadCloser
+	dog *watchdog
+}
+
+func (u *upload) Read(p []byte) (int, error) {
+	n, err := u.ReadCloser.Read(p)
+	if errors.Is(err, io.EOF) {
+		u.dog.extend(commitPatience * u.dog.limit)
+	} else {
+		u.dog.extend(u.dog.limit)
+	}
+
+	return n, err
+}
+
+// download counts only the time spent in Read: a slow reader is not a stall.
+type download struct {
+	body     io.ReadCloser
+	dog      *watchdog
+	waited   time.Duration
+	received int
+}
+
+func (d *download) Read(p []byte) (int, error) {
+	start := time.Now()
+
+	d.dog.timer.Reset(d.dog.limit - d.waited)
+	n, err := d.body.Read(p)
+	d.dog.timer.Stop()
+
+	d.waited += time.Since(start)
+	if d.received += n; d.received >= minProgress {
+		d.waited, d.received = 0, 0
+	}
+
+	if err != nil && !errors.Is(err, io.EOF) {
+		err = d.dog.explain(err)
+	}
+
+	return n, err
+}
+
+func (d *download) Close() error {
+	defer d.dog.cancel()
+
+	return d.body.Close()
+}

@@ -1,0 +1,148 @@
+package s3
+
+import (
+	"net/http/httptest"
+	"net/url"
+	"os"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/minio/minio-go/v7/pkg/credentials"
+
+	"github.com/fmsrfs/fmsrfs/cloudio"
+	"github.com/fmsrfs/fmsrfs/internal/faults"
+	"github.com/fmsrfs/fmsrfs/internal/storetest"
+	"github.com/fmsrfs/fmsrfs/internal/testenv"
+)
+
+func local(t *testing.T) Config {
+	bucket, endpoint, _ := strings.Cut(strings.TrimPrefix(testenv.S3URL(t), "s3://"), "?endpoint=")
+	key := credentials.NewStaticV4(os.Getenv("AWS_ACCESS_KEY_ID"), os.Getenv("AWS_SECRET_ACCESS_KEY"), "")
+
+	return Config{Bucket: bucket, Endpoint: endpoint, Credentials: key}
+}
+
+func proxied(t *testing.T) (Config, *faults.Proxy) {
+	config := local(t)
+	proxy := faults.NewProxy(t, config.Endpoint)
+	config.Endpoint = proxy.URL
+
+	return config, proxy
+}
+
+func open(t *testing.T, config Config) cloudio.Store {
+	store, err := New(config)
+	storetest.Must(t, err)
+	t.Cleanup(func() { store.Close() })
+
+	return store
+}
+
+func TestConformance(t *testing.T) {
+	storetest.Run(t, func(t *testing.T) cloudio.Store { return open(t, local(t)) })
+}
+
+func TestMisbehaviour(t *testing.T) {
+	storetest.RunHTTP(t, func(t *testing.T) storetest.Proxied {
+		config, proxy := proxied(t)
+
+		return storetest.Proxied{Proxy: proxy, Open: func(stall time.Duration) cloudio.Store {
+			config.StallTimeout = stall
+
+			return open(t, config)
+		}}
+	})
+}
+
+func TestWrongSecretIsDenied(t *testing.T) {
+	config := local(t)
+	config.Credentials = credentials.NewStaticV4(os.Getenv("AWS_ACCESS_KEY_ID"), "wrong", "")
+
+	storetest.WantAllFail(t, t.Context(), open(t, config), cloudio.ErrDenied)
+}
+
+func TestNeverAnonymous(t *testing.T) {
+	config, proxy := proxied(t)
+	config.Credentials = credentials.NewStaticV4("", "", "")
+
+	storetest.WantAllFail(t, t.Context(), open(t, config), cloudio.ErrDenied)
+	if proxy.Requests() != 0 {
+		t.Error("a request went out unsigned")
+	}
+}
+
+func TestWrongRegionNamesTheRightOne(t *testing.T) {
+	config := local(t)
+	config.Region = "eu-west-1"
+
+	err := open(t, config).Create(t.Context())
+	if storetest.WantKind(t, err, cloudio.ErrDenied); !strings.Contains(err.Error(), "region=us-east-1") {
+		t.Errorf("got %v, want the region to set", err)
+	}
+}
+
+func TestAddresses(t *testing.T) {
+	key := credentials.NewStaticV4("id", "secret", "")
+
+	for want, config := range map[string]Config{
+		"https://plain.s3.us-east-1.amazonaws.com us-east-1":      {Bucket: "plain"},
+		"https://s3.eu-west-1.amazonaws.com/with.dot eu-west-1":   {Bucket: "with.dot", Region: "eu-west-1"},
+		"https://plain.s3.eu-north-1.amazonaws.com eu-north-1":    {Bucket: "plain", Endpoint: "https://s3.eu-north-1.amazonaws.com"},
+		"https://s3.example.net:9000/gateway/plain somewhere-one": {Bucket: "plain", Endpoint: "https://s3.example.net:9000/gateway/", Region: "somewhere-one"},
+	} {
+		config.Credentials = key
+
+		s := open(t, config).(*store)
+		if got := s.address.String() + " " + s.region; got != want {
+			t.Errorf("got %s, want %s", got, want)
+		}
+	}
+}
+
+func TestRefusals(t *testing.T) {
+	for _, test := range []struct {
+		status int
+		code   string
+		want   error
+	}{
+		{403, "InvalidObjectState", cloudio.ErrDenied},
+		{400, "ExpiredToken", cloudio.ErrDenied},
+		{404, "NoSuchKey", cloudio.ErrMissing},
+		{503, "NoSuchKey", cloudio.ErrUnreachable},
+		{404, "SomethingElse", cloudio.ErrUnreachable},
+		{400, "RequestTimeout", cloudio.ErrUnreachable},
+	} {
+		answer := httptest.NewRecorder()
+		answer.WriteHeader(test.status)
+		answer.Body.WriteString("<Error><Code>" + test.code + "</Code></Error>")
+
+		storetest.WantKind(t, new(store).failure(t.Context(), "get", "x", unexpected(answer.Result())), test.want)
+	}
+}
+
+func FuzzPage(f *testing.F) {
+	f.Add([]byte(`<ListBucketResult><Contents><Key>p/a</Key><Size>1</Size></Contents></ListBucketResult>`))
+	f.Add([]byte(`<ListBucketResult><Contents><Key>q</Key><Size>-1</Size></Contents></ListBucketResult>`))
+	f.Add([]byte(`<ListBucketResult><IsTruncated>true</IsTruncated></ListBucketResult>`))
+	f.Add([]byte(`<html></html>`))
+
+	f.Fuzz(func(t *testing.T, document []byte) {
+		p, err := parsePage(document)
+		if err != nil {
+			return
+		}
+		if _, err := p.follows("p/0", url.Values{"prefix": {"p/"}}); err != nil {
+			return
+		}
+
+		if p.XMLName.Local != "ListBucketResult" || (p.IsTruncated && p.NextContinuationToken == "") {
+			t.Fatalf("accepted %+v", p)
+		}
+		for _, object := range p.Contents {
+			if object.Key <= "p/0" || object.Size < 0 || !strings.HasPrefix(object.Key, "p/") {
+				t.Fatalf("accepted %+v", object)
+			}
+		}
+	})
+}

@@ -1,0 +1,184 @@
+// Package sftp is the Store on a directory of an SSH server. It runs the user's
+// own ssh, so keys, agents, jump hosts and known hosts work as they do there.
+package sftp
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"io/fs"
+	"path"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/pkg/sftp"
+
+	"github.com/fmsrfs/fmsrfs/cloudio"
+	"github.com/fmsrfs/fmsrfs/cloudio/internal/report"
+)
+
+// Long enough for a slow disk to sync a shard, during which the server is silent.
+const defaultStallTimeout = time.Minute
+
+var errClosed = report.Denied("the store is closed")
+
+// Config says where the objects are.
+type Config struct {
+	Host string
+	User string // optional
+	Port string // optional
+	Path string // absolute, or relative to the user's home
+
+	SSHConfig    string        // optional; a file that replaces ~/.ssh/config
+	StallTimeout time.Duration // optional; how long the server may be silent
+}
+
+type store struct {
+	config Config
+
+	mu     sync.Mutex // guards the rest
+	link   *link
+	closed bool
+}
+
+// New returns the Store. It connects when it is first used, and again whenever
+// the connection has been lost.
+func New(config Config) cloudio.Store {
+	config.Path = path.Clean(config.Path)
+	config.StallTimeout = cmp.Or(config.StallTimeout, defaultStallTimeout)
+
+	return &store{config: config}
+}
+
+func (s *store) Create(ctx context.Context) error {
+	return s.do(ctx, "create", "", func(client *sftp.Client) error {
+		if info, err := client.Stat(s.config.Path); err == nil && info.IsDir() {
+			return nil
+		}
+
+		if err := client.MkdirAll(s.config.Path); err != nil {
+			return err
+		}
+		syncDirectory(client, path.Dir(s.config.Path))
+
+		return nil
+	})
+}
+
+func (s *store) Delete(ctx context.Context, name string) error {
+	if err := cloudio.CheckName(name); err != nil {
+		return err
+	}
+
+	err := s.do(ctx, "delete", name, func(client *sftp.Client) error { return client.Remove(s.path(name)) })
+	if errors.Is(err, cloudio.ErrMissing) {
+		return nil
+	}
+
+	return err
+}
+
+func (s *store) List(ctx context.Context, dir string, visit func(cloudio.Object) error) error {
+	if err := cloudio.CheckDir(dir); err != nil {
+		return err
+	}
+
+	entries, err := s.readDirectory(ctx, dir)
+	if err != nil {
+		return s.failure(ctx, "list", dir, err)
+	}
+
+	for _, entry := range entries {
+		switch name := dir + entry.Name(); {
+		case !cloudio.ValidName(name):
+		case entry.IsDir():
+			err = s.List(ctx, name+"/", visit)
+		case entry.Mode().IsRegular() && entry.Size() >= 0:
+			err = visit(cloudio.Object{Name: name, Size: entry.Size()})
+		}
+		if err != nil {
+			return err
+		}
+	}
+
+	return nil
+}
+
+func (s *store) readDirectory(ctx context.Context, dir string) ([]fs.FileInfo, error) {
+	link, err := s.connect(ctx)
+	if err != nil {
+		return nil, err
+	}
+	link.guard.listed.Store(0)
+
+	var entries []fs.FileInfo
+	err = link.run(ctx, func(client *sftp.Client) (err error) {
+		entries, err = client.ReadDirContext(ctx, s.path(dir))
+		if errors.Is(err, fs.ErrNotExist) && len(entries) == 0 {
+			// Under a root that exists, this directory merely has no objects.
+			_, err = client.Stat(s.config.Path + "/.")
+		}
+
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+
+	return entries, nil
+}
+
+func (s *store) Close() error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+
+	s.closed = true
+	if s.link != nil {
+		s.link.close()
+	}
+
+	return nil
+}
+
+// do runs call on another goroutine, since SFTP cannot cancel a request. So call
+// must not touch the caller's buffers, nor its results be read after an error.
+func (s *store) do(ctx context.Context, op, name string, call func(*sftp.Client) error) error {
+	link, err := s.connect(ctx)
+	if err == nil {
+		err = link.run(ctx, call)
+	}
+
+	return s.failure(ctx, op, name, err)
+}
+
+func (s *store) failure(ctx context.Context, op, name string, err error) error {
+	place := "sftp://" + s.config.Host + "/" + strings.TrimPrefix(s.path(name), "/")
+
+	return report.Failure(ctx, op, place, err)
+}
+
+func (s *store) connect(ctx context.Context) (*link, error) {
+	if err := ctx.Err(); err != nil {
+		return nil, err
+	}
+
+	s.mu.Lock()
+	defer s.mu.Unlock()
+
+	if s.closed {
+		return nil, errClosed
+	}
+	if s.link != nil && !s.link.spent() {
+		return s.link, nil
+	}
+
+	var err error
+	s.link, err = dial(s.config)
+
+	return s.link, err
+}
+
+func (s *store) path(name string) string {
+	return path.Join(s.config.Path, name)
+}

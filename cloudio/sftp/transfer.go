@@ -1,0 +1,187 @@
+package sftp
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"math/rand/v2"
+	"os"
+	"path"
+
+	"github.com/pkg/sftp"
+
+	"github.com/fmsrfs/fmsrfs/cloudio"
+	"github.com/fmsrfs/fmsrfs/cloudio/internal/lend"
+)
+
+const (
+	fsyncExtension  = "fsync@openssh.com"
+	renameExtension = "posix-rename@openssh.com"
+
+	// An abandoned download stops after at most this much more.
+	readStep = 4 << 20
+)
+
+func (s *store) Put(ctx context.Context, name string, data []byte) error {
+	if err := cloudio.CheckName(name); err != nil {
+		return err
+	}
+
+	loan := lend.New(data)
+	defer loan.Recall()
+
+	return s.do(ctx, "put", name, func(client *sftp.Client) error {
+		temporary := fmt.Sprintf("%s.%016x.tmp", s.path(name), rand.Uint64())
+
+		file, err := s.create(client, temporary, path.Dir(name))
+		if err != nil {
+			return err
+		}
+
+		if err = write(client, file, loan.Reader()); err == nil {
+			err = ctx.Err()
+		}
+		if err == nil {
+			err = rename(client, temporary, s.path(name))
+		}
+		if err != nil {
+			_ = client.Remove(temporary) // if this fails too, List shows it
+
+			return err
+		}
+		syncDirectory(client, path.Dir(temporary))
+
+		return nil
+	})
+}
+
+func (s *store) create(client *sftp.Client, temporary, dir string) (*sftp.File, error) {
+	const flags = os.O_WRONLY | os.O_CREATE | os.O_EXCL
+
+	file, err := client.OpenFile(temporary, flags)
+	if !errors.Is(err, fs.ErrNotExist) {
+		return file, err
+	}
+
+	if err := s.makeSubdirectory(client, dir); err != nil {
+		return nil, err
+	}
+
+	return client.OpenFile(temporary, flags)
+}
+
+// makeSubdirectory makes dir and its parents, but never the root.
+func (s *store) makeSubdirectory(client *sftp.Client, dir string) error {
+	if dir == "." {
+		return nil
+	}
+	if err := s.makeSubdirectory(client, path.Dir(dir)); err != nil {
+		return err
+	}
+
+	// SFTP has no status for "exists".
+	if err := client.Mkdir(s.path(dir)); err != nil {
+		if _, statErr := client.Stat(s.path(dir)); statErr != nil {
+			return err
+		}
+	}
+	syncDirectory(client, s.path(path.Dir(dir)))
+
+	return nil
+}
+
+func write(client *sftp.Client, file *sftp.File, content io.Reader) error {
+	_, err := file.ReadFromWithConcurrency(content, 0)
+
+	if _, ok := client.HasExtension(fsyncExtension); ok && err == nil {
+		err = file.Sync()
+	}
+
+	return errors.Join(err, file.Close())
+}
+
+func rename(client *sftp.Client, from, to string) error {
+	if _, ok := client.HasExtension(renameExtension); ok {
+		return client.PosixRename(from, to)
+	}
+
+	// Plain SFTP does not rename over a file, as when a Put is repeated.
+	err := client.Rename(from, to)
+	if err == nil || client.Remove(to) != nil {
+		return err
+	}
+
+	return client.Rename(from, to)
+}
+
+// syncDirectory does what it can: OpenSSH syncs a directory that is opened like
+// a file, but the protocol does not promise it.
+func syncDirectory(client *sftp.Client, path string) {
+	if _, ok := client.HasExtension(fsyncExtension); !ok {
+		return
+	}
+
+	if dir, err := client.Open(path); err == nil {
+		_ = dir.Sync()
+		go dir.Close()
+	}
+}
+
+func (s *store) Get(ctx context.Context, name string, offset int64, buf []byte) (int, error) {
+	if err := cloudio.CheckRange(name, offset); err != nil {
+		return 0, err
+	}
+
+	// The read may outlive this call, so it has a buffer of its own. Beside the
+	// work of ssh, the copy is nothing.
+	own := make([]byte, len(buf))
+	filled := 0
+
+	err := s.do(ctx, "get", name, func(client *sftp.Client) error {
+		file, err := client.Open(s.path(name))
+		if err != nil {
+			return err
+		}
+		defer func() { go file.Close() }() // not worth a round trip
+
+		filled, err = read(ctx, file, offset, own)
+
+		return err
+	})
+	if err != nil {
+		return 0, err
+	}
+
+	return copy(buf, own[:filled]), nil
+}
+
+func read(ctx context.Context, file *sftp.File, offset int64, buf []byte) (int, error) {
+	filled := 0
+
+	for filled < len(buf) && ctx.Err() == nil {
+		n, err := file.ReadAt(buf[filled:min(filled+readStep, len(buf))], offset+int64(filled))
+		filled += n
+
+		if errors.Is(err, io.EOF) {
+			return filled, confirmEnd(file, offset+int64(filled))
+		}
+		if err != nil {
+			return filled, err
+		}
+	}
+
+	return filled, ctx.Err()
+}
+
+// confirmEnd is needed because the library also says EOF for a short packet and
+// for a broken connection, and either would make the object look truncated.
+func confirmEnd(file *sftp.File, end int64) error {
+	info, err := file.Stat()
+	if err == nil && info.Size() > end {
+		return errors.New("the transfer broke off")
+	}
+
+	return err
+}

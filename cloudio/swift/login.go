@@ -1,0 +1,140 @@
+package swift
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"net/url"
+	"strings"
+	"time"
+
+	ncw "github.com/ncw/swift/v2"
+
+	"github.com/fmsrfs/fmsrfs/cloudio/internal/report"
+	"github.com/fmsrfs/fmsrfs/cloudio/internal/web"
+)
+
+const loginTimeout = time.Minute
+
+// Login holds the credentials of Swift's own v1 authentication, or of Keystone v3.
+type Login struct {
+	URL      string
+	User     string
+	Password string // or v1's key
+
+	// Keystone is nil for v1.
+	Keystone *Keystone
+}
+
+// Keystone holds what a Keystone v3 login has besides a user and a password. An
+// application credential takes the place of the password and the project.
+type Keystone struct {
+	UserID                         string
+	UserDomain, UserDomainID       string
+	Project, ProjectID             string
+	ProjectDomain, ProjectDomainID string
+
+	CredentialID, CredentialName, CredentialSecret string
+
+	Region    string
+	Interface string // public if empty
+}
+
+// session is what a login grants.
+type session struct {
+	storage url.URL
+	token   string
+}
+
+func (s *session) authorize(request *http.Request) {
+	request.Header.Set("X-Auth-Token", s.token)
+}
+
+func (l Login) perform(ctx context.Context, transport http.RoundTripper) (*session, error) {
+	ctx, cancel := context.WithTimeout(ctx, loginTimeout)
+	defer cancel()
+
+	connection := l.connection()
+	connection.Transport = bounded{transport}
+	connection.ConnectTimeout = 2 * loginTimeout // the context ends first
+
+	if err := connection.Authenticate(ctx); err != nil {
+		return nil, l.explain(err, connection.AuthToken != "")
+	}
+
+	storage, err := web.ParseEndpoint("the storage URL that the login gave", connection.StorageUrl)
+	if err != nil {
+		return nil, err
+	}
+	if storage.Scheme == "http" && strings.HasPrefix(strings.ToLower(l.URL), "https:") {
+		return nil, report.Denied("the login was over HTTPS, but its token would go to " + storage.Host +
+			" over plain HTTP; choose another interface or region")
+	}
+
+	return &session{storage: *storage, token: connection.AuthToken}, nil
+}
+
+func (l Login) connection() *ncw.Connection {
+	c := &ncw.Connection{AuthVersion: 1, AuthUrl: l.URL, UserName: l.User, ApiKey: l.Password}
+
+	k := l.Keystone
+	if k == nil {
+		return c
+	}
+
+	// clouds.yaml often leaves the version out.
+	c.AuthVersion, c.AuthUrl = 3, strings.TrimSuffix(strings.TrimRight(l.URL, "/"), "/v3")+"/v3"
+
+	c.UserId, c.Domain, c.DomainId = k.UserID, k.UserDomain, k.UserDomainID
+	if k.UserDomain == "" && k.UserDomainID == "" {
+		c.DomainId = "default"
+	}
+
+	c.Tenant, c.TenantId = k.Project, k.ProjectID
+	c.TenantDomain, c.TenantDomainId = k.ProjectDomain, k.ProjectDomainID
+	c.ApplicationCredentialId, c.ApplicationCredentialName = k.CredentialID, k.CredentialName
+	c.ApplicationCredentialSecret = k.CredentialSecret
+	c.Region, c.EndpointType = k.Region, ncw.EndpointType(strings.TrimSuffix(k.Interface, "URL"))
+
+	return c
+}
+
+// explain leaves the body of a refusal out, since it may echo the credentials.
+func (l Login) explain(err error, gotToken bool) error {
+	refusal, ok := errors.AsType[*ncw.Error](err)
+	if !ok {
+		return fmt.Errorf("log in: %w", err)
+	}
+
+	switch status := refusal.StatusCode; {
+	case status == http.StatusBadRequest, status == http.StatusUnauthorized, status == http.StatusForbidden:
+		return report.Denied(fmt.Sprintf("%s refused the login (HTTP %d); check the credentials", l.URL, status))
+	case status == 0 && gotToken:
+		return report.Denied(l.URL + " knows of no object store for this login; check the project, region and interface")
+	case status == 0:
+		return fmt.Errorf("%s gave no token; is it the authentication URL?", l.URL)
+	default:
+		return fmt.Errorf("log in at %s: HTTP %d", l.URL, status)
+	}
+}
+
+// bounded cuts answers short, since the library reads them whole.
+type bounded struct {
+	inner http.RoundTripper
+}
+
+func (b bounded) RoundTrip(request *http.Request) (*http.Response, error) {
+	response, err := b.inner.RoundTrip(request)
+	if err != nil {
+		return nil, err
+	}
+
+	response.Body = struct {
+		io.Reader
+		io.Closer
+	}{io.LimitReader(response.Body, web.MaxDocument), response.Body}
+
+	return response, nil
+}
