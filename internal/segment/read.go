@@ -3,19 +3,9 @@ package segment
 import (
 	"context"
 	"fmt"
-	"time"
 
 	"github.com/fmsrfs/fmsrfs/coding"
 	"github.com/fmsrfs/fmsrfs/integrity"
-)
-
-const (
-	// While no server has answered there is no peer to compare with. A read then
-	// waits for a multiple of the expected time. With k > 1 it takes several hung
-	// servers to get there, so it also allows for a very slow link.
-	expectedFactor = 3
-	silentWait     = 5 * time.Second
-	slowLinkRate   = 128 << 10 // bytes a second
 )
 
 // Read fills buf with the segment's bytes from offset on. It fetches only the
@@ -75,76 +65,14 @@ func (c *Cluster) readRows(ctx context.Context, r Record, servers ServerSet, off
 	f := newFetched(r)
 	defer f.release()
 
-	if !c.gather(ctx, r, servers, rowsOf(offset, len(buf), r.Params.RowSize()), f, report) {
+	g := gathering{Cluster: c, record: r, fetched: f, report: report, spares: c.ranking.order(servers)}
+	if !g.run(ctx, rowsOf(offset, len(buf), r.Params.RowSize())) {
 		return false
 	}
 
 	f.decode(buf, offset, integrity.ChunkSet{})
 
 	return true
-}
-
-// gather fetches until the rows are decodable, and reports whether they are.
-func (c *Cluster) gather(ctx context.Context, r Record, servers ServerSet, rows Range, f *fetched, report *Report) bool {
-	requests := newFlight[*piece](ctx, servers.Len())
-	defer requests.cancel()
-
-	spares := c.ranking.order(servers)
-
-	var stalled ServerSet
-
-	defer func() { c.ranking.giveUp(stalled&requests.pending, report) }()
-
-	for span, lacking := rows, r.Params.Need; lacking > 0; span, lacking = f.lacking(span) {
-		for ; len(spares) > 0 && (requests.pending&^stalled).Len() < lacking; spares = spares[1:] {
-			c.startFetch(requests, r, spares[0], r.code.ChunksOf(spares[0]), span)
-		}
-
-		limit := c.patience(requests, r, span)
-
-		if requests.pending&^stalled == 0 {
-			// With k shards at hand, however damaged, a salvage may need no more.
-			if requests.pending == 0 || (servers&^(requests.pending|report.Missing|report.Unreachable)).Len() >= r.Params.Need {
-				return false
-			}
-
-			limit = forever
-		}
-
-		if l, ok := requests.wait(limit); ok {
-			c.ranking.observe(l.server, len(l.result.buffer.bytes), l.took, l.err)
-			f.add(l.result, report)
-		} else if ctx.Err() == nil {
-			stalled = requests.pending
-		} else {
-			return false
-		}
-	}
-
-	return true
-}
-
-func (c *Cluster) startFetch(requests *flight[*piece], r Record, server int, chunks []int, rows Range) {
-	requests.start(server, func(ctx context.Context) (*piece, error) {
-		p := c.fetch(ctx, r, server, chunks, rows)
-		return p, p.err
-	})
-}
-
-// patience returns how long to wait for the next of a read's requests.
-func (c *Cluster) patience(requests *flight[*piece], r Record, rows Range) time.Duration {
-	if limit := requests.patience(); limit != forever {
-		return limit
-	}
-
-	size := rows.length() * r.code.PerServer() * integrity.SealedSize
-	limit := grace + expectedFactor*c.ranking.expected(size)
-
-	if r.Params.Need > 1 {
-		limit += silentWait + time.Duration(size/slowLinkRate)*time.Second
-	}
-
-	return limit
 }
 
 // readSubsets reports whether some k servers gave bytes that are accepted.
