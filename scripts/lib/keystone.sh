@@ -53,11 +53,11 @@ CONF
   keystone_manage bootstrap --bootstrap-password "$keystone_password" \
     --bootstrap-region-id one --bootstrap-public-url "$keystone_url"
 
-  OS_KEYSTONE_CONFIG_DIR=$dir launch keystone /usr/bin/python3 "$scripts/lib/keystone.py" serve "$port"
+  OS_KEYSTONE_CONFIG_DIR=$dir launch keystone /usr/bin/python3 "$scripts/lib/run_keystone.py" serve "$port"
   await keystone "$port"
 
   local credential
-  credential=$(/usr/bin/python3 "$scripts/lib/keystone.py" populate \
+  credential=$(/usr/bin/python3 "$scripts/lib/run_keystone.py" populate \
     "$keystone_url" "$keystone_password" "http://127.0.0.1:$swift_port")
 
   publish FMSRFS_TEST_KEYSTONE "$keystone_url" FMSRFS_TEST_KEYSTONE_PASSWORD "$keystone_password"

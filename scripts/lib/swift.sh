@@ -36,7 +36,7 @@ CONF
 # short S3 pages let a test cross several with few objects.
 launch_swift_proxy() {
   local auth=tempauth
-  [[ -z ${keystone_url-} ]] || auth='tempauth authtoken keystoneauth'
+  [[ -z ${keystone_url-} ]] || auth='authtoken keystoneauth tempauth'
 
   swift_defaults "$swift_port" >"$dir/proxy.conf"
   cat >>"$dir/proxy.conf" <<CONF
