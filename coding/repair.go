@@ -22,7 +22,7 @@ const (
 
 // Plan says how to rebuild one server's shard.
 type Plan struct {
-	// Helpers are the code chunks to download.
+	// Helpers are the code chunks to download, in order.
 	Helpers []int
 	// Mix turns the helpers into the server's new chunks.
 	Mix Matrix
@@ -33,8 +33,8 @@ type Plan struct {
 }
 
 // PlanRepair plans on coefficients alone, with as few helper chunks as it finds.
-// The result is always MDS. It reports false if the survivors, which are other
-// servers than the lost one in order of preference, are too few.
+// The result is always MDS. It reports false if the survivors, which do not
+// include the lost server, are too few.
 func (c Code) PlanRepair(lost int, survivors []int, random *rand.Rand) (Plan, bool) {
 	regenerates := len(survivors) == c.Servers-1 && len(survivors) < c.Natives()
 	if regenerates && c.subsets() <= maxSubsets {
@@ -43,7 +43,7 @@ func (c Code) PlanRepair(lost int, survivors []int, random *rand.Rand) (Plan, bo
 		}
 	}
 
-	basis, inverse, ok := c.Solve(c.ChunksOf(survivors...))
+	basis, inverse, ok := c.Solve(slices.Sorted(slices.Values(c.ChunksOf(survivors...))))
 	if !ok {
 		return Plan{}, false
 	}
@@ -137,7 +137,7 @@ func (c Code) addHelper(lost int, helpers []int, gaps gapList) []int {
 		}
 	}
 
-	return append(helpers, best)
+	return slices.Sorted(slices.Values(append(helpers, best)))
 }
 
 // bestMix is the two-phase check. Every candidate is MDS; of a few, it takes

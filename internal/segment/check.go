@@ -16,9 +16,9 @@ const (
 	parallelWindows = 4
 )
 
-// Check tests some rows on all servers: tags first, then the row check. Damage
-// is in the report; the error is for ctx and misuse. A token is optional, and
-// must never be given again.
+// Check tests some rows on all servers: tags first, then the row check. Agents
+// send sketches instead of rows. Damage is in the report; the error is for ctx
+// and misuse. A token is optional, and must never be given again.
 func (c *Cluster) Check(ctx context.Context, r Record, rows []Range, token *Token) (Report, error) {
 	var report Report
 
@@ -35,7 +35,16 @@ func (c *Cluster) Check(ctx context.Context, r Record, rows []Range, token *Toke
 	}
 
 	report.noteUnstored(r)
-	c.checkBlocks(ctx, r, rows, &report)
+
+	if c.HasAgents() {
+		c.checkSketches(ctx, r, rows, &report)
+	} else {
+		c.checkBlocks(ctx, r, rows, &report)
+	}
+
+	if token != nil {
+		c.checkToken(ctx, r, *token, &report)
+	}
 
 	if err := ctx.Err(); err != nil {
 		return Report{}, err
@@ -49,7 +58,7 @@ func (c *Cluster) checkBlocks(ctx context.Context, r Record, rows []Range, repor
 	windows := cutRanges(rows, max(1, windowBytes/(r.code.Chunks()*integrity.SealedSize)))
 
 	for batch := range slices.Chunk(windows, parallelWindows) {
-		servers := r.stored() &^ (report.Missing | report.Unreachable)
+		servers := report.responsive(r)
 		findings := make([]Report, len(batch))
 
 		var running sync.WaitGroup

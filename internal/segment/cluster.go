@@ -24,6 +24,7 @@ type Cluster struct {
 	stores []cloudio.Store
 
 	ranking  ranking
+	standing standing
 	salvages salvageCache
 	checking semaphore
 }
@@ -33,13 +34,9 @@ func NewCluster(key integrity.AuditKey, stores []cloudio.Store) *Cluster {
 	return &Cluster{
 		key: key, stores: stores,
 		salvages: salvageCache{running: make(semaphore, 1)},
+		standing: standing{wait: agentWait},
 		checking: make(semaphore, fullChecks),
 	}
-}
-
-// HasAgents says whether Check can use a token now.
-func (c *Cluster) HasAgents() bool {
-	return false
 }
 
 // admit refuses a record that does not fit the cluster.

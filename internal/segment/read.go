@@ -44,6 +44,10 @@ func (c *Cluster) ReadVerified(ctx context.Context, r Record, offset int, buf []
 		return report, nil
 	}
 
+	if err := ctx.Err(); err != nil {
+		return Report{}, err // abandoned requests say nothing about servers
+	}
+
 	if err := c.readSalvaged(ctx, r, offset, buf, &report); err != nil || accept(buf) {
 		return report, err
 	}

@@ -8,6 +8,10 @@ import (
 	"github.com/fmsrfs/fmsrfs/integrity"
 )
 
+// helperPatience makes a repair wait longer than a read. No user waits for it,
+// and giving up on a helper costs a download of the whole segment.
+const helperPatience = 10
+
 // Repair rebuilds the bad servers' shards under fresh generations, from verified
 // input only and with as little traffic as it can. It returns the new record and
 // deletes nothing. The report names other servers found damaged on the way, and
@@ -25,7 +29,9 @@ func (c *Cluster) Repair(ctx context.Context, r Record, bad ServerSet) (Record, 
 	}
 
 	b, err := c.rebuild(ctx, r, bad, &report)
-	if err != nil {
+	if ctx.Err() != nil {
+		return r, Report{}, ctx.Err() // abandoned requests say nothing about servers
+	} else if err != nil {
 		return r, report, err
 	}
 	defer b.buffer.release()
@@ -35,7 +41,7 @@ func (c *Cluster) Repair(ctx context.Context, r Record, bad ServerSet) (Record, 
 	next, puts := c.write(ctx, next, bad, b.source, b.mix)
 
 	if err := ctx.Err(); err != nil {
-		return r, report, err
+		return r, Report{}, err
 	}
 
 	report.forget(bad)
@@ -69,6 +75,10 @@ type rebuilt struct {
 func (c *Cluster) rebuild(ctx context.Context, r Record, bad ServerSet, report *Report) (rebuilt, error) {
 	if bad.Len() == 1 {
 		lost := bad.Indexes()[0]
+		if b, ok := c.rebuildOnServers(ctx, r, lost, report); ok {
+			return b, nil
+		}
+
 		survivors := r.stored() &^ (bad | report.failed() | c.ranking.hung())
 
 		if plan, ok := r.code.PlanRepair(lost, survivors.Indexes(), newRandom()); ok && !plan.Exact {
@@ -122,18 +132,20 @@ func newRebuilt(r Record, plan coding.Plan) rebuilt {
 	return rebuilt{source: newTable(held.bytes, width), mix: coding.Identity(width), code: plan.Next, buffer: held}
 }
 
-func (c *Cluster) fetchHelpers(ctx context.Context, r Record, helpers []int, f *fetched, report *Report) bool {
-	requests := newFlight[*piece](ctx, r.Params.Servers)
-	defer requests.cancel()
-
-	var byServer [coding.MaxServers][]int
-
-	for _, chunk := range helpers {
+func (r Record) chunksByServer(chunks []int) (byServer [coding.MaxServers][]int) {
+	for _, chunk := range chunks {
 		server := chunk / r.code.PerServer()
 		byServer[server] = append(byServer[server], chunk)
 	}
 
-	for server, chunks := range byServer {
+	return byServer
+}
+
+func (c *Cluster) fetchHelpers(ctx context.Context, r Record, helpers []int, f *fetched, report *Report) bool {
+	requests := newFlight[*piece](ctx, r.Params.Servers)
+	defer requests.cancel()
+
+	for server, chunks := range r.chunksByServer(helpers) {
 		if len(chunks) > 0 {
 			c.startFetch(requests, r, server, chunks, Range{0, r.dataRows()})
 		}
@@ -157,10 +169,6 @@ func (c *Cluster) fetchHelpers(ctx context.Context, r Record, helpers []int, f *
 
 	return true
 }
-
-// helperPatience makes a repair wait longer than a read. No user waits for it,
-// and giving up on a helper costs a download of the whole segment.
-const helperPatience = 10
 
 // readWhole returns the segment, and the buffer that holds it, if any. The bad
 // servers are read only by a salvage, whose row check finds wrong coding.

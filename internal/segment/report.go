@@ -58,6 +58,11 @@ func (r *Report) failed() ServerSet {
 	return r.Missing | r.Corrupt | r.Unreachable
 }
 
+// responsive returns the servers that may still show a shard.
+func (r *Report) responsive(record Record) ServerSet {
+	return record.stored() &^ (r.Missing | r.Unreachable)
+}
+
 // note files a server under the kind of its error.
 func (r *Report) note(server int, err error) {
 	switch {

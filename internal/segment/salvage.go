@@ -84,7 +84,7 @@ func (c *Cluster) readSalvaged(ctx context.Context, r Record, offset int, buf []
 		return err
 	}
 
-	if (r.stored() &^ (report.Missing | report.Unreachable)).Len() < r.Params.Need {
+	if report.responsive(r).Len() < r.Params.Need {
 		return report.failure(r)
 	}
 
