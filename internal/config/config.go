@@ -31,7 +31,7 @@ type Config struct {
 
 // Check is the settings of fsck and the idle checker.
 type Check struct {
-	Sample      float64 // the share of rows that a round reads
+	Sample      float64 // the share of rows that fsck reads
 	Block       int64   // the upper bound of a check block, in bytes
 	IdleAfter   time.Duration
 	Every       time.Duration // between rounds; 0 turns the checker off

@@ -15,6 +15,12 @@ import (
 const (
 	daysInMonth     = float64(units.Month / units.Day)
 	requestsInPrice = 1000
+
+	// These describe the idle checker: each round samples enough rows to find 1%
+	// damage 99 times in 100, and the sweep aims to end early in its period.
+	roundRows = 459
+	blockSize = 4 * units.KiB
+	sweepPace = 0.8
 )
 
 // Archive is the sizes that the bills depend on.
@@ -70,6 +76,15 @@ func (t traffic) times(factor float64) traffic {
 	return traffic{bytes: t.bytes * factor, requests: t.requests * factor}
 }
 
+// within cuts traffic down to a budget.
+func (t traffic) within(budget traffic) traffic {
+	if budget.bytes <= 0 || budget.requests <= 0 {
+		return traffic{}
+	}
+
+	return t.times(min(1, budget.bytes/t.bytes, budget.requests/t.requests))
+}
+
 func (t traffic) download(p *config.Prices) float64 {
 	return t.bytes/units.GiB*p.Download + t.requests/requestsInPrice*p.Get
 }
@@ -112,25 +127,39 @@ func Of(a Archive, check config.Check) Estimate {
 	return e
 }
 
-// monthlyChecks is what the idle checker reads from all servers: its samples and
-// its sweep, cut down to its daily budget.
+// monthlyChecks is what the idle checker reads from all servers. The sweep comes
+// first, and samples get what is left of half of the daily budget. The few
+// requests for the catalog are left out.
 func (a Archive) monthlyChecks(check config.Check) traffic {
+	if check.Every == 0 || a.Segments == 0 {
+		return traffic{}
+	}
+
 	var stored float64
 	for _, server := range a.Servers {
 		stored += float64(server.StoredBytes)
 	}
 
-	if check.Every == 0 || stored == 0 {
-		return traffic{}
+	rounds, segments := float64(units.Day)/float64(check.Every), float64(a.Segments)
+	budget := traffic{float64(check.DailyBytes), float64(check.DailyRequests)}
+
+	// Each round sweeps one segment at least.
+	swept := max(rounds, segments*float64(units.Day)/(sweepPace*float64(check.SweepPeriod)))
+	sweep := traffic{stored / segments, float64(len(a.Servers))}.times(swept).within(budget)
+
+	blocks := min(float64(roundRows*len(a.Servers)*a.chunksInShard()), stored/blockSize)
+	left := traffic{budget.bytes/2 - sweep.bytes, budget.requests/2 - sweep.requests}
+	samples := traffic{blocks * blockSize, blocks}.times(rounds).within(left)
+
+	return traffic{sweep.bytes + samples.bytes, sweep.requests + samples.requests}.times(daysInMonth)
+}
+
+func (a Archive) chunksInShard() int {
+	if a.Regenerating {
+		return len(a.Servers) - a.Need
 	}
 
-	perDay := float64(units.Day)
-	share := check.Sample*perDay/float64(check.Every) + perDay/float64(check.SweepPeriod)
-	daily := traffic{bytes: stored * share, requests: stored * share / float64(check.Block)}
-
-	allowed := min(1, float64(check.DailyBytes)/daily.bytes, float64(check.DailyRequests)/daily.requests)
-
-	return daily.times(allowed * daysInMonth)
+	return 1
 }
 
 // repair is a way to rebuild one server: so many helpers each give so much.
@@ -149,7 +178,7 @@ func (a Archive) ownRepair() repair {
 		return a.conventionalRepair()
 	}
 
-	nativeChunks := a.Need * (len(a.Servers) - a.Need)
+	nativeChunks := a.Need * a.chunksInShard()
 
 	return repair{len(a.Servers) - 1, traffic{float64(a.DataBytes) / float64(nativeChunks), float64(a.Segments)}}
 }

@@ -70,21 +70,22 @@ func TestReedSolomonAvoidsADearServer(t *testing.T) {
 }
 
 func TestChecksKeepToTheBudget(t *testing.T) {
-	check := config.Check{
-		Sample: 0.01, Block: units.MiB, Every: units.Day, SweepPeriod: 100 * units.Day,
-		DailyBytes: math.MaxInt64, DailyRequests: math.MaxInt64,
-	}
-
+	check := config.Check{Every: units.Day, SweepPeriod: 125 * units.Day, DailyBytes: math.MaxInt64, DailyRequests: math.MaxInt64}
 	monthly := func() *float64 { return new(Of(archiveOf(4, 2), check).Checks) }
-	const perGiB = 0.1 + 1.024*0.001
 
-	near(t, "without a limit", monthly(), 30*44*perGiB)
+	// A day's sweep is a hundredth of the archive, and its sample 459 rows of 8 blocks.
+	const (
+		sweep  = 22*0.1 + 320*4*0.001/1000
+		sample = 459 * 8 * (4096*0.1/units.GiB + 0.001/1000)
+	)
 
-	check.DailyBytes = 10 * units.GiB
-	near(t, "with a limit on bytes", monthly(), 30*10*perGiB)
+	near(t, "without a limit", monthly(), 30*(sweep+sample))
 
-	check.DailyRequests = 1024
-	near(t, "with a limit on requests", monthly(), 30*1*perGiB)
+	check.DailyBytes = 11 * units.GiB
+	near(t, "with a limit on bytes", monthly(), 30*sweep/2)
+
+	check.DailyRequests = 320
+	near(t, "with a limit on requests", monthly(), 30*sweep/4)
 
 	check.Every = 0
 	near(t, "with the checker off", monthly(), 0)

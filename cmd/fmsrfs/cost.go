@@ -1,0 +1,103 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"math"
+	"strconv"
+
+	"github.com/spf13/cobra"
+
+	"github.com/fmsrfs/fmsrfs/archive"
+	"github.com/fmsrfs/fmsrfs/internal/cost"
+	"github.com/fmsrfs/fmsrfs/internal/daemon"
+	"github.com/fmsrfs/fmsrfs/internal/units"
+)
+
+func (a *app) costCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "cost",
+		Short: "Estimate the cost of storage, checks and a repair",
+		Long: `Estimates, from the archive's size and the prices in config.toml, what a month of
+storage and idle checks costs, and what rebuilding each server would cost beside a
+conventional Reed-Solomon repair. Give each server's table a line such as:
+
+  prices = { storage = 0.02, download = 0.09, upload = 0, get = 0.0004, put = 0.005 }
+
+These are for a GB stored a month, a GB moved, and 1,000 requests. For a server
+that costs nothing, write prices = {}.`,
+		Example: "  fmsrfs cost",
+		Args:    takes(0, 0),
+		RunE:    a.action(func(ctx context.Context, _ []string) error { return a.runCost(ctx) }),
+	}
+}
+
+func (a *app) runCost(ctx context.Context) error {
+	settings, err := a.settings()
+	if err != nil {
+		return err
+	}
+
+	status, err := perform(ctx, a, daemon.Status, archive.StatusOptions{})
+	if err != nil {
+		return err
+	}
+	if len(settings.Servers) != len(status.Servers) {
+		return fmt.Errorf("config.toml lists %d servers, but the archive has %d; give it one [[server]] table for each",
+			len(settings.Servers), len(status.Servers))
+	}
+
+	sizes := cost.Archive{Regenerating: status.Code == "fmsr", Need: status.Need, Segments: status.Segments, DataBytes: status.DataBytes}
+	for i, server := range status.Servers {
+		sizes.Servers = append(sizes.Servers, cost.Server{StoredBytes: server.StoredBytes, Prices: settings.Servers[i].Prices})
+	}
+
+	estimate := cost.Of(sizes, settings.Check)
+
+	return show(a, estimate, nil, func() { a.printCost(estimate) })
+}
+
+func (a *app) printCost(e cost.Estimate) {
+	rows := [][]string{{"SERVER", "STORED", "STORAGE/MONTH", "CHECKS/MONTH", "ITS REPAIR", "WITH REED-SOLOMON"}}
+
+	for _, s := range e.Servers {
+		rows = append(rows, []string{
+			number(s.Server), units.FormatSize(s.StoredBytes), money(s.Storage), money(s.Checks), money(s.Repair), money(s.ReedSolomonRepair),
+		})
+	}
+
+	a.out.table(rows)
+	a.out.blank()
+
+	switch {
+	case e.Complete:
+		a.out.line("A month costs %s: %s for storage and %s for checks.", money(&e.Total), money(&e.Storage), money(&e.Checks))
+	case len(e.Unpriced) < len(e.Servers):
+		a.out.line("A month costs at least %s: %s for storage and %s for checks.", money(&e.Total), money(&e.Storage), money(&e.Checks))
+	}
+
+	a.out.line("While mounted and idle, checks read %s a month in %s.",
+		units.FormatSize(e.CheckBytes), units.Count(e.CheckRequests, "request"))
+	a.out.line("Repairing one server downloads %s; a conventional Reed-Solomon repair downloads %s.",
+		units.FormatSize(e.RepairBytes), units.FormatSize(e.ReedSolomonRepairBytes))
+
+	if !e.Complete {
+		a.out.line("config.toml has no prices for %s; `fmsrfs cost --help` shows how to add them.", serverList(e.Unpriced))
+	}
+}
+
+// money keeps three significant digits of a small amount, so none looks free.
+func money(amount *float64) string {
+	const cents = 2
+
+	if amount == nil {
+		return "unknown"
+	}
+
+	decimals := cents
+	if *amount > 0 {
+		decimals = max(cents, cents-int(math.Floor(math.Log10(*amount))))
+	}
+
+	return strconv.FormatFloat(*amount, 'f', decimals, 64)
+}

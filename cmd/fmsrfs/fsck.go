@@ -1,0 +1,130 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"strconv"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/fmsrfs/fmsrfs/archive"
+	"github.com/fmsrfs/fmsrfs/internal/config"
+	"github.com/fmsrfs/fmsrfs/internal/daemon"
+	"github.com/fmsrfs/fmsrfs/internal/units"
+)
+
+func (a *app) fsckCommand() *cobra.Command {
+	var options archive.CheckOptions
+
+	c := &cobra.Command{
+		Use:        "fsck [PATH...]",
+		SuggestFor: []string{"check", "verify", "scrub"},
+		Short:      "Spot-check the servers",
+		Long: `Reads a fresh random sample from every server, names those that have lost or
+altered data, and gives the chance that it would have noticed damage. It changes
+nothing, unless --repair is given. With paths in the archive, it checks only the
+segments that hold them.
+
+It exits 0 if all is well, 3 if redundancy is reduced, and 4 if data is lost.`,
+		Example: `  fmsrfs fsck
+  fmsrfs fsck --confidence 0.99 --damage 1%
+  fmsrfs fsck --full --repair
+  fmsrfs fsck --full photos/2025`,
+		RunE: a.action(func(ctx context.Context, paths []string) error {
+			if err := validateCheck(options); err != nil {
+				return err
+			}
+			options.Paths = paths
+
+			result, err := perform(ctx, a, daemon.Check, options)
+			if !hasResult(err) {
+				return err
+			}
+
+			return show(a, result, err, func() { a.printCheck(result, true) })
+		}),
+	}
+
+	addCheckFlags(c, &options)
+	c.Flags().BoolVar(&options.Repair, "repair", false, "repair the damage that is found")
+
+	return c
+}
+
+// addCheckFlags adds what fsck and audit run share.
+func addCheckFlags(c *cobra.Command, options *archive.CheckOptions) {
+	part := parsedFlag{kind: "I/M", set: func(text string) (err error) {
+		options.Part, options.Parts, err = parsePart(text)
+		return err
+	}}
+
+	flags := c.Flags()
+	flags.Var(shareFlag(&options.Sample), "sample", "share of the data to read (default 1%)")
+	flags.BoolVar(&options.Full, "full", false, "read and verify every byte")
+	flags.Var(shareFlag(&options.Confidence), "confidence", "read enough to notice --damage with this chance")
+	flags.Var(shareFlag(&options.Damage), "damage", "share of damaged data to notice (default 1%); alone, it implies --confidence 99%")
+	flags.Var(sizeFlag(&options.CheckBlock, config.MinCheckBlock), "check-block", "size of each sampled piece (default 4 KiB to 256 KiB, by the archive's size)")
+	flags.Var(part, "part", "check only the Ith of M equal parts, counted from 1")
+}
+
+func parsePart(text string) (part, parts int, err error) {
+	first, second, _ := strings.Cut(text, "/")
+
+	part, partErr := strconv.Atoi(strings.TrimSpace(first))
+	parts, partsErr := strconv.Atoi(strings.TrimSpace(second))
+
+	if partErr != nil || partsErr != nil || part < 1 || part > parts {
+		return 0, 0, errors.New("write I/M with I from 1 to M, such as 2/8")
+	}
+
+	return part, parts, nil
+}
+
+func validateCheck(options archive.CheckOptions) error {
+	sample, confidence := options.Sample != 0, options.Confidence != 0
+
+	switch {
+	case sample && confidence || options.Full && (sample || confidence):
+		return usagef("--sample, --confidence and --full each say how much to read; give only one of them")
+	case options.Confidence == 1:
+		return usagef("no sample gives a confidence of 100%%; use --full")
+	default:
+		return nil
+	}
+}
+
+func (a *app) printCheck(result archive.CheckResult, owner bool) {
+	var (
+		rows     = [][]string{{"SERVER", "STATE", "READ", "MISSING", "DAMAGED", "CATALOG", "URL"}}
+		problems []problem
+	)
+
+	for _, s := range result.Servers {
+		rows = append(rows, []string{
+			number(s.Server), s.State, units.FormatSize(s.BytesRead),
+			number(s.MissingShards), number(s.DamagedShards), number(s.DamagedCatalog), s.URL,
+		})
+		problems = append(problems, problem{s.Server, s.State, s.Reason})
+	}
+
+	a.out.table(rows)
+	a.out.blank()
+
+	a.out.line("Read %s of the %s stored in %s.",
+		units.FormatSize(result.BytesRead), units.FormatSize(result.StoredBytes), units.Count(result.Segments, "segment"))
+	a.out.line("The chance of noticing damage to %s of a server's data was %s.",
+		units.ExactShare(result.Damage), units.FormatShare(result.DetectionProbability))
+
+	if repaired := result.Repaired; repaired != nil && repaired.Segments > 0 {
+		a.printRepair(*repaired)
+	}
+
+	if result.Healthy {
+		a.out.line("The archive is healthy.")
+		return
+	}
+
+	a.printProblems(problems, owner)
+	a.printLostFiles(result.LostFiles)
+}

@@ -1,0 +1,47 @@
+package main
+
+import (
+	"context"
+
+	"github.com/spf13/cobra"
+
+	"github.com/fmsrfs/fmsrfs/archive"
+	"github.com/fmsrfs/fmsrfs/internal/daemon"
+	"github.com/fmsrfs/fmsrfs/internal/units"
+)
+
+func (a *app) getCommand() *cobra.Command {
+	var at archive.Point
+
+	c := &cobra.Command{
+		Use:   "get SRC DEST",
+		Short: "Copy a file or a tree out of the archive, without a mount",
+		Long: `Makes the local path DEST a copy of SRC, a file or tree in the archive, with its
+metadata. No file appears under its name before it is complete.
+
+It exits 0 if everything was delivered, even if some servers had to be avoided,
+and 4 if some data cannot be recovered.`,
+		Example: `  fmsrfs get photos ~/photos
+  fmsrfs get --at 2h projects/thesis ~/thesis-before-the-accident`,
+		Args: takes(2, 2),
+		RunE: a.action(func(ctx context.Context, args []string) error {
+			result, err := a.transfer(ctx, daemon.Get, args[1], args[0], at)
+			if !hasResult(err) && result.Failed == nil {
+				return err
+			}
+
+			if len(result.AvoidedServers) > 0 {
+				a.log.Warnf("had to avoid %s; run `%s`", serverList(result.AvoidedServers), a.suggest("fsck"))
+			}
+
+			return show(a, result, err, func() {
+				a.out.line("Fetched %s (%s); downloaded %s.",
+					units.Count(result.Files, "file"), units.FormatSize(result.Bytes), units.FormatSize(result.BytesRead))
+			})
+		}),
+	}
+
+	addAtFlag(c.Flags(), &at)
+
+	return c
+}

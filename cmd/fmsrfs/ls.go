@@ -1,0 +1,132 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"io/fs"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/fmsrfs/fmsrfs/archive"
+	"github.com/fmsrfs/fmsrfs/internal/daemon"
+)
+
+type listing struct {
+	Entries []listedEntry `json:"entries"`
+}
+
+// listedEntry spells out the mode, whose bits only Go programs know.
+type listedEntry struct {
+	Name    string `json:"name"`
+	Type    string `json:"type"`
+	Mode    string `json:"mode"`
+	Size    int64  `json:"size"`
+	ModTime string `json:"mtime"`
+	UID     uint32 `json:"uid"`
+	GID     uint32 `json:"gid"`
+	Links   uint32 `json:"links"`
+	Target  string `json:"target,omitempty"`
+}
+
+func (a *app) lsCommand() *cobra.Command {
+	var (
+		request = daemon.ListRequest{Path: "/"}
+		long    bool
+	)
+
+	c := &cobra.Command{
+		Use:   "ls [PATH]",
+		Short: "List a directory of the archive, without a mount",
+		Long: `Lists a directory of the archive, or its top. Control characters and bytes that
+are not UTF-8 are shown as escapes; scripts should use --json, which loses nothing.`,
+		Example: `  fmsrfs ls
+  fmsrfs ls -l --at 2026-03-31 photos`,
+		Args: takes(0, 1),
+		RunE: a.action(func(ctx context.Context, args []string) error {
+			if len(args) > 0 {
+				request.Path = args[0]
+			}
+
+			entries, err := perform(ctx, a, daemon.List, request)
+			if err != nil {
+				return err
+			}
+
+			return show(a, newListing(entries), nil, func() { a.printEntries(entries, long) })
+		}),
+	}
+
+	addAtFlag(c.Flags(), &request.At)
+	c.Flags().BoolVarP(&long, "long", "l", false, "show type, permissions, owner, size and time")
+
+	return c
+}
+
+func newListing(entries []archive.Entry) listing {
+	var l listing
+
+	for _, e := range entries {
+		l.Entries = append(l.Entries, listedEntry{
+			Name: e.Name, Type: typeName(e.Mode), Mode: octalMode(e.Mode), Size: e.Size,
+			ModTime: e.ModTime.Format(time.RFC3339Nano), UID: e.UID, GID: e.GID, Links: e.Links, Target: e.Target,
+		})
+	}
+
+	return l
+}
+
+func (a *app) printEntries(entries []archive.Entry, long bool) {
+	var rows [][]string
+
+	for _, e := range entries {
+		if !long {
+			a.out.line("%s", e.Name)
+			continue
+		}
+
+		name := e.Name
+		if e.Target != "" {
+			name += " -> " + e.Target
+		}
+
+		rows = append(rows, []string{
+			typeName(e.Mode), octalMode(e.Mode), fmt.Sprintf("%d:%d", e.UID, e.GID),
+			number(e.Size), e.ModTime.Local().Format(timeLayout), name,
+		})
+	}
+
+	a.out.table(rows)
+}
+
+func typeName(mode fs.FileMode) string {
+	switch mode.Type() {
+	case fs.ModeDir:
+		return "dir"
+	case fs.ModeSymlink:
+		return "symlink"
+	case fs.ModeNamedPipe:
+		return "fifo"
+	case fs.ModeSocket:
+		return "socket"
+	case fs.ModeDevice:
+		return "block"
+	case fs.ModeDevice | fs.ModeCharDevice:
+		return "char"
+	default:
+		return "file"
+	}
+}
+
+// octalMode gives the permissions as chmod takes them.
+func octalMode(mode fs.FileMode) string {
+	special := 0
+
+	for i, bit := range []fs.FileMode{fs.ModeSticky, fs.ModeSetgid, fs.ModeSetuid} {
+		if mode&bit != 0 {
+			special |= 1 << i
+		}
+	}
+
+	return fmt.Sprintf("%o%03o", special, uint32(mode.Perm()))
+}

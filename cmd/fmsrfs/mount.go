@@ -1,0 +1,163 @@
+package main
+
+import (
+	"context"
+	"os"
+	"os/signal"
+	"syscall"
+	"time"
+
+	"github.com/sirupsen/logrus"
+	"github.com/spf13/cobra"
+
+	"github.com/fmsrfs/fmsrfs/archive"
+	"github.com/fmsrfs/fmsrfs/fs"
+	"github.com/fmsrfs/fmsrfs/internal/config"
+	"github.com/fmsrfs/fmsrfs/internal/daemon"
+	"github.com/fmsrfs/fmsrfs/internal/health"
+)
+
+type mountFlags struct {
+	request        daemon.MountRequest
+	foreground     bool
+	detached       bool // this process is the daemon that another has started
+	passphraseFile string
+}
+
+func (a *app) mountCommand() *cobra.Command {
+	var f mountFlags
+
+	c := &cobra.Command{
+		Use:   "mount DIR",
+		Short: "Mount the archive",
+		Long: `Mounts the archive at DIR, which is created if needed, and returns once it is
+usable. A daemon stays behind; it logs to fmsrfs.log in the home. If the home has
+no archive, a trial one is created on four directories in it.
+
+With --at, the mount is read-only and can stand beside the live one.`,
+		Example: `  fmsrfs mount ~/archive
+  fmsrfs mount ~/archive --listen 9477 --cache-size 10G
+  fmsrfs mount ~/yesterday --at 1d`,
+		Args: takes(1, 1),
+	}
+
+	c.RunE = a.action(func(ctx context.Context, args []string) error {
+		// To the engine a zero means the configuration's value.
+		f.request.NoChecker = c.Flags().Changed("check-every") && f.request.CheckEvery == 0
+		if c.Flags().Changed("idle-after") {
+			f.request.IdleAfter = max(f.request.IdleAfter, time.Millisecond)
+		}
+
+		return a.runMount(ctx, args[0], f)
+	})
+
+	flags, request := c.Flags(), &f.request
+	flags.BoolVarP(&f.foreground, "foreground", "f", false, "stay in the foreground, and log to standard error")
+	flags.BoolVar(&request.Options.ReadOnly, "read-only", false, "refuse changes")
+	flags.BoolVar(&request.Options.AllowOther, "allow-other", false, "let other users in, as far as the files' permissions allow")
+	addAtFlag(flags, &request.Options.At)
+	flags.Var(sizeFlag(&request.CacheSize, config.MinCacheSize), "cache-size", "local disk for data that has been read")
+	flags.Var(sizeFlag(&request.SpoolSize, config.MinSpoolSize), "spool-size", "local disk for data not yet uploaded")
+	flags.Var(durationFlag(&request.IdleAfter), "idle-after", "start checking after this long without file activity")
+	flags.Var(durationFlag(&request.CheckEvery), "check-every", "time between idle checks; 0 turns them off")
+	flags.Var(listenFlag(&request.Listen), "listen", "serve the health page and metrics at PORT (on loopback) or HOST:PORT")
+	addPassphraseFlag(flags, &f.passphraseFile)
+
+	flags.BoolVar(&f.detached, "daemon", false, "")
+	_ = flags.MarkHidden("daemon")
+
+	return c
+}
+
+func (a *app) runMount(ctx context.Context, dir string, f mountFlags) error {
+	client, err := a.client()
+	if err != nil {
+		return err
+	}
+
+	if (f.detached || f.foreground) && !a.verbose {
+		a.log.SetLevel(logrus.InfoLevel)
+	}
+	if f.detached {
+		return daemon.ServeDetached(ctx, a.hurry, client)
+	}
+
+	if dir, err = localPath(dir); err != nil {
+		return err
+	}
+
+	request := f.request
+	request.Dir = daemon.Resolve(dir)
+	request.Options.ReadOnly = request.Options.ReadOnly || request.Options.At != archive.Point{}
+
+	if !archive.Exists(client.Home) {
+		if err := a.createDefaultArchive(ctx, client.Home, request, f.passphraseFile); err != nil {
+			return err
+		}
+	}
+
+	if f.foreground {
+		// The mount must outlive whoever reads its log.
+		signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE)
+
+		return daemon.MountForeground(ctx, a.hurry, client, request, a.showMount)
+	}
+
+	result, err := daemon.Mount(ctx, client, request, a.daemonArguments(client.Home, request.Dir))
+	if err == nil {
+		a.showMount(result)
+	}
+
+	return err
+}
+
+// daemonArguments name the home and the directory, for whoever reads `ps`.
+func (a *app) daemonArguments(home, dir string) []string {
+	args := []string{"mount", "--daemon", "--home", home, dir}
+	if a.verbose {
+		args = append(args, "--verbose")
+	}
+
+	return args
+}
+
+// createDefaultArchive first makes sure that the mount can succeed, so that a
+// mistake leaves nothing behind.
+func (a *app) createDefaultArchive(ctx context.Context, home string, request daemon.MountRequest, passphraseFile string) error {
+	if request.Options.ReadOnly {
+		return noArchive(home)
+	}
+
+	if err := fs.CheckMountPoint(request.Dir, home); err != nil {
+		return err
+	}
+	if request.Listen != "" {
+		if err := health.TryAddress(request.Listen); err != nil {
+			return err
+		}
+	}
+
+	passphrase, err := a.givenPassphrase(passphraseFile)
+	if err != nil {
+		return err
+	}
+
+	result, created, err := daemon.InitOnce(ctx, daemon.Client{Home: home, Log: a.log}, archive.InitOptions{Passphrase: passphrase})
+	if created {
+		a.console.note("Created an archive in %s, on %d directories of which any %d give everything back.",
+			home, len(result.Servers), result.Need)
+		a.adviseOwner(result, passphrase != "")
+	}
+
+	return err
+}
+
+func (a *app) showMount(result daemon.MountResult) {
+	_ = show(a, result, nil, func() {
+		a.out.line("Mounted at %s", result.MountPoint)
+
+		if result.HealthURL != "" {
+			a.out.line("Health page at %s", result.HealthURL)
+		}
+	})
+}

@@ -1,0 +1,54 @@
+package main
+
+import (
+	"context"
+
+	"github.com/spf13/cobra"
+
+	"github.com/fmsrfs/fmsrfs/archive"
+	"github.com/fmsrfs/fmsrfs/internal/daemon"
+	"github.com/fmsrfs/fmsrfs/internal/units"
+)
+
+func (a *app) putCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "put SRC DEST",
+		Short: "Copy a file or a tree into the archive, without a mount",
+		Long: `Makes DEST, a path in the archive, a copy of the local file or tree SRC, with its
+metadata, and then syncs. Run again after an interruption, it sends only the rest.
+Files that cannot be read are listed, and the exit code is then 1.`,
+		Example: `  fmsrfs put ~/photos photos
+  fmsrfs put big.iso images/big.iso`,
+		Args: takes(2, 2),
+		RunE: a.action(func(ctx context.Context, args []string) error {
+			result, err := a.transfer(ctx, daemon.Put, args[0], args[1], archive.Point{})
+			if !hasResult(err) && result.Failed == nil {
+				return err
+			}
+
+			return show(a, result, err, func() {
+				a.out.line("Stored %s (%s); uploaded %s.",
+					units.Count(result.Files, "file"), units.FormatSize(result.Bytes), units.FormatSize(result.BytesWritten))
+			})
+		}),
+	}
+}
+
+type transferOperation = daemon.Operation[daemon.TransferRequest, archive.TransferResult]
+
+// transfer runs a put or a get, and lists the files that failed.
+func (a *app) transfer(ctx context.Context, operation transferOperation, local, archived string, at archive.Point) (archive.TransferResult, error) {
+	local, err := localPath(local)
+	if err != nil {
+		return archive.TransferResult{}, err
+	}
+
+	request := daemon.TransferRequest{Local: local, Resolved: daemon.Resolve(local), Archived: archived, At: at}
+	result, err := perform(ctx, a, operation, request)
+
+	for _, failure := range result.Failed {
+		a.console.note("fmsrfs: %s: %s", failure.Path, failure.Error)
+	}
+
+	return result, err
+}

@@ -1,0 +1,113 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/fmsrfs/fmsrfs/archive"
+	"github.com/fmsrfs/fmsrfs/internal/daemon"
+	"github.com/fmsrfs/fmsrfs/internal/health"
+	"github.com/fmsrfs/fmsrfs/internal/units"
+)
+
+func (a *app) statusCommand() *cobra.Command {
+	var offline bool
+
+	c := &cobra.Command{
+		Use:   "status",
+		Short: "Show pending data, the servers' states, the last check and space",
+		Long: `Shows what waits to be uploaded, each server's state, the last check and the space
+in use. It asks whether each server answers, but reads no data: "damaged" comes
+from earlier checks and reads. It exits 0 whatever the states are.`,
+		Example: `  fmsrfs status
+  fmsrfs status --json | jq .pending_bytes`,
+		Args: takes(0, 0),
+		RunE: a.action(func(ctx context.Context, _ []string) error {
+			status, err := perform(ctx, a, daemon.Status, archive.StatusOptions{Probe: !offline})
+			if err != nil {
+				return err
+			}
+
+			return show(a, status, nil, func() { a.printStatus(status) })
+		}),
+	}
+
+	c.Flags().BoolVar(&offline, "offline", false, "show the last known states, without asking the servers")
+
+	return c
+}
+
+func (a *app) printStatus(s daemon.StatusResult) {
+	verdict := health.Judge(s.Status)
+	a.out.line("%s. %s", verdict.Headline, verdict.Margin)
+	a.out.blank()
+
+	a.out.table(statusFacts(s))
+	a.out.blank()
+
+	var (
+		rows     = [][]string{{"SERVER", "STATE", "STORED", "DAMAGED", "URL"}}
+		problems []problem
+	)
+
+	for _, server := range s.Servers {
+		rows = append(rows, []string{
+			number(server.Server), server.State, units.FormatSize(server.StoredBytes), number(server.DamagedShards), server.URL,
+		})
+		problems = append(problems, problem{server.Server, server.State, server.Reason})
+	}
+
+	a.out.table(rows)
+	a.printProblems(problems, true)
+}
+
+func statusFacts(s daemon.StatusResult) [][]string {
+	now := time.Now()
+
+	mounted := "no"
+	if s.Mounted {
+		mounted = fmt.Sprintf("%s (pid %d)", strings.Join(s.MountPoints, ", "), s.PID)
+	} else if s.PID != 0 {
+		mounted = fmt.Sprintf("no; the daemon (pid %d) is finishing its uploads", s.PID)
+	}
+
+	pending := "nothing"
+	if s.PendingBytes > 0 {
+		pending = units.FormatSize(s.PendingBytes) + " in the spool"
+	}
+
+	facts := [][]string{
+		{"Archive", fmt.Sprintf("%s (%s, any %d of %d servers)", s.ID, s.Code, s.Need, len(s.Servers))},
+		{"Mounted", mounted},
+		{"Commit", number(s.Commit)},
+		{"Pending", pending},
+	}
+
+	if s.UploadError != "" {
+		facts = append(facts, []string{"Uploads fail", s.UploadError})
+	}
+	if s.ReadOnly {
+		facts = append(facts, []string{"Read-only", s.ReadOnlyReason})
+	}
+
+	facts = append(facts,
+		[]string{"Data", fmt.Sprintf("%s in %s, stored as %s",
+			units.FormatSize(s.DataBytes), units.Count(s.Segments, "segment"), units.FormatSize(s.StoredBytes))},
+		[]string{"Cache", units.FormatSize(s.CacheBytes)},
+		[]string{"Last check", units.FormatAge(s.LastCheck, now)},
+	)
+
+	if s.Checker.Enabled {
+		facts = append(facts, []string{"Sweep", fmt.Sprintf("%s done; last finished: %s",
+			units.FormatShare(s.Checker.Coverage), units.FormatAge(s.Checker.LastSweep, now))})
+	}
+	if s.Tokens > 0 {
+		facts = append(facts, []string{"Tokens", number(s.Tokens) + " left"})
+	}
+
+	return facts
+}
