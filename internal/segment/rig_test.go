@@ -26,7 +26,7 @@ var usual = DefaultParams(coding.FMSR, 4, 2)
 type rig struct {
 	*Cluster
 
-	t      *testing.T
+	t      testing.TB
 	random *rand.Rand
 	roots  []string
 	faults []*faults.Store
@@ -36,7 +36,7 @@ type rig struct {
 	record Record
 }
 
-func newServers(t *testing.T, servers int) *rig {
+func newServers(t testing.TB, servers int) *rig {
 	g := &rig{t: t, random: rand.New(rand.NewPCG(testenv.Seed(t), 0)), meter: new(cloudio.Meter)}
 
 	var stores []cloudio.Store
@@ -52,7 +52,7 @@ func newServers(t *testing.T, servers int) *rig {
 	return g
 }
 
-func newRig(t *testing.T, p Params, size int) *rig {
+func newRig(t testing.TB, p Params, size int) *rig {
 	g := newServers(t, p.Servers)
 	g.upload(p, size)
 

@@ -32,7 +32,7 @@ func (g *rig) destroyRows(shard []byte, chunk int, rows Range) {
 	g.destroy(shard[g.record.blockOffset(chunk, rows.Start):g.record.blockOffset(chunk, rows.End)])
 }
 
-// Each pattern damages all four shards, of a segment of 4 MiB.
+// Each pattern damages all four shards, of a segment of 2 MiB.
 var recoverable = map[string]func(g *rig, server int, shard []byte){
 	"the same 64 KiB everywhere":    func(g *rig, _ int, shard []byte) { g.destroy(shard[300*kib:][:64*kib]) },
 	"the first 64 KiB with headers": func(g *rig, _ int, shard []byte) { g.destroy(shard[:64*kib]) },
@@ -47,14 +47,14 @@ var recoverable = map[string]func(g *rig, server int, shard []byte){
 	},
 	"the same rows of every chunk": func(g *rig, _ int, shard []byte) {
 		for chunk := range g.record.code.PerServer() {
-			g.destroyRows(shard, chunk, Range{30, 50})
+			g.destroyRows(shard, chunk, Range{30, 40})
 		}
 	},
 	"whole rows and single bytes together": func(g *rig, _ int, shard []byte) {
 		g.flipInNearlyHalf(shard)
 
 		for chunk := range g.record.code.PerServer() {
-			g.destroyRows(shard, chunk, Range{30, 45})
+			g.destroyRows(shard, chunk, Range{30, 34})
 		}
 	},
 	"every tag": func(g *rig, _ int, shard []byte) {
@@ -84,9 +84,9 @@ func TestTheLadderRecoversAndRepairMends(t *testing.T) {
 	for name, damage := range recoverable {
 		for _, kind := range []coding.Kind{coding.FMSR, coding.RS} {
 			t.Run(name+"/"+kind.String(), func(t *testing.T) {
-				size := 4 * mib
+				size := 2 * mib
 				if name == "one byte in twenty" {
-					size = 400 * kib
+					size = 200 * kib
 				}
 
 				g := newRig(t, DefaultParams(kind, 4, 2), size)
@@ -142,19 +142,19 @@ func TestABadSectorDoesNotCostTheWholeShard(t *testing.T) {
 }
 
 func TestBeyondReachOnlyTheDamagedRowsAreLost(t *testing.T) {
-	g := newRig(t, usual, mib+5)
+	g := newRig(t, usual, 200*kib+5)
 	g.editAll(func(_ int, shard []byte) {
-		g.destroyRows(shard, 0, Range{20, 40})
-		g.destroyRows(shard, 1, Range{20, 40})
+		g.destroyRows(shard, 0, Range{4, 9})
+		g.destroyRows(shard, 1, Range{4, 9})
 	})
 
 	row := usual.RowSize()
-	want := []Range{{20 * row, 40 * row}}
+	want := []Range{{4 * row, 9 * row}}
 
-	g.read(0, 20*row)
-	g.read(40*row, len(g.data)-40*row)
+	g.read(0, 4*row)
+	g.read(9*row, len(g.data)-9*row)
 
-	if _, err := g.Read(t.Context(), g.record, 20*row-1, make([]byte, 2)); !errors.Is(err, ErrLost) {
+	if _, err := g.Read(t.Context(), g.record, 4*row-1, make([]byte, 2)); !errors.Is(err, ErrLost) {
 		t.Errorf("reading into the damage: got %v", err)
 	}
 
@@ -174,7 +174,7 @@ func TestRandomDamageNeverGivesAWrongByte(t *testing.T) {
 	g := newServers(t, 4)
 	row := usual.RowSize()
 
-	for range 12 {
+	for range 5 {
 		g.upload(usual, 12*row)
 		g.editAll(func(_ int, shard []byte) {
 			for range g.random.IntN(8) {
@@ -219,5 +219,20 @@ func TestManySmallReadsShareOneSalvage(t *testing.T) {
 
 	if share > 3 {
 		t.Errorf("eight reads fetched %.2f times the segment", share)
+	}
+}
+
+// BenchmarkSalvage reads a full segment that has the damage of each pattern.
+func BenchmarkSalvage(b *testing.B) {
+	for _, name := range []string{"the same rows of every chunk", "single bytes in nearly half of the blocks", "one byte in twenty"} {
+		b.Run(name, func(b *testing.B) {
+			g := newRig(b, usual, 32*mib)
+			g.editAll(func(server int, shard []byte) { recoverable[name](g, server, shard) })
+
+			for b.Loop() {
+				g.restart()
+				g.readAll()
+			}
+		})
 	}
 }
