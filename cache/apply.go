@@ -79,7 +79,7 @@ func (x *Index) applyBatch(batch catalog.Batch) error {
 		}
 		return w.Set([]byte(appliedKey), catalog.EncodeNumber(batch.Number))
 	})
-	if err != nil {
+	if x.torn = err != nil; x.torn {
 		return err
 	}
 

@@ -86,6 +86,16 @@ func (s *Spool) Follow(c catalog.Commit) error {
 	return s.unusable
 }
 
+// Unload makes the index unreadable until a Reload succeeds.
+func (s *Spool) Unload(reason error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.unusable = reason
+}
+
+// Loaded reports whether the index can be read.
+func (s *Spool) Loaded() bool { return s.view(func(*Snapshot) error { return nil }) == nil }
+
 // Reload empties the index and has fill load it again, up to head. Readers wait.
 func (s *Spool) Reload(head catalog.Object, fill func(catalog.Table) error) error {
 	s.mu.Lock()

@@ -42,7 +42,8 @@ type Index struct {
 	dir   string
 	space *Space
 
-	applying sync.Mutex // one batch at a time, in order
+	applying sync.Mutex // admits one batch at a time, and guards torn
+	torn     bool       // the last attempt to apply a batch failed
 
 	mu      sync.Mutex // guards the fields below
 	head    catalog.Head

@@ -196,6 +196,15 @@ func (s *Spool) closeTorn(b *Batch, later []uint64, durable place) error {
 	})
 }
 
+// Clear removes all batches from a disk.
+func Clear(disk Disk) error {
+	numbers, err := BatchNumbers(disk)
+	if err != nil {
+		return err
+	}
+	return (&Spool{disk: disk}).discard(numbers, false)
+}
+
 // discard takes batches out of the spool, durably: their numbers are used again.
 func (s *Spool) discard(numbers []uint64, keep bool) (err error) {
 	if len(numbers) == 0 {

@@ -121,6 +121,20 @@ func (r Rows) Locations(prefix string, visit func(blob.ID, catalog.Location) err
 	})
 }
 
+// Point returns a commit's point.
+func (r Rows) Point(number uint64) (catalog.Point, error) {
+	return decodeRow(r, catalog.Key(catalog.PointPrefix, number), catalog.DecodePoint)
+}
+
+// Horizon returns the oldest point that gc has kept; the zero Point before any gc.
+func (r Rows) Horizon() (catalog.Point, error) {
+	number, err := r.Number(catalog.HorizonKey)
+	if err != nil || number == 0 {
+		return catalog.Point{}, err
+	}
+	return r.Point(number)
+}
+
 // Points visits the commits that can be restored, the oldest first.
 func (r Rows) Points(visit func(catalog.Point) error) error {
 	horizon, err := r.Number(catalog.HorizonKey)

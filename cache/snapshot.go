@@ -18,6 +18,18 @@ type Snapshot struct {
 // Snapshot returns the index as it is now.
 func (x *Index) Snapshot() *Snapshot { return &Snapshot{db: x.db, txn: x.db.NewTransaction(false)} }
 
+// WholeSnapshot returns the index as it is between two batches, and the number of
+// the last one in it.
+func (x *Index) WholeSnapshot() (*Snapshot, uint64, error) {
+	x.applying.Lock()
+	defer x.applying.Unlock()
+
+	if x.torn {
+		return nil, 0, errors.New("the index holds part of a batch; free some space, and try again")
+	}
+	return x.Snapshot(), x.lastBatch(), nil
+}
+
 // lazySnapshot starts only when it is first read, which most updates never need.
 func (x *Index) lazySnapshot() *Snapshot { return &Snapshot{db: x.db} }
 
@@ -34,9 +46,6 @@ func (s *Snapshot) Close() {
 		s.txn.Discard()
 	}
 }
-
-// LastBatch returns the number of the last batch that the snapshot holds whole.
-func (s *Snapshot) LastBatch() (uint64, error) { return appliedIn(s.view()) }
 
 // Rows returns the current rows.
 func (s *Snapshot) Rows() Rows { return Rows{currentRows{s}} }

@@ -20,6 +20,9 @@ const (
 	maxBatchAge = 30 * time.Second
 )
 
+// ErrExpired reports a point in time that gc has dropped.
+var ErrExpired = errors.New("gc has dropped that point; `fmsrfs history` lists those that are left")
+
 // SpoolOptions are a spool's settings.
 type SpoolOptions struct {
 	Disk        Disk
@@ -62,7 +65,17 @@ func (s *Spool) View(read func(Rows) error) error {
 
 // ViewAt calls read with the namespace as it was after a committed batch.
 func (s *Spool) ViewAt(batch uint64, read func(Rows) error) error {
-	return s.view(func(base *Snapshot) error { return read(base.At(batch)) })
+	return s.view(func(base *Snapshot) error {
+		// Rows that gc has pruned would read as holes and missing names.
+		horizon, err := Rows{liveRows{s.overlay, base}}.Horizon()
+		if err != nil {
+			return err
+		}
+		if batch < horizon.Through {
+			return ErrExpired
+		}
+		return read(base.At(batch))
+	})
 }
 
 func (s *Spool) view(read func(*Snapshot) error) error {

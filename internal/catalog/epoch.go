@@ -6,6 +6,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"slices"
 	"sync"
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
@@ -84,35 +85,58 @@ func (l *Log) Claim(ctx context.Context, head Head) (Writer, segment.ServerSet, 
 	return writer, lacking, err
 }
 
-// Fence fails with ErrSuperseded if someone else has written since: a later
-// epoch, a rival in the same one, or a copy of this very home. last is the
-// writer's newest commit, whether or not it was sent.
-func (l *Log) Fence(ctx context.Context, writer Writer, last Head) error {
-	own, next := last.Position().Name(), Position{Writer: writer, Number: last.Number + 1}.Name()
-	names := []string{ClaimName(writer.Epoch + 1), next, own, ClaimName(writer.Epoch)}
+// Fence fails with ErrSuperseded if someone else has written since last, the
+// writer's newest commit: a later epoch, a rival in the same one, or a copy of
+// this very home. It returns the servers that confirm that they hold last, and
+// those that say they do not.
+func (l *Log) Fence(ctx context.Context, writer Writer, last Head) (holding, lacking segment.ServerSet, err error) {
+	var (
+		laterClaims, claims, nextCommits []Object
+		answers, presence                []error
+		group                            sync.WaitGroup
+	)
 
-	found := make([][]Object, len(names))
-	errs := make([][]error, len(names))
-
-	var group sync.WaitGroup
-	for i, name := range names {
-		group.Go(func() { found[i], errs[i] = l.copies(ctx, name) })
-	}
+	group.Go(func() { laterClaims, answers = l.copies(ctx, ClaimName(writer.Epoch+1)) })
+	group.Go(func() { claims, _ = l.copies(ctx, ClaimName(writer.Epoch)) })
+	group.Go(func() { nextCommits, _ = l.copies(ctx, Position{Writer: writer, Number: last.Number + 1}.Name()) })
+	presence = l.each(func(_ int, store cloudio.Store) error {
+		if last.Number == 0 {
+			return nil
+		}
+		_, err := store.Get(ctx, last.Position().Name(), 0, make([]byte, 1))
+		return err
+	})
 	group.Wait()
 
-	if len(found[0]) > 0 || len(found[1]) > 0 || l.hasRival(writer, found[3]) {
-		return ErrSuperseded
-	}
-	for _, o := range found[2] {
-		if o.Hash() != last.Hash {
-			return ErrSuperseded
-		}
+	if len(laterClaims) > 0 || len(nextCommits) > 0 || l.hasRival(writer, claims) {
+		return 0, 0, ErrSuperseded
 	}
 
-	if count(errs[0], cloudio.ErrMissing)+count(errs[0], cloudio.ErrCorrupt) <= l.need {
-		return tooFew(l.need+1, unanswered(errs[0]))
+	for server, err := range presence {
+		if err == nil {
+			holding = holding.With(server)
+		} else if isBad(err) {
+			lacking = lacking.With(server)
+		}
+		if isBad(answers[server]) {
+			answers[server] = nil
+		}
 	}
-	return nil
+	return holding, lacking, Quorum(l.need+1, answers)
+}
+
+// Superseded reports whether any server shows a later epoch. Unlike Fence it
+// works with few servers left, and so proves nothing when it is false.
+func (l *Log) Superseded(ctx context.Context, writer Writer) bool {
+	_, err := l.Get(ctx, ClaimName(writer.Epoch+1))
+	return err == nil
+}
+
+// Conflicts reports whether another commit has taken this one's name, which only
+// a copy of the same home can do.
+func (l *Log) Conflicts(ctx context.Context, commit Object) bool {
+	found, _ := l.copies(ctx, commit.Name)
+	return slices.ContainsFunc(found, func(o Object) bool { return o.Hash() != commit.Hash() })
 }
 
 // hasRival settles two claims of one epoch: the lesser writer yields, and so
@@ -143,13 +167,4 @@ func (l *Log) copies(ctx context.Context, name string) (found []Object, errs []e
 		}
 	}
 	return found, errs
-}
-
-func unanswered(errs []error) (left []error) {
-	for _, err := range errs {
-		if !errors.Is(err, cloudio.ErrMissing) {
-			left = append(left, err)
-		}
-	}
-	return left
 }

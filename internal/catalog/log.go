@@ -75,6 +75,14 @@ func tooFew(quorum int, errs []error) error {
 	return fmt.Errorf("%w (%d are needed): %s", segment.ErrTooFewServers, quorum, describe(errs))
 }
 
+// InOneLine joins errors for a message of one line. It is nil if all are.
+func InOneLine(errs []error) error {
+	if count(errs, nil) == len(errs) {
+		return nil
+	}
+	return errors.New(describe(errs))
+}
+
 func describe(errs []error) string {
 	var causes []string
 	for _, err := range errs {
@@ -153,6 +161,11 @@ func (l *Log) verdict(errs []error) error {
 	default:
 		return cloudio.ErrMissing
 	}
+}
+
+// isBad reports whether a server answered, and has no good copy.
+func isBad(err error) bool {
+	return errors.Is(err, cloudio.ErrMissing) || errors.Is(err, cloudio.ErrCorrupt)
 }
 
 func count(errs []error, kind error) (n int) {

@@ -2,7 +2,6 @@ package catalog
 
 import (
 	"context"
-	"errors"
 	"fmt"
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
@@ -15,10 +14,15 @@ const (
 	partsAhead   = 2
 )
 
-// Table receives a catalog as it is read.
+// Follower receives commits in order.
+type Follower interface {
+	Apply(c Commit) error
+}
+
+// Table receives a whole catalog: a checkpoint's rows, and then commits.
 type Table interface {
 	Load(versions []Version) error
-	Apply(c Commit) error
+	Follower
 }
 
 // Continues reports whether an earlier head is known to be an ancestor of this one.
@@ -31,7 +35,7 @@ func (h Head) Continues(earlier Head) bool {
 // goes on past objects of which no good copy is left, and returns their names.
 func (l *Log) Rebuild(ctx context.Context, head Head, table Table) (lost []string, err error) {
 	skip := func(name string, err error) error {
-		if errors.Is(err, cloudio.ErrMissing) || errors.Is(err, cloudio.ErrCorrupt) {
+		if isBad(err) {
 			lost = append(lost, name)
 			return nil
 		}
@@ -63,11 +67,11 @@ func (l *Log) Rebuild(ctx context.Context, head Head, table Table) (lost []strin
 }
 
 // Advance applies the commits after from, up to head, which must continue it.
-func (l *Log) Advance(ctx context.Context, from, head Head, table Table) error {
+func (l *Log) Advance(ctx context.Context, from, head Head, table Follower) error {
 	return l.replay(ctx, from, head, table, func(_ string, err error) error { return err })
 }
 
-func (l *Log) replay(ctx context.Context, from, head Head, table Table, skip func(name string, err error) error) error {
+func (l *Log) replay(ctx context.Context, from, head Head, table Follower, skip func(name string, err error) error) error {
 	position := func(i int) Position {
 		at, _ := head.PositionOf(from.Number + 1 + uint64(i))
 		return at

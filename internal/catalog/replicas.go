@@ -191,7 +191,7 @@ func (l *Log) badCopies(ctx context.Context, name string, servers segment.Server
 	})
 
 	for server, err := range errs {
-		if errors.Is(err, cloudio.ErrMissing) || errors.Is(err, cloudio.ErrCorrupt) {
+		if isBad(err) {
 			bad = bad.With(server)
 		} else if err != nil {
 			unreachable = unreachable.With(server)
@@ -211,7 +211,7 @@ func (l *Log) Mend(ctx context.Context, faults []Fault) (needsCheckpoint bool, e
 	for i, fault := range faults {
 		group.Go(func() error {
 			o, err := l.Get(ctx, fault.Name)
-			if gone[i] = errors.Is(err, cloudio.ErrMissing) || errors.Is(err, cloudio.ErrCorrupt); gone[i] {
+			if gone[i] = isBad(err); gone[i] {
 				return nil
 			}
 
@@ -229,4 +229,12 @@ func (l *Log) Mend(ctx context.Context, faults []Fault) (needsCheckpoint bool, e
 
 	err = group.Wait()
 	return slices.Contains(gone, true), err
+}
+
+// Faulty returns the servers that have any fault.
+func (i Inspection) Faulty() (set segment.ServerSet) {
+	for _, fault := range i.Faults {
+		set |= fault.Servers
+	}
+	return set
 }

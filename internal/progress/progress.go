@@ -26,3 +26,6 @@ func Report(ctx context.Context, update Update) {
 		listen(update)
 	}
 }
+
+// Wanted reports whether anyone listens, and so whether a total is worth counting.
+func Wanted(ctx context.Context) bool { return ctx.Value(listenerKey{}) != nil }

@@ -32,11 +32,24 @@ func (p *Place) named(err error) error {
 	if err == nil {
 		return nil
 	}
-	return fmt.Errorf("server %d (%s): %w", p.server.number, p.link.url, err)
+	return fmt.Errorf("%s: %w", p, err)
 }
 
-// Holds returns the descriptor at the place. It is false if there is none.
-func (p *Place) Holds(ctx context.Context) (catalog.Object, bool, error) {
+func (p *Place) String() string { return fmt.Sprintf("server %d (%s)", p.server.number, p.link.url) }
+
+// Moved reports whether the place is a new one that is not enlisted yet.
+func (p *Place) Moved() bool { return p.moved }
+
+// Taken reports whether the place holds any archive.
+func (p *Place) Taken(ctx context.Context) (bool, error) {
+	_, found, err := p.descriptor(ctx)
+	return found, err
+}
+
+func (p *Place) descriptor(ctx context.Context) (catalog.Object, bool, error) {
+	ctx, cancel := context.WithTimeout(ctx, probeTimeout)
+	defer cancel()
+
 	descriptor, err := catalog.FetchDescriptor(ctx, p.link.store)
 	if errors.Is(err, cloudio.ErrMissing) {
 		return descriptor, false, nil
@@ -48,7 +61,7 @@ func (p *Place) Holds(ctx context.Context) (catalog.Object, bool, error) {
 
 // Vet fails unless the place is free, or already this very server's.
 func (p *Place) Vet(ctx context.Context) error {
-	descriptor, found, err := p.Holds(ctx)
+	descriptor, found, err := p.descriptor(ctx)
 	if !found {
 		return err
 	}
@@ -57,10 +70,7 @@ func (p *Place) Vet(ctx context.Context) error {
 	if errors.Is(err, cloudio.ErrCorrupt) && !p.moved {
 		return nil
 	}
-	if err != nil {
-		return p.named(fmt.Errorf("%s; choose an empty place", err.Error()))
-	}
-	return nil
+	return p.named(err)
 }
 
 // Try creates the place, and makes sure that it stores and returns objects.
@@ -88,7 +98,7 @@ func (p *Place) Enlist(ctx context.Context) error {
 
 	s.mu.Lock()
 	old := s.link
-	s.link, s.probed, s.asked = p.link, Condition{State: OK}, time.Time{}
+	s.link, s.probed, s.asked = p.link, Condition{State: OK}, time.Now()
 	s.writeError, s.writePause, s.writeAgain = nil, 0, time.Time{}
 	s.mu.Unlock()
 

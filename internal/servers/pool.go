@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
+	"github.com/fmsrfs/fmsrfs/internal/agent"
 	"github.com/fmsrfs/fmsrfs/internal/backend"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
 	"github.com/fmsrfs/fmsrfs/internal/config"
@@ -19,9 +20,10 @@ type Wrapper func(number int, store cloudio.Store) cloudio.Store
 
 // link is a connection to a place.
 type link struct {
-	url     string
-	store   cloudio.Store
-	backend cloudio.Store
+	url        string
+	store      cloudio.Store
+	agent      *agent.Client // nil for a thin server
+	auditToken string
 }
 
 // Pool is the servers of one archive.
@@ -72,7 +74,10 @@ func (s *Server) connect(setting config.Server) (link, error) {
 		return link{}, err
 	}
 
-	l := link{url: connection.URL, store: connection, backend: connection.Backend}
+	l := link{url: connection.URL, store: connection, agent: connection.Agent()}
+	if l.agent != nil {
+		l.auditToken = agent.ReadOnlyToken(backend.Variable(setting.URL, setting.Credentials, agent.TokenVariable))
+	}
 	if s.pool.wrap != nil {
 		l.store = s.pool.wrap(s.number, connection)
 	}
@@ -114,6 +119,15 @@ func (p *Pool) URLs() []string {
 		urls[i] = s.URL()
 	}
 	return urls
+}
+
+// Usage returns the traffic with all servers so far.
+func (p *Pool) Usage() cloudio.Usage {
+	var total cloudio.Meter
+	for _, s := range p.Servers {
+		total.Add(s.Usage())
+	}
+	return total.Usage()
 }
 
 // All returns the set of all servers.
@@ -161,22 +175,17 @@ func (p *Pool) Writable(ctx context.Context) error {
 	return catalog.Quorum(p.shape.Need+1, errs)
 }
 
-// Unsupported returns an error if the servers hold a format that this program
-// does not know. Up to n-k of them may be lying or damaged.
-func (p *Pool) Unsupported() error {
+// Trouble says in one line what is wrong with some servers.
+func (p *Pool) Trouble(set segment.ServerSet) error {
 	var errs []error
-	for _, s := range p.Servers {
-		s.mu.Lock()
-		if s.fatal != nil {
-			errs = append(errs, s.fatal)
+	for _, i := range set.Indexes() {
+		known := p.Servers[i].Condition()
+		if known.Usable() {
+			known = Condition{Unreachable, "a request failed"}
 		}
-		s.mu.Unlock()
+		errs = append(errs, p.Servers[i].refusal(known))
 	}
-
-	if len(errs) > p.shape.Servers-p.shape.Need {
-		return errs[0]
-	}
-	return nil
+	return catalog.InOneLine(errs)
 }
 
 // Close closes all connections.

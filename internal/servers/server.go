@@ -55,7 +55,6 @@ type Server struct {
 	mu      sync.Mutex // guards the fields below
 	link    link
 	probed  Condition
-	fatal   error // the descriptor is of a newer format
 	asked   time.Time
 	probing chan struct{} // closed when the running probe ends
 
@@ -73,6 +72,13 @@ func (s *Server) Condition() Condition {
 		return Condition{Unreachable, s.writeError.Error()}
 	}
 	return s.probed
+}
+
+// Asked reports whether the descriptor has been asked for since it was opened or written.
+func (s *Server) Asked() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return !s.asked.IsZero()
 }
 
 // Probe returns the condition that the descriptor shows, reading it again unless
@@ -140,10 +146,7 @@ func (s *Server) probe(asked link, finished chan struct{}) {
 
 	s.mu.Lock()
 	if s.link.url == asked.url && s.pool.ctx.Err() == nil {
-		s.probed, s.asked, s.fatal = conditionOf(err), time.Now(), nil
-		if errors.Is(err, catalog.ErrUnsupported) {
-			s.fatal = err
-		}
+		s.probed, s.asked = conditionOf(err), time.Now()
 	}
 	s.probing = nil
 	s.mu.Unlock()

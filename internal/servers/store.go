@@ -4,6 +4,7 @@ import (
 	"context"
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
+	"github.com/fmsrfs/fmsrfs/internal/agent"
 )
 
 var _ cloudio.Store = (*Server)(nil)
@@ -56,6 +57,12 @@ func (s *Server) Delete(ctx context.Context, name string) error {
 
 // Close implements cloudio.Store.
 func (s *Server) Close() error { return s.current().store.Close() }
+
+// Agent implements agent.Provider.
+func (s *Server) Agent() *agent.Client { return s.current().agent }
+
+// AuditToken returns the agent's read-only token; empty for a thin server.
+func (s *Server) AuditToken() string { return s.current().auditToken }
 
 // URL returns the server's address.
 func (s *Server) URL() string { return s.current().url }

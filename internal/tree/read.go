@@ -14,9 +14,9 @@ import (
 	"github.com/fmsrfs/fmsrfs/internal/segment"
 )
 
-// Extents returns the first stored extents that overlap a range, clipped to it
+// extents returns the first stored extents that overlap a range, clipped to it
 // and to the file's size, and the offset up to which that is all of them.
-func (f *File) Extents(start, end int64) (extents []catalog.Extent, reached, size int64, err error) {
+func (f *File) extents(start, end int64) (extents []catalog.Extent, reached, size int64, err error) {
 	err = f.tree.viewNode(f.number, func(rows cache.Rows, n Node) (err error) {
 		size = n.Size
 		if limit := min(end, size); start < limit && n.Stored > 0 {
@@ -32,6 +32,21 @@ func (f *File) Extents(start, end int64) (extents []catalog.Extent, reached, siz
 		end = extents[len(extents)-1].End
 	}
 	return extents, end, size, err
+}
+
+// EachExtents visits all stored extents in order, some at a time.
+func (f *File) EachExtents(visit func([]catalog.Extent) error) error {
+	for offset := int64(0); offset < MaxFileSize; {
+		extents, reached, _, err := f.extents(offset, MaxFileSize)
+		if err == nil {
+			err = visit(extents)
+		}
+		if err != nil {
+			return err
+		}
+		offset = reached
+	}
+	return nil
 }
 
 // Bytes returns the part of a blob's content that an extent maps.
@@ -54,7 +69,7 @@ func (f *File) ReadAt(ctx context.Context, buf []byte, offset int64) (int, error
 	f.prefetch(offset, end)
 
 	for at := offset; at < end; {
-		extents, reached, size, err := f.Extents(at, end)
+		extents, reached, size, err := f.extents(at, end)
 		if err != nil {
 			return 0, err
 		}
@@ -166,7 +181,7 @@ func (f *File) prefetch(start, end int64) {
 	a.next, a.covered = max(a.next, end), max(a.covered, end)
 
 	for a.streak >= minStreak && a.covered < a.next+min(4*a.streak, maxAhead) {
-		extents, reached, size, err := f.Extents(a.covered, a.covered+content.RunSize)
+		extents, reached, size, err := f.extents(a.covered, a.covered+content.RunSize)
 		if err != nil || a.covered >= size {
 			return
 		}

@@ -5,7 +5,6 @@ package tree
 
 import (
 	"errors"
-	"fmt"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -124,7 +123,7 @@ func (u update) put(n Node) { u.Set(catalog.Key(catalog.InodePrefix, n.Number), 
 func node(rows cache.Rows, number uint64) (Node, error) {
 	inode, err := rows.Inode(number)
 	if errors.Is(err, cache.ErrNoRow) {
-		err = fmt.Errorf("inode %d: %w", number, syscall.ESTALE)
+		err = syscall.ESTALE
 	}
 	return Node{Number: number, Inode: inode}, err
 }
@@ -172,8 +171,6 @@ func child(rows cache.Rows, dir uint64, name string) (Node, error) {
 
 // ReadDir returns up to limit names that sort after the given one.
 func (t *Tree) ReadDir(dir uint64, after string, limit int) (entries []catalog.Entry, err error) {
-	t.Activity.Touch()
-
 	err = t.view(func(rows cache.Rows) error {
 		return rows.Entries(dir, after, func(entry catalog.Entry) error {
 			if entries = append(entries, entry); len(entries) == limit {
@@ -184,6 +181,9 @@ func (t *Tree) ReadDir(dir uint64, after string, limit int) (entries []catalog.E
 	})
 	return entries, err
 }
+
+// Buffered returns about how many written bytes have not reached the spool yet.
+func (t *Tree) Buffered() int64 { return t.dirty.Load() }
 
 // Inodes returns how many inode numbers have been given out.
 func (t *Tree) Inodes() (n uint64, err error) {

@@ -182,8 +182,7 @@ type importBuffer [maxFileBuffer]byte
 var importBuffers = sync.Pool{New: func() any { return new(importBuffer) }}
 
 // Import stores the bytes of source from start to end at the same offsets, and
-// tells advance how many as it goes. It fails with io.ErrUnexpectedEOF if source
-// ends before that.
+// tells advance how many as it goes.
 func (f *File) Import(ctx context.Context, source io.ReaderAt, start, end int64, advance func(int64)) error {
 	room := importBuffers.Get().(*importBuffer)
 	defer importBuffers.Put(room)
@@ -193,9 +192,7 @@ func (f *File) Import(ctx context.Context, source io.ReaderAt, start, end int64,
 
 		for s := &b.spans[0]; s.start < end; {
 			more := room[len(s.data):min(int64(len(room)), end-s.start)]
-			if n, err := source.ReadAt(more, s.end()); n < len(more) && errors.Is(err, io.EOF) {
-				return io.ErrUnexpectedEOF
-			} else if n < len(more) {
+			if n, err := source.ReadAt(more, s.end()); n < len(more) {
 				return err
 			}
 			s.data = room[:len(s.data)+len(more)]

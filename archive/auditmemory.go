@@ -1,0 +1,89 @@
+package archive
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"os"
+	"sync"
+
+	"github.com/fmsrfs/fmsrfs/internal/catalog"
+	"github.com/fmsrfs/fmsrfs/internal/durable"
+	"github.com/fmsrfs/fmsrfs/internal/segment"
+)
+
+// auditMemory is what an auditor keeps between runs. Its tokens are those in the
+// segment records, which the owner never uses.
+type auditMemory struct {
+	file string
+
+	mu      sync.Mutex       // guards the fields below
+	Archive string           `json:"archive"`
+	Head    catalog.Position `json:"head"`
+	Servers []string         `json:"servers"`
+	Spent   map[string]int   `json:"spent"` // tokens, by segment
+}
+
+func loadAuditMemory(file string, c credential) (*auditMemory, error) {
+	m := &auditMemory{file: file}
+
+	text, err := os.ReadFile(file)
+	if err == nil {
+		err = json.Unmarshal(text, m)
+	}
+	if err != nil && !errors.Is(err, os.ErrNotExist) {
+		return nil, fmt.Errorf("%s: %w; restore it, or remove it and accept that spent tokens are used again", file, err)
+	}
+
+	if m.Archive != c.Archive || m.Spent == nil {
+		m = &auditMemory{file: file, Archive: c.Archive, Spent: make(map[string]int)}
+	}
+	if c.Head.Compare(m.Head) >= 0 {
+		m.Head, m.Servers = c.Head, nil
+	}
+	return m, nil
+}
+
+func (m *auditMemory) save() error {
+	text, err := json.Marshal(m)
+	if err != nil {
+		return err
+	}
+	return durable.WriteFile(m.file, text)
+}
+
+// saw remembers the newest commit. An audit from a read-only place goes without.
+func (m *auditMemory) saw(head catalog.Head) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+
+	m.Head, m.Servers = head.Position(), head.Servers
+	_ = m.save()
+}
+
+// take gives no token that it cannot record as spent. The check works without.
+func (m *auditMemory) take(record segment.Record) (*segment.Token, error) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+
+	id := record.ID.String()
+	next := max(m.Spent[id], 0)
+	if next >= len(record.Tokens) {
+		return nil, nil
+	}
+
+	if m.Spent[id] = next + 1; m.save() != nil {
+		m.Spent[id] = next
+		return nil, nil
+	}
+	return &record.Tokens[next], nil
+}
+
+func (m *auditMemory) left(record segment.Record) (int, error) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return max(len(record.Tokens)-m.Spent[record.ID.String()], 0), nil
+}
+
+// renew has nowhere to keep tokens: an auditor's come from the owner's uploads.
+func (*auditMemory) renew(segment.ID, []segment.Token) error { return nil }

@@ -1,0 +1,356 @@
+package archive
+
+import (
+	"cmp"
+	"context"
+	"encoding/binary"
+	"fmt"
+	"math"
+	"sync"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/fmsrfs/fmsrfs/cloudio"
+	"github.com/fmsrfs/fmsrfs/internal/progress"
+	"github.com/fmsrfs/fmsrfs/internal/segment"
+	"github.com/fmsrfs/fmsrfs/internal/servers"
+)
+
+const (
+	parallelChecks = 8
+	// A spot check reads about this share of what its sample does from the
+	// catalog's copies, and at least minCatalogCheck bytes.
+	catalogShare    = 0.25
+	minCatalogCheck = 64 << 10
+)
+
+// CheckOptions say how much to check. The zero value is the default spot check.
+type CheckOptions struct {
+	// Paths limits the check to the segments that hold these files and trees.
+	Paths []string
+	// Sample is the share of rows to read.
+	Sample float64
+	// Confidence sizes the sample instead: it finds damage in the share Damage of
+	// the rows with this probability.
+	Confidence, Damage float64
+	// Full reads everything.
+	Full bool
+	// Repair mends what is found. It does not fill a blank server.
+	Repair bool
+	// CheckBlock is how many consecutive bytes of each chunk one sample reads.
+	CheckBlock int64
+	// Part, from 1 to Parts, limits the check to a fixed share of the segments.
+	Part, Parts int
+}
+
+// CheckResult is what a check found. After a repair it describes what is left.
+type CheckResult struct {
+	Healthy    bool  `json:"healthy"`
+	BadServers []int `json:"bad_servers"`
+	BytesRead  int64 `json:"bytes_read"`
+	// DetectionProbability is the chance that damage in the share Damage of the
+	// check blocks would have been noticed.
+	DetectionProbability float64       `json:"detection_probability"`
+	Damage               float64       `json:"damage"`
+	LostFiles            []string      `json:"lost_files"`
+	Segments             int64         `json:"segments"`
+	Samples              int64         `json:"samples"`
+	StoredBytes          int64         `json:"stored_bytes"`
+	TokensLeft           int64         `json:"tokens_left"`
+	Servers              []ServerCheck `json:"servers"`
+	Repaired             *RepairResult `json:"repaired,omitempty"`
+}
+
+// ServerCheck is what a check found on one server.
+type ServerCheck struct {
+	Server         int    `json:"server"`
+	URL            string `json:"url"`
+	State          string `json:"state"`
+	Reason         string `json:"reason"`
+	MissingShards  int64  `json:"missing_shards"`
+	DamagedShards  int64  `json:"damaged_shards"`
+	DamagedCatalog int64  `json:"damaged_catalog"`
+	BytesRead      int64  `json:"bytes_read"`
+}
+
+func (o *CheckOptions) complete(defaultSample float64) error {
+	isShare := func(v float64) bool { return v >= 0 && v <= 1 }
+
+	switch {
+	case !isShare(o.Sample) || !isShare(o.Confidence) || !isShare(o.Damage):
+		return invalid("the sample, the confidence and the damage are shares: give each between 0 and 100%%")
+	case o.CheckBlock < 0:
+		return invalid("the check block's size is negative")
+	case o.Parts < 0 || o.Part > o.Parts || o.Part < min(o.Parts, 1):
+		return invalid("there is no part %d of %d; parts count from 1", o.Part, o.Parts)
+	}
+
+	if o.Damage != 0 && o.Sample == 0 {
+		o.Confidence = cmp.Or(o.Confidence, defaultConfidence)
+	}
+	o.Damage, o.Sample = cmp.Or(o.Damage, defaultDamage), cmp.Or(o.Sample, defaultSample)
+	return nil
+}
+
+// Check verifies a fresh random sample of rows on all servers, that every shard
+// is there, and the copies of the catalog. It fails with ErrDegraded or ErrLost
+// unless all is well. Without Repair it changes nothing on the servers.
+func (a *Archive) Check(ctx context.Context, o CheckOptions) (CheckResult, error) {
+	if err := o.complete(a.settings.Check.Sample); err != nil {
+		return CheckResult{}, err
+	}
+	if err := a.spool.Refusal(); err != nil && o.Repair {
+		return CheckResult{}, err
+	}
+	if err := a.maintenance.take(ctx); err != nil {
+		return CheckResult{}, err
+	}
+	defer a.maintenance.give()
+
+	a.catchUpOrWarn(ctx)
+	s := newSurvey(a, o)
+
+	if err := s.run(ctx); err != nil {
+		return CheckResult{}, err
+	}
+	a.events.add(a.logger, Event{
+		Kind: eventCheck, BytesRead: s.result.BytesRead, Segments: s.result.Segments, Damaged: s.damaged, Servers: s.bad().Numbers(),
+	})
+
+	var repairErr error
+	if o.Repair {
+		repairErr = s.repair(ctx)
+	}
+	result, err := s.conclude(ctx)
+	return result, cmp.Or(repairErr, err)
+}
+
+// survey is a Check under way.
+type survey struct {
+	a       *Archive
+	options CheckOptions
+	in      scope
+	usable  segment.ServerSet
+	before  []cloudio.Usage
+
+	mu          sync.Mutex // guards the fields below
+	result      CheckResult
+	damaged     int64 // segments
+	unreachable segment.ServerSet
+	lied        segment.ServerSet
+}
+
+func newSurvey(a *Archive, o CheckOptions) *survey {
+	s := &survey{a: a, options: o, result: CheckResult{Damage: o.Damage}}
+	for i, server := range a.pool.Servers {
+		s.before = append(s.before, server.Usage())
+		s.result.Servers = append(s.result.Servers, ServerCheck{Server: i + 1})
+	}
+	return s
+}
+
+func (s *survey) run(ctx context.Context) (err error) {
+	var meter cloudio.Meter
+	ctx = cloudio.WithMeter(ctx, &meter)
+
+	if s.in, err = s.scope(ctx); err != nil {
+		return err
+	}
+	sample, err := s.a.checkSample(s.in, s.options)
+	if err != nil {
+		return err
+	}
+
+	s.a.pool.Retry()
+	_, s.usable = s.a.pool.Probe(ctx)
+
+	if err := s.checkSegments(ctx, sample); err != nil {
+		return err
+	}
+	if s.options.Part <= 1 {
+		err = s.checkCatalog(ctx, meter.Usage().BytesRead)
+	}
+
+	r := &s.result
+	r.Segments, r.Samples, r.StoredBytes = sample.segments, sample.count, sample.storedBytes
+	r.DetectionProbability, r.BytesRead = sample.detection(s.options.Damage), meter.Usage().BytesRead
+	for i, server := range s.a.pool.Servers {
+		r.Servers[i].BytesRead = server.Usage().BytesRead - s.before[i].BytesRead
+	}
+	return err
+}
+
+func (s *survey) scope(ctx context.Context) (scope, error) {
+	o, inPaths := s.options, everySegment
+
+	if len(o.Paths) > 0 {
+		var err error
+		if inPaths, err = s.a.segmentsOf(ctx, o.Paths); err != nil {
+			return nil, err
+		}
+	}
+
+	// IDs are random and never change, so every home splits them alike.
+	return func(id segment.ID) bool {
+		return inPaths(id) && (o.Parts == 0 || binary.BigEndian.Uint64(id[:])%uint64(o.Parts) == uint64(o.Part-1))
+	}, nil
+}
+
+func (s *survey) checkSegments(ctx context.Context, sample *sample) error {
+	group, ctx := errgroup.WithContext(ctx)
+	group.SetLimit(parallelChecks)
+
+	started := int64(0)
+	err := s.a.eachSegment(segment.ID{}, func(record segment.Record) error {
+		if !s.in(record.ID) {
+			return nil
+		}
+
+		e := examination{whole: s.options.Full, usable: s.usable}
+		if !e.whole {
+			e.rows = sample.rowsOf(record)
+		}
+		group.Go(func() error { return s.checkSegment(ctx, record, e) })
+
+		started++
+		progress.Report(ctx, progress.Update{Stage: "check", Done: started, Total: max(sample.segments, started)})
+		return ctx.Err()
+	})
+	return cmp.Or(group.Wait(), err)
+}
+
+func (s *survey) checkSegment(ctx context.Context, record segment.Record, e examination) (err error) {
+	if len(e.rows) > 0 && s.a.cluster.HasAgents() {
+		if e.token, err = s.a.tokens.take(record); err != nil {
+			return err
+		}
+	}
+
+	report, err := s.a.examine(ctx, record, e)
+	if err != nil || !s.a.isCurrent(record) {
+		return err
+	}
+	tokens, err := s.a.tokens.left(record)
+	if err != nil {
+		return err
+	}
+	mark, err := s.a.ledger.Get(record.ID)
+
+	s.mu.Lock()
+	defer s.mu.Unlock()
+
+	s.result.TokensLeft += int64(tokens)
+	s.unreachable |= report.Unreachable
+	s.lied |= report.Lied
+	if mark.Abandoned {
+		return err
+	}
+
+	missing := report.Missing | record.Missing
+	for _, server := range missing.Indexes() {
+		s.result.Servers[server].MissingShards++
+	}
+	for _, server := range (report.Corrupt &^ missing).Indexes() {
+		s.result.Servers[server].DamagedShards++
+	}
+	if missing|report.Corrupt != 0 {
+		s.damaged++
+	}
+	return err
+}
+
+func (s *survey) checkCatalog(ctx context.Context, sampled int64) error {
+	budget := max(int64(catalogShare*float64(sampled)), minCatalogCheck)
+	if s.options.Full {
+		budget = math.MaxInt64
+	}
+
+	inspection, err := s.a.inspectCatalog(ctx, s.usable, budget)
+	s.unreachable |= inspection.Unreachable
+
+	for _, fault := range inspection.Faults {
+		for _, server := range fault.Servers.Indexes() {
+			s.result.Servers[server].DamagedCatalog++
+		}
+	}
+	return err
+}
+
+// bad returns the servers on which this check found anything wrong.
+func (s *survey) bad() segment.ServerSet {
+	bad := s.unreachable | s.lied | s.a.pool.All()&^s.usable
+	for i, server := range s.result.Servers {
+		if server.MissingShards+server.DamagedShards+server.DamagedCatalog > 0 || s.a.pool.Servers[i].Condition().State == servers.Damaged {
+			bad = bad.With(i)
+		}
+	}
+	return bad
+}
+
+func (s *survey) repair(ctx context.Context) error {
+	if s.bad()&s.usable == 0 && s.a.ledger.Summary().Lost == 0 {
+		return nil
+	}
+
+	repaired, err := s.a.mend(ctx, mending{unwritten: s.usable, damaged: s.usable, in: s.in})
+	s.result.Repaired = &repaired
+
+	summary := s.a.ledger.Summary()
+	for _, i := range s.usable.Indexes() {
+		server := &s.result.Servers[i]
+		if err == nil || summary.Shards[i] == 0 {
+			server.MissingShards, server.DamagedShards = 0, 0
+		}
+		if !summary.Flags[i].Catalog {
+			server.DamagedCatalog = 0
+		}
+	}
+	return err
+}
+
+func (s *survey) conclude(ctx context.Context) (result CheckResult, err error) {
+	result, bad := s.result, s.bad()
+	result.BadServers = bad.Numbers()
+
+	statuses := s.a.serverStatuses()
+	for i := range result.Servers {
+		s.describe(&result.Servers[i], &statuses[i], bad.Has(i))
+	}
+
+	lostSegments := int64(0)
+	if s.a.tree == nil {
+		lostSegments = s.a.ledger.Summary().Lost // an auditor knows no files
+	} else if result.LostFiles, err = s.a.lostFiles(ctx, s.options.Paths, s.in); err != nil {
+		return CheckResult{}, err
+	}
+
+	switch {
+	case lostSegments > 0:
+		return result, errorOf(ErrLost, "%d segments cannot be recovered; tell the archive's owner", lostSegments)
+	case len(result.LostFiles) > 0:
+		return result, lostError(result.LostFiles)
+	case bad != 0:
+		return result, degraded(statuses, bad)
+	}
+
+	result.Healthy = true
+	return result, nil
+}
+
+func (s *survey) describe(server *ServerCheck, status *ServerStatus, bad bool) {
+	i := server.Server - 1
+
+	switch {
+	case !s.usable.Has(i):
+	case !bad:
+		status.State, status.Reason = string(servers.OK), ""
+	case s.lied.Has(i):
+		status.State, status.Reason = string(servers.Damaged), "its agent computed a wrong answer"
+	case status.State != string(servers.OK):
+	case s.unreachable.Has(i):
+		status.State, status.Reason = string(servers.Unreachable), "some requests failed"
+	default:
+		status.State, status.Reason = string(servers.Damaged), fmt.Sprintf("%d shards are missing", server.MissingShards)
+	}
+	server.URL, server.State, server.Reason = status.URL, status.State, status.Reason
+}

@@ -1,0 +1,364 @@
+package archive
+
+import (
+	"context"
+	"encoding/binary"
+	"errors"
+	"math"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/fmsrfs/fmsrfs/cache"
+	"github.com/fmsrfs/fmsrfs/cloudio"
+	"github.com/fmsrfs/fmsrfs/integrity"
+	"github.com/fmsrfs/fmsrfs/internal/config"
+	"github.com/fmsrfs/fmsrfs/internal/segment"
+	"github.com/fmsrfs/fmsrfs/internal/servers"
+	"github.com/fmsrfs/fmsrfs/internal/units"
+)
+
+const (
+	// The checker looks for work between these bounds, by its settings.
+	minCheckerTick = 20 * time.Millisecond
+	maxCheckerTick = 5 * time.Second
+
+	// The sweep aims to end after this share of its period, leaving room for busy days.
+	sweepPace = 0.8
+	// Mending is tried at most this often.
+	mendInterval = time.Minute
+)
+
+var errOverBudget = errors.New("today's budget is spent")
+
+// CheckerStatus is how far the idle-time checker is.
+type CheckerStatus struct {
+	Enabled bool `json:"enabled"`
+	// Coverage is the share of the archive that the current sweep has read.
+	Coverage      float64   `json:"coverage"`
+	SweepStarted  time.Time `json:"sweep_started,omitzero"`
+	LastSweep     time.Time `json:"last_sweep,omitzero"`
+	BytesToday    int64     `json:"bytes_today"`
+	RequestsToday int64     `json:"requests_today"`
+}
+
+// checkerPlace is what the checker remembers over restarts.
+type checkerPlace struct {
+	// Cursor is the last segment swept. IDs are uniformly random, so it also tells
+	// the share that is done.
+	Cursor       segment.ID `json:"cursor"`
+	SweepStarted time.Time  `json:"sweep_started"`
+	LastSweep    time.Time  `json:"last_sweep"`
+	LastRound    time.Time  `json:"last_round"`
+
+	DayStarted time.Time     `json:"day_started"`
+	Spent      cloudio.Usage `json:"spent"`
+}
+
+func (p checkerPlace) coverage() float64 {
+	return float64(binary.BigEndian.Uint64(p.Cursor[:])) / math.MaxUint64
+}
+
+// checker checks and mends while the user is away. Each round sweeps on, so that
+// every row is read within the period, and then samples afresh, so that rows
+// already swept are no safe place for damage.
+type checker struct {
+	a        *Archive
+	settings config.Check
+	note     note[checkerPlace]
+	enabled  atomic.Bool
+	nextMend time.Time
+
+	mu    sync.Mutex // guards the fields below
+	place checkerPlace
+	meter *cloudio.Meter // traffic that is not in place yet
+}
+
+func newChecker(a *Archive) (c *checker, err error) {
+	c = &checker{a: a, settings: a.settings.Check, note: noteOf[checkerPlace](a.index, "checker"), meter: new(cloudio.Meter)}
+	c.place, err = c.note.get()
+	return c, err
+}
+
+func (c *checker) status() CheckerStatus {
+	p := c.current()
+	if time.Since(p.DayStarted) >= units.Day {
+		p.Spent = cloudio.Usage{}
+	}
+
+	return CheckerStatus{
+		Enabled: c.enabled.Load(), Coverage: p.coverage(), SweepStarted: p.SweepStarted, LastSweep: p.LastSweep,
+		BytesToday: p.Spent.BytesRead + p.Spent.BytesWritten, RequestsToday: p.Spent.Requests,
+	}
+}
+
+func (c *checker) current() checkerPlace {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+
+	p, running := c.place, c.meter.Usage()
+	p.Spent.BytesRead += running.BytesRead
+	p.Spent.BytesWritten += running.BytesWritten
+	p.Spent.Requests += running.Requests
+	return p
+}
+
+func (c *checker) edit(change func(*checkerPlace)) error {
+	c.mu.Lock()
+	change(&c.place)
+	c.mu.Unlock()
+
+	return c.note.set(c.current())
+}
+
+func (c *checker) run(ctx context.Context) {
+	ticker := time.NewTicker(min(max(min(c.settings.IdleAfter, c.settings.Every)/4, minCheckerTick), maxCheckerTick))
+	defer ticker.Stop()
+
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case now := <-ticker.C:
+			if err := c.step(ctx, now); err != nil && !errors.Is(err, context.Canceled) {
+				c.a.logger.WithError(err).Warn("the idle-time checker stopped short, and tries again later")
+			}
+		}
+	}
+}
+
+// step does what is due, unless the user is busy, and stops when the user returns.
+func (c *checker) step(ctx context.Context, now time.Time) error {
+	a := c.a
+
+	// A clock that was set back must not put the work off.
+	last := c.current().LastRound
+	roundDue := now.Sub(last) >= c.settings.Every || last.After(now)
+	mendDue := a.ledger.Summary().Servers() != 0 && !now.Before(c.nextMend) && !a.ReadOnly()
+	if !roundDue && !mendDue {
+		return nil
+	}
+
+	ctx, stop := a.tree.Activity.UntilTouched(ctx)
+	defer stop()
+
+	if now.Sub(a.tree.Activity.Last()) < c.settings.IdleAfter || !a.maintenance.tryTake() {
+		return nil
+	}
+	defer a.maintenance.give()
+
+	err := c.startDay(now)
+	if err != nil {
+		return err
+	}
+	if c.afford(0, int64(len(a.pool.Servers))) != nil {
+		return nil
+	}
+
+	ctx = cloudio.WithMeter(ctx, c.meter)
+	if roundDue {
+		err = c.round(ctx, now)
+	} else {
+		err = c.mend(ctx, now)
+	}
+
+	if errors.Is(err, errOverBudget) {
+		err = nil
+	}
+	return errors.Join(err, c.edit(func(p *checkerPlace) {
+		if roundDue && ctx.Err() == nil {
+			p.LastRound = now
+		}
+	}))
+}
+
+func (c *checker) startDay(now time.Time) error {
+	if started := c.current().DayStarted; now.Sub(started) < units.Day && !started.After(now) {
+		return nil
+	}
+	return c.edit(func(p *checkerPlace) { p.DayStarted, p.Spent, c.meter = now, cloudio.Usage{}, new(cloudio.Meter) })
+}
+
+// left returns what remains of a share of today's budget.
+func (c *checker) left(share float64) (bytes, requests int64) {
+	spent := c.current().Spent
+	return int64(share*float64(c.settings.DailyBytes)) - spent.BytesRead - spent.BytesWritten,
+		int64(share*float64(c.settings.DailyRequests)) - spent.Requests
+}
+
+func (c *checker) afford(bytes, requests int64) error {
+	if bytesLeft, requestsLeft := c.left(1); bytes > bytesLeft || requests > requestsLeft {
+		return errOverBudget
+	}
+	return nil
+}
+
+// round serves the sweep first, since its period is a promise.
+func (c *checker) round(ctx context.Context, now time.Time) error {
+	a, before := c.a, c.meter.Usage()
+	_, usable := a.pool.Probe(ctx)
+
+	var findings roundFindings
+	err := c.sweep(ctx, now, usable, &findings)
+	if err == nil || errors.Is(err, errOverBudget) {
+		err = c.sample(ctx, usable, &findings)
+	}
+	if err == nil && findings.missing {
+		err = c.countMissing(ctx, usable)
+	}
+	if err == nil {
+		err = c.checkCatalog(ctx, usable)
+	}
+
+	if findings.segments > 0 {
+		a.events.add(a.logger, Event{
+			Kind: eventCheck, BytesRead: c.meter.Usage().BytesRead - before.BytesRead,
+			Segments: findings.segments, Damaged: findings.damaged, Servers: findings.bad.Numbers(),
+		})
+	}
+
+	// Damage that is known comes before looking for more, however often rounds are due.
+	if ctx.Err() == nil && a.ledger.Summary().Servers() != 0 && !now.Before(c.nextMend) && !a.ReadOnly() {
+		err = errors.Join(err, c.mend(ctx, now))
+	}
+	return err
+}
+
+type roundFindings struct {
+	segments, damaged int64
+	bad               segment.ServerSet
+	missing           bool
+}
+
+func (c *checker) examine(ctx context.Context, record segment.Record, e examination, findings *roundFindings) error {
+	report, err := c.a.examine(ctx, record, e)
+	if err != nil {
+		return err
+	}
+
+	findings.segments++
+	if bad := (report.Missing | report.Corrupt) & e.usable; bad != 0 {
+		findings.damaged++
+		findings.bad |= bad
+	}
+	findings.missing = findings.missing || report.Missing&^record.Missing&e.usable != 0
+	return nil
+}
+
+// sweep reads whole segments until it is on schedule, and one at least.
+func (c *checker) sweep(ctx context.Context, now time.Time, usable segment.ServerSet, findings *roundFindings) error {
+	// What is read while too few servers answer has not been verified.
+	if usable.Len() <= c.a.identity.Shape.Need {
+		return nil
+	}
+
+	place := c.current()
+	if place.Cursor == (segment.ID{}) {
+		place.SweepStarted = now
+	}
+	due := float64(now.Sub(place.SweepStarted)+c.settings.Every) / (sweepPace * float64(c.settings.SweepPeriod))
+	swept, finished := 0, true
+
+	err := c.a.eachSegment(place.Cursor, func(record segment.Record) error {
+		if finished = swept == 0 || c.current().coverage() < due; !finished {
+			return cache.ErrStop
+		}
+
+		servers := int64(record.Params.Servers)
+		if err := c.afford((record.ShardSize()+1)*servers, 2*servers); err != nil {
+			c.a.logger.Warn("the checker's daily budget is too small for its sweep period; raise daily_bytes in config.toml")
+			return err
+		}
+		if err := c.examine(ctx, record, examination{whole: true, usable: usable}, findings); err != nil {
+			return err
+		}
+
+		swept++
+		return c.edit(func(p *checkerPlace) { p.Cursor, p.SweepStarted = record.ID, place.SweepStarted })
+	})
+	if err != nil || !finished || c.current().Cursor == (segment.ID{}) {
+		return err
+	}
+	return c.edit(func(p *checkerPlace) { p.Cursor, p.LastSweep = segment.ID{}, now })
+}
+
+// sample draws enough rows to find 1% damage 99 times in 100, but leaves half of
+// the budget to the sweep and to repairs.
+func (c *checker) sample(ctx context.Context, usable segment.ServerSet, findings *roundFindings) error {
+	shape := c.a.identity.Shape
+	chunks := int64(shape.Servers * (shape.Servers - shape.Need))
+
+	bytes, requests := c.left(0.5)
+	count := min(segment.SamplesFor(defaultConfidence, defaultDamage),
+		bytes/(chunks*(integrity.SealedSize+1)), requests/(chunks+int64(shape.Servers)))
+	if count <= 0 {
+		return nil
+	}
+
+	sample, err := c.a.newSample(everySegment, 1, func(int64) int64 { return count })
+	if err != nil {
+		return err
+	}
+
+	return c.a.eachSegment(segment.ID{}, func(record segment.Record) error {
+		rows := sample.rowsOf(record)
+		if len(rows) == 0 {
+			return nil
+		}
+		return c.examine(ctx, record, examination{rows: rows, usable: usable, shallow: true}, findings)
+	})
+}
+
+// countMissing looks for all shards once one is gone, since they seldom go alone.
+func (c *checker) countMissing(ctx context.Context, usable segment.ServerSet) error {
+	return c.a.eachSegment(segment.ID{}, func(record segment.Record) error {
+		if err := c.afford(int64(usable.Len()), 2*int64(usable.Len())); err != nil {
+			return err
+		}
+		_, err := c.a.examine(ctx, record, examination{usable: usable, shallow: true})
+		return err
+	})
+}
+
+func (c *checker) checkCatalog(ctx context.Context, usable segment.ServerSet) error {
+	const requestsPerServer = 256 // listings, claims, and the small objects that the bytes allow
+
+	if err := c.afford(2*minCatalogCheck, requestsPerServer*int64(usable.Len())); err != nil {
+		return err
+	}
+	_, err := c.a.inspectCatalog(ctx, usable&^c.a.flagged(usable), minCatalogCheck)
+	return err
+}
+
+// mend completes degraded writes, and repairs servers whose damage has reached the
+// threshold. Those that are blank or unreachable are left to the user.
+func (c *checker) mend(ctx context.Context, now time.Time) error {
+	a := c.a
+	conditions, usable := a.pool.Probe(ctx)
+	summary := a.ledger.Summary()
+
+	what := mending{unwritten: usable, confirm: true}
+	for _, server := range usable.Indexes() {
+		threshold := int64(c.settings.RepairThreshold)
+		worn := summary.Shards[server] >= threshold || conditions[server].State == servers.Damaged
+
+		if summary.Flags[server].Rebuilding || (threshold > 0 && worn) {
+			what.damaged = what.damaged.With(server)
+		}
+	}
+
+	// At worst a repair reads every shard to confirm the damage, and again to mend it.
+	what.afford = func(record segment.Record) error {
+		servers := int64(record.Params.Servers)
+		return c.afford(record.ShardSize()*(2*servers+1), 2*servers*servers)
+	}
+
+	var err error
+	if summary.Servers()&usable != 0 && usable.Len() > a.identity.Shape.Need {
+		_, err = a.mend(ctx, what)
+	}
+	if ctx.Err() == nil {
+		c.nextMend = now.Add(min(mendInterval, c.settings.Every))
+	}
+	return err
+}

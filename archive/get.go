@@ -1,0 +1,300 @@
+package archive
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"path"
+	"path/filepath"
+	"syscall"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/fmsrfs/fmsrfs/internal/blob"
+	"github.com/fmsrfs/fmsrfs/internal/catalog"
+	"github.com/fmsrfs/fmsrfs/internal/content"
+	"github.com/fmsrfs/fmsrfs/internal/localfs"
+	"github.com/fmsrfs/fmsrfs/internal/progress"
+	"github.com/fmsrfs/fmsrfs/internal/tree"
+)
+
+// Enough requests are in flight to hide a distant server's latency.
+const (
+	parallelFiles = 16
+	parallelRuns  = 12
+)
+
+// Get makes the local path dest a copy of the archive's file or tree src, with its
+// metadata. Names that only dest has are kept. It follows no symbolic link below
+// dest, and a file appears under its name when it is whole. Files that cannot be
+// copied are listed in the result, and fail the call.
+func (a *Archive) Get(ctx context.Context, src, dest string, at Point) (TransferResult, error) {
+	files, err := a.Tree(ctx, at)
+	if err != nil {
+		return TransferResult{}, err
+	}
+	n, err := resolve(files, src)
+	if err != nil {
+		return TransferResult{}, err
+	}
+
+	parent, name, err := openDestination(dest, n)
+	if err != nil {
+		return TransferResult{}, err
+	}
+	defer parent.Close()
+
+	g := &getter{transfer: newTransfer(a, "get"), files: files, runs: make(chan struct{}, parallelRuns), links: make(map[uint64]string)}
+	g.workers.SetLimit(parallelFiles)
+	ctx = context.WithValue(ctx, avoidedKey{}, &g.avoided)
+
+	if progress.Wanted(ctx) {
+		g.total.Store(storedUnder(ctx, files, n))
+	}
+	g.get(ctx, target{Node: n, source: path.Join(tree.Split(src)...), dir: parent, name: name}, nil)
+
+	if err := cmp.Or(g.workers.Wait(), ctx.Err()); err != nil {
+		return TransferResult{}, err
+	}
+	return g.result()
+}
+
+func openDestination(dest string, n tree.Node) (parent *localfs.Dir, name string, err error) {
+	if dest, err = filepath.Abs(dest); err != nil {
+		return nil, "", err
+	}
+
+	switch info, err := os.Stat(dest); {
+	case err == nil && info.IsDir() && !n.IsDir():
+		return nil, "", fmt.Errorf("%s: %w; end the destination with the file's name", dest, syscall.EISDIR)
+	case err == nil && !info.IsDir() && n.IsDir():
+		return nil, "", fmt.Errorf("%s: %w; choose another destination", dest, syscall.ENOTDIR)
+	case err == nil && info.IsDir():
+		parent, err = localfs.OpenDir(dest)
+		return parent, ".", err
+	case err == nil && !info.Mode().IsRegular() && n.IsRegular():
+		return nil, "", fmt.Errorf("%s is a device or a pipe, which get would replace; choose another destination", dest)
+	}
+
+	if err := os.MkdirAll(filepath.Dir(dest), 0o777); err != nil {
+		return nil, "", err
+	}
+	parent, err = localfs.OpenDir(filepath.Dir(dest))
+	return parent, filepath.Base(dest), err
+}
+
+// storedUnder adds up content for the progress bar, which can bear an error.
+func storedUnder(ctx context.Context, files *tree.Tree, n tree.Node) int64 {
+	total := n.Stored
+
+	if n.IsDir() {
+		_ = files.EachEntry(n.Number, func(entry catalog.Entry) error {
+			child, _ := files.Stat(entry.Inode)
+			total += storedUnder(ctx, files, child)
+			return ctx.Err()
+		})
+	}
+	return total
+}
+
+// getter is a Get under way. One goroutine walks, and others fetch.
+type getter struct {
+	*transfer
+	files   *tree.Tree
+	workers errgroup.Group
+	runs    chan struct{}     // a slot for each run of blobs in memory
+	links   map[uint64]string // where inodes with several names were written
+}
+
+// target is a file of the archive and the local name that it is to have.
+type target struct {
+	tree.Node
+	source string
+	dir    *localfs.Dir
+	name   string
+}
+
+func (g *getter) get(ctx context.Context, t target, parent *pendingDir) {
+	switch {
+	case t.IsDir():
+		g.fail(t.source, g.getDir(ctx, t, parent))
+	case t.Links > 1:
+		g.fail(t.source, g.getLinked(ctx, t))
+	case t.Stored >= largeFile: // in order, so that neighbours share their windows
+		g.fail(t.source, g.getFile(ctx, t))
+	default:
+		parent.hold()
+		g.workers.Go(func() error {
+			defer parent.release()
+			g.fail(t.source, g.getFile(ctx, t))
+			return nil
+		})
+	}
+}
+
+func (g *getter) getDir(ctx context.Context, t target, parent *pendingDir) error {
+	local, err := t.dir.MakeDir(t.name)
+	if err != nil {
+		return err
+	}
+
+	dir := parent.enter(func() {
+		g.fail(t.source, errors.Join(g.setMetadata(t, local, "."), local.Close()))
+	})
+	defer dir.release()
+
+	return g.files.EachEntry(t.Number, func(entry catalog.Entry) error {
+		child := target{source: path.Join(t.source, entry.Name), dir: local, name: entry.Name}
+
+		var err error
+		if child.Node, err = g.files.Stat(entry.Inode); err == nil && !tree.ValidName(entry.Name) {
+			err = syscall.EINVAL
+		}
+
+		if err == nil {
+			g.get(ctx, child, dir)
+		} else if !isGone(err) || g.a.identity.Gaps {
+			g.fail(child.source, err)
+		}
+		return ctx.Err()
+	})
+}
+
+func (g *getter) getLinked(ctx context.Context, t target) error {
+	// Where the link cannot be made, a second copy is the next best thing.
+	if first, seen := g.links[t.Number]; seen {
+		if t.dir.Place(t.name, func(temporary string) error { return t.dir.Link(first, temporary) }) == nil {
+			g.transfer.files.Add(1)
+			return nil
+		}
+	}
+
+	err := g.getFile(ctx, t)
+	if err == nil {
+		g.links[t.Number] = t.dir.Path(t.name)
+	}
+	return err
+}
+
+// getFile writes anything but a directory.
+func (g *getter) getFile(ctx context.Context, t target) error {
+	err := t.dir.Place(t.name, func(temporary string) (err error) {
+		switch t.Type() {
+		case syscall.S_IFREG:
+			err = g.getContent(ctx, t, temporary)
+		case syscall.S_IFLNK:
+			err = t.dir.Symlink(t.Target, temporary)
+		default:
+			err = t.dir.MakeNode(temporary, t.Type(), t.Device)
+		}
+
+		if err != nil {
+			return err
+		}
+		return g.setMetadata(t, t.dir, temporary)
+	})
+
+	if err == nil {
+		g.transfer.files.Add(1)
+	}
+	return err
+}
+
+func (g *getter) getContent(ctx context.Context, t target, name string) (err error) {
+	file, err := g.files.Open(t.Number)
+	if err != nil {
+		return err
+	}
+	defer file.Close(ctx) //nolint:errcheck // a failed flush is the writer's to hear of
+
+	if err := file.Flush(ctx); err != nil {
+		return err
+	}
+	local, err := t.dir.Create(name)
+	if err != nil {
+		return err
+	}
+
+	size, err := g.copyExtents(ctx, file, local)
+	if err == nil && size < t.Size {
+		err = local.Truncate(t.Size) // it ends in a hole
+	}
+	return errors.Join(err, local.Close())
+}
+
+// copyExtents returns where the last one ends.
+func (g *getter) copyExtents(ctx context.Context, file *tree.File, local *os.File) (end int64, err error) {
+	group, ctx := errgroup.WithContext(ctx)
+
+	err = file.EachExtents(func(extents []catalog.Extent) error {
+		for len(extents) > 0 {
+			run := leadingRun(extents)
+			extents, end = extents[len(run):], run[len(run)-1].End
+
+			select {
+			case g.runs <- struct{}{}:
+			case <-ctx.Done():
+				return ctx.Err()
+			}
+			group.Go(func() error {
+				defer func() { <-g.runs }()
+				return g.copyRun(ctx, run, local)
+			})
+		}
+		return nil
+	})
+	return end, cmp.Or(group.Wait(), err)
+}
+
+func leadingRun(extents []catalog.Extent) []catalog.Extent {
+	size := int64(0)
+	for i, e := range extents {
+		if size += e.End - e.Start; size >= content.RunSize {
+			return extents[:i+1]
+		}
+	}
+	return extents
+}
+
+func (g *getter) copyRun(ctx context.Context, run []catalog.Extent, local *os.File) error {
+	ids := make([]blob.ID, len(run))
+	for i, e := range run {
+		ids[i] = e.Blob
+	}
+
+	return g.a.content.ReadEach(ctx, ids, func(i int, data []byte, err error) error {
+		g.files.Activity.Touch()
+
+		if err == nil {
+			data, err = tree.Bytes(run[i], data)
+		}
+		if err == nil {
+			_, err = local.WriteAt(data, run[i].Start)
+			g.advance(ctx, int64(len(data)))
+		}
+		return err
+	})
+}
+
+func (g *getter) setMetadata(t target, dir *localfs.Dir, name string) error {
+	m := localfs.Metadata{Mode: t.Mode, UID: t.UID, GID: t.GID, Accessed: t.Accessed, Modified: t.Modified}
+
+	if t.Xattrs > 0 {
+		names, err := g.files.Xattrs(t.Number)
+		for _, name := range names {
+			value, getErr := g.files.Xattr(t.Number, name)
+			m.Xattrs, err = append(m.Xattrs, localfs.Xattr{Name: name, Value: value}), cmp.Or(err, getErr)
+		}
+		if err != nil {
+			return err
+		}
+	}
+
+	refused, err := dir.SetMetadata(name, m)
+	if len(refused) > 0 {
+		g.a.logger.Warnf("%q: the destination does not take the extended attributes %q", t.source, refused)
+	}
+	return err
+}

@@ -1,0 +1,101 @@
+package archive
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"path"
+	"syscall"
+	"time"
+
+	"github.com/fmsrfs/fmsrfs/internal/catalog"
+	"github.com/fmsrfs/fmsrfs/internal/tree"
+)
+
+// Entry describes a file of any type.
+type Entry struct {
+	// Name is bytes, and need not be UTF-8.
+	Name     string
+	Mode     fs.FileMode
+	Size     int64
+	ModTime  time.Time
+	UID, GID uint32
+	Links    uint32
+	// Target is where a symbolic link points.
+	Target string
+}
+
+// List visits a directory's entries in order of name. Any other file lists itself.
+func (a *Archive) List(ctx context.Context, name string, at Point, visit func(Entry) error) error {
+	files, err := a.Tree(ctx, at)
+	if err != nil {
+		return err
+	}
+	n, err := resolve(files, name)
+	if err != nil {
+		return err
+	}
+
+	if !n.IsDir() {
+		return visit(entryOf(path.Base(path.Clean(name)), n))
+	}
+	return files.EachEntry(n.Number, func(entry catalog.Entry) error {
+		child, err := files.Stat(entry.Inode)
+		if isGone(err) {
+			return nil
+		} else if err = errors.Join(err, ctx.Err()); err != nil {
+			return err
+		}
+		return visit(entryOf(entry.Name, child))
+	})
+}
+
+func resolve(files *tree.Tree, name string) (tree.Node, error) {
+	n, err := files.Resolve(name)
+	if errors.Is(err, fs.ErrNotExist) || errors.Is(err, syscall.ENOTDIR) {
+		err = fmt.Errorf("%q in the archive: %w; paths start at its root, and `fmsrfs ls` shows them", name, err)
+	}
+	return n, err
+}
+
+// isGone reports that a file was removed between two steps of a walk.
+func isGone(err error) bool { return errors.Is(err, syscall.ESTALE) }
+
+func entryOf(name string, n tree.Node) Entry {
+	e := Entry{Name: name, Mode: fileMode(n), Size: n.Size, ModTime: n.Modified, UID: n.UID, GID: n.GID, Links: n.Links, Target: n.Target}
+	if n.IsDir() {
+		e.Size = 0
+	}
+	return e
+}
+
+func fileMode(n tree.Node) fs.FileMode {
+	mode := fs.FileMode(n.Mode).Perm()
+
+	switch n.Type() {
+	case syscall.S_IFDIR:
+		mode |= fs.ModeDir
+	case syscall.S_IFLNK:
+		mode |= fs.ModeSymlink
+	case syscall.S_IFIFO:
+		mode |= fs.ModeNamedPipe
+	case syscall.S_IFSOCK:
+		mode |= fs.ModeSocket
+	case syscall.S_IFBLK:
+		mode |= fs.ModeDevice
+	case syscall.S_IFCHR:
+		mode |= fs.ModeDevice | fs.ModeCharDevice
+	}
+
+	if n.Mode&syscall.S_ISUID != 0 {
+		mode |= fs.ModeSetuid
+	}
+	if n.Mode&syscall.S_ISGID != 0 {
+		mode |= fs.ModeSetgid
+	}
+	if n.Mode&syscall.S_ISVTX != 0 {
+		mode |= fs.ModeSticky
+	}
+	return mode
+}

@@ -1,0 +1,74 @@
+package archive
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"errors"
+	"slices"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/fmsrfs/fmsrfs/internal/blob"
+	"github.com/fmsrfs/fmsrfs/internal/catalog"
+	"github.com/fmsrfs/fmsrfs/internal/progress"
+	"github.com/fmsrfs/fmsrfs/internal/segment"
+)
+
+const parallelDeletes = 16
+
+type locatedBlob struct {
+	id blob.ID
+	at catalog.Location
+}
+
+// moveBlobs stores blobs again in new segments. It returns the segments that keep
+// a blob because it cannot be read.
+func (a *Archive) moveBlobs(ctx context.Context, blobs []locatedBlob) (stuck map[segment.ID]bool, err error) {
+	const blobsPerRead = 4096
+
+	slices.SortFunc(blobs, func(x, y locatedBlob) int {
+		return cmp.Or(bytes.Compare(x.at.Segment[:], y.at.Segment[:]), cmp.Compare(x.at.Offset, y.at.Offset))
+	})
+	stuck = make(map[segment.ID]bool)
+	done := int64(0)
+
+	for some := range slices.Chunk(blobs, blobsPerRead) {
+		ids := make([]blob.ID, len(some))
+		for i, b := range some {
+			ids[i] = b.id
+		}
+
+		err := a.content.ReadEach(ctx, ids, func(i int, content []byte, err error) error {
+			done++
+			progress.Report(ctx, progress.Update{Stage: "repack", Done: done, Total: int64(len(blobs))})
+
+			if errors.Is(err, ErrLost) {
+				stuck[some[i].at.Segment] = true
+				return nil
+			} else if err != nil {
+				return err
+			}
+			return a.content.Move(ctx, ids[i], content)
+		})
+		if err != nil {
+			return nil, err
+		}
+	}
+	return stuck, nil
+}
+
+// deleteAll tries every object, and returns the first failure.
+func (a *Archive) deleteAll(ctx context.Context, objects []storedObject) error {
+	var group errgroup.Group
+	group.SetLimit(parallelDeletes)
+
+	for i, o := range objects {
+		if ctx.Err() != nil {
+			break
+		}
+		group.Go(func() error { return a.pool.Servers[o.server].Delete(ctx, o.name) })
+		progress.Report(ctx, progress.Update{Stage: "delete", Done: int64(i + 1), Total: int64(len(objects))})
+	}
+	return cmp.Or(group.Wait(), ctx.Err())
+}

@@ -1,0 +1,342 @@
+package archive
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"runtime"
+	"syscall"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/fmsrfs/fmsrfs/internal/backend"
+	"github.com/fmsrfs/fmsrfs/internal/blob"
+	"github.com/fmsrfs/fmsrfs/internal/localfs"
+	"github.com/fmsrfs/fmsrfs/internal/progress"
+	"github.com/fmsrfs/fmsrfs/internal/tree"
+)
+
+// largeFile is the size from which files go in one at a time. Each is sealed on
+// all cores anyway, and its blobs then lie side by side, which makes reads cheap.
+const largeFile = 2 * blob.MaxSize
+
+// Put makes dest in the archive a copy of the local file or tree src, with its
+// metadata, and then syncs. Names that only dest has are kept. A file appears
+// under its name when it is whole, and what the archive already has is not sent
+// again. Files that cannot be read are listed in the result, and fail the call.
+func (a *Archive) Put(ctx context.Context, src, dest string) (TransferResult, error) {
+	if err := a.spool.Refusal(); err != nil {
+		return TransferResult{}, err
+	}
+
+	// A link that the user names stands for what it points to, as with cp -H.
+	if resolved, err := filepath.EvalSymlinks(src); err == nil {
+		src = resolved
+	}
+	info, err := localfs.Lstat(src)
+	if err != nil {
+		return TransferResult{}, fmt.Errorf("%w; check the path", err)
+	}
+
+	p := &putter{transfer: newTransfer(a, "put"), links: make(map[localfs.FileID]uint64), own: a.ownPlaces()}
+	if p.own[info.ID] {
+		return TransferResult{}, invalid("%s belongs to this archive; put something else", src)
+	}
+	if err := p.run(ctx, src, dest, info); err != nil {
+		return TransferResult{}, err
+	}
+
+	_, syncErr := a.Sync(ctx)
+	result, err := p.result()
+	if errors.Is(syncErr, ErrDegraded) {
+		return result, cmp.Or(err, syncErr)
+	}
+	return result, cmp.Or(syncErr, err)
+}
+
+// ownPlaces returns the home and the servers on this machine. A Put that read them
+// would chase its own output, and store the key.
+func (a *Archive) ownPlaces() map[localfs.FileID]bool {
+	own := make(map[localfs.FileID]bool)
+
+	for _, url := range append(a.pool.URLs(), string(a.home)) {
+		if dir, ok := backend.LocalPath(url); ok {
+			if info, err := localfs.Lstat(dir + "/."); err == nil {
+				own[info.ID] = true
+			}
+		}
+	}
+	return own
+}
+
+// putter is a Put under way. One goroutine walks, and others store small files.
+type putter struct {
+	*transfer
+	workers *errgroup.Group
+	own     map[localfs.FileID]bool
+	links   map[localfs.FileID]uint64 // the inodes of source files with several names
+}
+
+// source is a local file and the name that it is to have.
+type source struct {
+	path string
+	localfs.Info
+	tree.Name
+}
+
+// sourceError is a file's own trouble. Any other error ends the Put.
+type sourceError struct{ error }
+
+func (e sourceError) Unwrap() error { return e.error }
+
+func ofSource(err error) error {
+	if err == nil {
+		return nil
+	}
+	return sourceError{err}
+}
+
+func (p *putter) run(ctx context.Context, src, dest string, info localfs.Info) error {
+	top := source{path: src, Info: info}
+
+	var err error
+	if top.Name, err = p.makeParents(dest, info); err != nil {
+		return fmt.Errorf("%q in the archive: %w", dest, err)
+	}
+
+	p.workers, ctx = errgroup.WithContext(ctx)
+	p.workers.SetLimit(2 * runtime.GOMAXPROCS(0))
+
+	if progress.Wanted(ctx) {
+		counting, stop := context.WithCancel(ctx)
+		defer stop()
+		go func() { p.total.Store(localfs.TreeSize(counting, src)) }()
+	}
+
+	err = p.put(ctx, top, nil)
+	return cmp.Or(p.workers.Wait(), err)
+}
+
+// makeParents returns the name that dest stands for; the root has an empty one.
+func (p *putter) makeParents(dest string, info localfs.Info) (tree.Name, error) {
+	if existing, err := p.a.tree.Resolve(dest); err == nil && existing.IsDir() != info.IsDir() {
+		if existing.IsDir() {
+			return tree.Name{}, fmt.Errorf("%w; end the destination with the file's name", syscall.EISDIR)
+		}
+		return tree.Name{}, fmt.Errorf("%w; choose another destination", syscall.ENOTDIR)
+	}
+
+	name := tree.Name{Dir: tree.Root}
+	spec := tree.Spec{Mode: syscall.S_IFDIR | 0o755, UID: uint32(os.Getuid()), GID: uint32(os.Getgid())}
+
+	for _, part := range tree.Split(dest) {
+		dir, err := p.directory(name, spec)
+		if err != nil {
+			return name, err
+		}
+		name = tree.Name{Dir: dir, Name: part}
+	}
+	return name, nil
+}
+
+// directory returns the directory of that name, which it makes if need be.
+func (p *putter) directory(name tree.Name, spec tree.Spec) (uint64, error) {
+	if name.Name == "" {
+		return name.Dir, nil
+	}
+
+	n, err := p.a.tree.Create(name.Dir, name.Name, spec)
+	if errors.Is(err, fs.ErrExist) {
+		if n, err = p.a.tree.Lookup(name.Dir, name.Name); err == nil && !n.IsDir() {
+			err = syscall.ENOTDIR
+		}
+	}
+	p.a.tree.Announce(name.Dir, name.Name, n.Number)
+	return n.Number, err
+}
+
+// judge lists a file's own trouble, and returns what must end the Put.
+func (p *putter) judge(s source, err error) error {
+	var own sourceError
+	conflict := errors.Is(err, syscall.ENOTDIR) || errors.Is(err, syscall.EISDIR) || errors.Is(err, syscall.ENAMETOOLONG) ||
+		errors.Is(err, syscall.EMLINK) || errors.Is(err, syscall.ENOENT) || isGone(err)
+
+	if conflict || errors.As(err, &own) {
+		p.fail(s.path, err)
+		return nil
+	}
+	return err
+}
+
+func (p *putter) put(ctx context.Context, s source, parent *pendingDir) error {
+	switch {
+	case ctx.Err() != nil:
+		return ctx.Err()
+	case s.IsDir():
+		return p.judge(s, p.putDir(ctx, s, parent))
+	case s.Links > 1:
+		return p.judge(s, p.putLinked(ctx, s))
+	case s.Size >= largeFile:
+		_, err := p.putFile(ctx, s)
+		return p.judge(s, err)
+	}
+
+	parent.hold()
+	p.workers.Go(func() error {
+		defer parent.release()
+		_, err := p.putFile(ctx, s)
+		return p.judge(s, err)
+	})
+	return nil
+}
+
+func (p *putter) putDir(ctx context.Context, s source, parent *pendingDir) error {
+	if p.own[s.ID] {
+		p.a.logger.Warnf("left out %s, which belongs to this archive", s.path)
+		return nil
+	}
+
+	names, err := localfs.Names(s.path)
+	if err != nil {
+		return ofSource(err)
+	}
+	number, err := p.directory(s.Name, specOf(s.Info))
+	if err != nil {
+		return err
+	}
+
+	dir := parent.enter(func() {
+		p.fail(s.path, p.setMetadata(ctx, number, s))
+		p.a.tree.Announce(s.Dir, s.Name.Name, number)
+	})
+	defer dir.release()
+
+	for _, name := range names {
+		child := source{path: filepath.Join(s.path, name), Name: tree.Name{Dir: number, Name: name}}
+
+		if child.Info, err = localfs.Lstat(child.path); err != nil {
+			p.fail(child.path, err)
+		} else if err := p.put(ctx, child, dir); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (p *putter) putLinked(ctx context.Context, s source) error {
+	number, seen := p.links[s.ID]
+	if seen {
+		return p.name(number, s)
+	}
+
+	number, err := p.putFile(ctx, s)
+	if err == nil {
+		p.links[s.ID] = number
+	}
+	return err
+}
+
+func specOf(info localfs.Info) tree.Spec {
+	return tree.Spec{Mode: info.Mode, UID: info.UID, GID: info.GID, Device: info.Device}
+}
+
+// putFile stores anything but a directory.
+func (p *putter) putFile(ctx context.Context, s source) (number uint64, err error) {
+	spec := specOf(s.Info)
+	if s.Type() == syscall.S_IFLNK {
+		if spec.Target, err = os.Readlink(s.path); err != nil {
+			return 0, ofSource(err)
+		}
+	}
+
+	n, err := p.a.tree.CreateUnnamed(s.Dir, spec)
+	if err != nil {
+		return 0, err
+	}
+	defer p.a.tree.Forget(n.Number) //nolint:errcheck // the next start removes it if it got no name
+
+	if n.IsRegular() {
+		err = p.putContent(ctx, n.Number, s)
+	}
+	if err == nil {
+		err = p.setMetadata(ctx, n.Number, s)
+	}
+	if err == nil {
+		err = p.name(n.Number, s)
+	}
+	return n.Number, err
+}
+
+func (p *putter) name(number uint64, s source) error {
+	if err := p.a.tree.Replace(number, s.Dir, s.Name.Name); err != nil {
+		return err
+	}
+
+	p.files.Add(1)
+	p.a.tree.Announce(s.Dir, s.Name.Name, number)
+	return nil
+}
+
+// sourceReader marks the errors of reading as the file's own.
+type sourceReader struct{ *localfs.File }
+
+func (r sourceReader) ReadAt(buf []byte, offset int64) (int, error) {
+	n, err := r.File.ReadAt(buf, offset)
+	if errors.Is(err, io.EOF) && n < len(buf) {
+		err = errors.New("it shrank while it was read")
+	}
+	return n, ofSource(err)
+}
+
+func (p *putter) putContent(ctx context.Context, number uint64, s source) error {
+	local, err := localfs.Open(s.path, s.Info)
+	if err != nil {
+		return ofSource(err)
+	}
+	defer local.Close()
+
+	file, err := p.a.tree.Open(number)
+	if err != nil {
+		return err
+	}
+	defer file.Close(ctx) //nolint:errcheck // Import leaves nothing to flush
+
+	for offset := int64(0); offset < s.Size; {
+		start, end := local.NextData(offset)
+
+		err := file.Import(ctx, sourceReader{local}, start, end, func(n int64) { p.advance(ctx, n) })
+		if err != nil {
+			return err
+		}
+		offset = end
+	}
+
+	if local.Changed() {
+		p.a.logger.Warnf("%s changed while it was read; put it again for a consistent copy", s.path)
+	}
+	return nil
+}
+
+func (p *putter) setMetadata(ctx context.Context, number uint64, s source) error {
+	xattrs, err := localfs.Xattrs(s.path)
+	if err != nil {
+		return ofSource(err)
+	}
+	for _, x := range xattrs {
+		if err := p.a.tree.SetXattr(number, x.Name, x.Value, tree.XattrAny); err != nil {
+			return ofSource(fmt.Errorf("extended attribute %q: %w", x.Name, err))
+		}
+	}
+
+	attrs := tree.Attrs{Mode: &s.Mode, UID: &s.UID, GID: &s.GID, Accessed: &s.Accessed, Modified: &s.Modified}
+	if s.Type() == syscall.S_IFREG {
+		attrs.Size = &s.Size // it may end in a hole
+	}
+	_, err = p.a.tree.SetAttrs(ctx, number, attrs)
+	return err
+}

@@ -1,0 +1,117 @@
+package archive
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+
+	"github.com/fmsrfs/fmsrfs/cloudio"
+	"github.com/fmsrfs/fmsrfs/internal/progress"
+	"github.com/fmsrfs/fmsrfs/internal/segment"
+)
+
+// TransferResult is what a Put or Get moved.
+type TransferResult struct {
+	// Files counts all but directories, and Bytes their content without holes.
+	Files int64 `json:"files"`
+	Bytes int64 `json:"bytes"`
+	// BytesRead and BytesWritten are the traffic with the servers.
+	BytesRead    int64     `json:"bytes_read"`
+	BytesWritten int64     `json:"bytes_written"`
+	Failed       []Failure `json:"failed"`
+	// AvoidedServers failed to deliver, so that others were asked.
+	AvoidedServers []int `json:"avoided_servers"`
+}
+
+// Failure is a file that was not copied.
+type Failure struct {
+	Path  string `json:"path"`
+	Error string `json:"error"`
+}
+
+// transfer keeps the score of a Put or Get.
+type transfer struct {
+	a      *Archive
+	stage  string
+	before cloudio.Usage
+
+	files, bytes, total atomic.Int64
+	avoided             atomic.Uint32
+
+	mu     sync.Mutex // guards the fields below
+	failed []Failure
+	lost   bool
+}
+
+func newTransfer(a *Archive, stage string) *transfer {
+	return &transfer{a: a, stage: stage, before: a.pool.Usage()}
+}
+
+func (t *transfer) advance(ctx context.Context, bytes int64) {
+	done, total := t.bytes.Add(bytes), t.total.Load()
+	if total > 0 {
+		total = max(total, done)
+	}
+	progress.Report(ctx, progress.Update{Stage: t.stage, Done: done, Total: total, Bytes: true})
+}
+
+func (t *transfer) fail(path string, err error) {
+	if err == nil {
+		return
+	}
+
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.failed = append(t.failed, Failure{Path: path, Error: strings.ReplaceAll(err.Error(), "\n", "; ")})
+	t.lost = t.lost || errors.Is(err, ErrLost)
+}
+
+func (t *transfer) result() (TransferResult, error) {
+	usage := t.a.pool.Usage()
+	slices.SortFunc(t.failed, func(a, b Failure) int { return strings.Compare(a.Path, b.Path) })
+
+	result := TransferResult{
+		Files: t.files.Load(), Bytes: t.bytes.Load(), Failed: t.failed,
+		BytesRead: usage.BytesRead - t.before.BytesRead, BytesWritten: usage.BytesWritten - t.before.BytesWritten,
+		AvoidedServers: segment.ServerSet(t.avoided.Load()).Numbers(),
+	}
+
+	switch {
+	case t.lost:
+		return result, fmt.Errorf("%w: %d files were not copied; `fmsrfs fsck --full` shows the damage", ErrLost, len(t.failed))
+	case len(t.failed) > 0:
+		return result, fmt.Errorf("%d files were not copied; remove the cause, and run the command again", len(t.failed))
+	}
+	return result, nil
+}
+
+// pendingDir finishes a directory after all that is copied into it, which would
+// otherwise change its times, or be kept out by its mode.
+type pendingDir struct {
+	parent *pendingDir
+	users  atomic.Int64
+	finish func()
+}
+
+func (d *pendingDir) enter(finish func()) *pendingDir {
+	child := &pendingDir{parent: d.hold(), finish: finish}
+	return child.hold()
+}
+
+func (d *pendingDir) hold() *pendingDir {
+	if d != nil {
+		d.users.Add(1)
+	}
+	return d
+}
+
+func (d *pendingDir) release() {
+	if d != nil && d.users.Add(-1) == 0 {
+		d.finish()
+		d.parent.release()
+	}
+}

@@ -1,0 +1,97 @@
+package fs
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"path/filepath"
+	"strings"
+	"syscall"
+)
+
+// CheckMountPoint fails unless dir can be mounted: FUSE is there, and dir is
+// missing or empty and holds none of the paths in keepOut. It changes nothing,
+// except that it clears a mount whose daemon has died.
+func CheckMountPoint(dir string, keepOut ...string) error {
+	if err := checkFUSE(); err != nil {
+		return err
+	}
+	if _, err := ClearDead(dir); err != nil {
+		return err
+	}
+
+	point := realPath(dir)
+	for _, place := range keepOut {
+		switch place = realPath(place); {
+		case within(place, point):
+			return fmt.Errorf("%s would lie inside the mount %s, which cannot hold its own home or servers; choose another directory", place, dir)
+		case within(point, place):
+			return fmt.Errorf("the mount %s would lie inside %s, which is the archive's home or one of its servers; choose another directory", dir, place)
+		}
+	}
+
+	if isOurMount(point) {
+		return fmt.Errorf("%s is mounted already; unmount it with `fmsrfs umount`, or choose another directory", dir)
+	}
+	return checkEmpty(dir)
+}
+
+func within(path, dir string) bool {
+	return path == dir || strings.HasPrefix(path, strings.TrimSuffix(dir, "/")+"/")
+}
+
+// realPath resolves links as far as the path exists. It looks at a mount point
+// only through a link, since it may be dead or hung.
+func realPath(path string) string {
+	path, _ = filepath.Abs(path) // without a working directory, later steps fail
+
+	if parent := filepath.Dir(path); parent != path {
+		path = filepath.Join(realPath(parent), filepath.Base(path))
+	}
+	if isOurMount(path) {
+		return path
+	}
+
+	resolved, err := filepath.EvalSymlinks(path)
+	var dead *os.PathError
+	if errors.Is(err, syscall.ENOTCONN) && errors.As(err, &dead) {
+		return dead.Path
+	} else if err != nil {
+		return path
+	}
+	return resolved
+}
+
+func checkEmpty(dir string) error {
+	opened, err := os.OpenFile(dir, os.O_RDONLY|syscall.O_DIRECTORY, 0)
+	if errors.Is(err, os.ErrNotExist) {
+		return nil
+	} else if err != nil {
+		return fmt.Errorf("cannot mount there: %w; choose an empty directory", err)
+	}
+	defer opened.Close()
+
+	if _, err = opened.Readdirnames(1); err == nil {
+		return fmt.Errorf("%s is not empty, and a mount would hide its files; choose an empty directory", dir)
+	} else if !errors.Is(err, io.EOF) {
+		return err
+	}
+	return nil
+}
+
+// ClearDead unmounts dir if it is an fmsrfs mount whose daemon has died, and
+// reports whether it was.
+func ClearDead(dir string) (bool, error) {
+	point := realPath(dir)
+	if !isOurMount(point) {
+		return false, nil
+	}
+
+	// The kernel would answer a stat from its cache.
+	var stat syscall.Statfs_t
+	if err := syscall.Statfs(point, &stat); !errors.Is(err, syscall.ENOTCONN) && !errors.Is(err, syscall.ECONNABORTED) {
+		return false, nil
+	}
+	return true, unmount(point, true)
+}
