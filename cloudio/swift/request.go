@@ -3,6 +3,7 @@ package swift
 import (
 	"context"
 	"net/http"
+	"net/url"
 	"slices"
 	"strings"
 
@@ -32,21 +33,53 @@ func (s *store) send(ctx context.Context, name string, request web.Request) (*ht
 			return nil, err
 		}
 
-		target := current.storage
-		target.RawPath = ""
-		target.Path = strings.TrimSuffix(target.Path, "/") + "/" + s.container
-		if name != "" {
-			target.Path += "/" + s.prefix + name
-		}
-
-		response, err := s.transport.Send(ctx, target, request, current.authorize)
-		if err != nil || response.StatusCode != http.StatusUnauthorized || expired != nil {
+		response, err := s.sendAs(ctx, current, name, request)
+		if expired != nil || !s.hasExpired(ctx, current, request, response) {
 			return response, err
 		}
 
-		web.Discard(response)
+		if response != nil {
+			web.Discard(response)
+		}
 		expired = current
 	}
+}
+
+func (s *store) sendAs(ctx context.Context, current *session, name string, request web.Request) (*http.Response, error) {
+	target := current.storage
+	target.RawPath = ""
+	target.Path = strings.TrimSuffix(target.Path, "/") + "/" + s.container
+	if name != "" {
+		target.Path += "/" + s.prefix + name
+	}
+
+	return s.transport.Send(ctx, target, request, current.authorize)
+}
+
+// hasExpired judges a token by the response to a request, which is nil if none came.
+func (s *store) hasExpired(ctx context.Context, current *session, request web.Request, response *http.Response) bool {
+	if response != nil && response.StatusCode != http.StatusBadGateway {
+		return response.StatusCode == http.StatusUnauthorized
+	}
+	if len(request.Body) == 0 {
+		return false
+	}
+
+	// Swift refuses an upload by hanging up, which can hide its 401 from us or
+	// from a proxy. Every later upload would fail alike, so ask without a body.
+	probe, err := s.sendAs(ctx, current, "", glance())
+	if err != nil {
+		return false
+	}
+	defer web.Discard(probe)
+
+	return probe.StatusCode == http.StatusUnauthorized
+}
+
+// glance is the cheapest request about a container. It is no HEAD, because Swift
+// can answer one with a body, which spoils the connection.
+func glance() web.Request {
+	return web.Request{Method: http.MethodGet, Query: url.Values{"limit": {"1"}}}
 }
 
 func expect(response *http.Response, wanted ...int) error {

@@ -7,7 +7,6 @@ import (
 	"encoding/hex"
 	"errors"
 	"net/http"
-	"net/url"
 	"path"
 	"strings"
 	"time"
@@ -57,9 +56,7 @@ func New(config Config) (cloudio.Store, error) {
 
 func (s *store) Create(ctx context.Context) error {
 	// Looking first lets a user who may not make containers use one that exists.
-	look := web.Request{Method: http.MethodGet, Query: url.Values{"limit": {"1"}}}
-
-	err := s.call(ctx, "", look, http.StatusOK, http.StatusNoContent)
+	err := s.call(ctx, "", glance(), http.StatusOK, http.StatusNoContent)
 	if errors.Is(err, cloudio.ErrMissing) {
 		err = s.call(ctx, "", web.Request{Method: http.MethodPut}, http.StatusCreated, http.StatusAccepted)
 	}

@@ -76,6 +76,18 @@ func TestExpiredTokenIsRenewedOnce(t *testing.T) {
 	}
 }
 
+func TestExpiryBehindABrokenUpload(t *testing.T) {
+	config, proxy := proxied(t)
+	store := storetest.Created(t, open(t, config))
+
+	for _, fault := range []faults.HTTPFault{faults.Down(), faults.Page(http.StatusBadGateway)} {
+		proxy.ExpireTokens()
+		proxy.Inject(faults.Times(1, fault))
+
+		storetest.Must(t, store.Put(t.Context(), "object", []byte("content")))
+	}
+}
+
 func TestWrongKeyIsTriedOnceAndNotShown(t *testing.T) {
 	config, proxy := proxied(t)
 	config.Login.Password = "not-the-key"
