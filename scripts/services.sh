@@ -35,9 +35,8 @@ start() {
   exec 4>&2 # the trap may run within the redirection below
   trap 'tail -n 30 "$dir/setup.log" >&4; stop_launched' EXIT
   {
-    pick_port swift_port
-    [[ -z $keystone ]] || start_keystone
     start_swift
+    [[ -z $keystone ]] || start_keystone
     start_openssh
   } >"$dir/setup.log" 2>&1
   trap - EXIT

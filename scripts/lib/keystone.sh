@@ -1,4 +1,5 @@
-# Sourced by services.sh: a Keystone on SQLite, whose catalog names our Swift.
+# Sourced by services.sh: a Keystone on SQLite, whose catalog names a second proxy
+# of our Swift. The first stays fast, as it asks Keystone about no token.
 
 readonly keystone_password=keystone-testing
 
@@ -30,8 +31,9 @@ CONF
 }
 
 start_keystone() {
-  local port owner=(--keystone-user root --keystone-group root)
+  local port swift_port owner=(--keystone-user root --keystone-group root)
   pick_port port
+  pick_port swift_port
   keystone_url=http://127.0.0.1:$port/v3
 
   cat >"$dir/keystone.conf" <<CONF
@@ -54,7 +56,9 @@ CONF
     --bootstrap-region-id one --bootstrap-public-url "$keystone_url"
 
   OS_KEYSTONE_CONFIG_DIR=$dir launch keystone /usr/bin/python3 "$scripts/lib/run_keystone.py" serve "$port"
+  launch_swift_proxy keystone-proxy "$swift_port" 'authtoken keystoneauth' "$(keystone_filters)"
   await keystone "$port"
+  await keystone-proxy "$swift_port"
 
   local credential
   credential=$(/usr/bin/python3 "$scripts/lib/run_keystone.py" populate \

@@ -34,14 +34,11 @@ CONF
 
 # With one replica, suppressing a node after errors would take Swift down. The
 # short S3 pages let a test cross several with few objects.
-launch_swift_proxy() {
-  local auth=tempauth
-  [[ -z ${keystone_url-} ]] || auth='authtoken keystoneauth tempauth'
-
-  swift_defaults "$swift_port" >"$dir/proxy.conf"
-  cat >>"$dir/proxy.conf" <<CONF
+launch_swift_proxy() { # NAME PORT FILTERS [THEIR_CONFIGURATION]
+  swift_defaults "$2" >"$dir/$1.conf"
+  cat >>"$dir/$1.conf" <<CONF
 [pipeline:main]
-pipeline = catch_errors cache listing_formats s3api $auth slo proxy-server
+pipeline = catch_errors cache listing_formats $3 slo proxy-server
 [app:proxy-server]
 use = egg:swift#proxy
 account_autocreate = true
@@ -59,17 +56,16 @@ use = egg:swift#listing_formats
 [filter:s3api]
 use = egg:swift#s3api
 max_bucket_listing = 50
-auth_pipeline_check = false
 [filter:tempauth]
 use = egg:swift#tempauth
 user_test_tester = testing .admin
 user_test_guest = visiting
 [filter:slo]
 use = egg:swift#slo
+${4-}
 CONF
-  [[ -z ${keystone_url-} ]] || keystone_filters >>"$dir/proxy.conf"
 
-  launch proxy swift-proxy-server "$dir/proxy.conf" -v
+  launch "$1" swift-proxy-server "$dir/$1.conf" -v
 }
 
 start_swift() {
@@ -78,8 +74,10 @@ start_swift() {
   grep -qs '^swift_hash_path_suffix *= *[^ ]' /etc/swift/swift.conf ||
     printf '[swift-hash]\nswift_hash_path_suffix = local\n' >/etc/swift/swift.conf
 
-  local memcached_port account_port container_port object_port
-  pick_port memcached_port
+  pick_port memcached_port # for Keystone's proxy too
+
+  local swift_port account_port container_port object_port
+  pick_port swift_port
   pick_port account_port
   pick_port container_port
   pick_port object_port
@@ -88,7 +86,7 @@ start_swift() {
   launch_swift_node account "$account_port"
   launch_swift_node container "$container_port"
   launch_swift_node object "$object_port"
-  launch_swift_proxy
+  launch_swift_proxy proxy "$swift_port" 's3api tempauth'
 
   await memcached "$memcached_port"
   await account "$account_port"
