@@ -11,25 +11,20 @@ import (
 // nothing: that is left to the tags and digests.
 
 // correctStripes runs AECC's errors-and-erasures decoder on every byte offset of
-// every unverified stripe. It reports whether any byte changed.
-func (g *Grid) correctStripes(ctx context.Context) bool {
-	changed := false
-
+// every unverified stripe.
+func (g *Grid) correctStripes(ctx context.Context) {
 	for s := range g.unverifiedStripes() {
 		if ctx.Err() != nil {
 			break
 		}
 
-		changed = g.correctStripe(s) || changed
+		g.correctStripe(s)
 	}
-
-	return changed
 }
 
-func (g *Grid) correctStripe(s stripe) bool {
+func (g *Grid) correctStripe(s stripe) {
 	syndromes := g.aecc.code.Syndromes(s.symbols)
 	column := make([]byte, len(syndromes))
-	changed := false
 
 	var erased []int
 
@@ -52,11 +47,7 @@ func (g *Grid) correctStripe(s stripe) bool {
 		for _, correction := range corrections {
 			s.symbols[correction.Position][offset] ^= correction.Value
 		}
-
-		changed = true
 	}
-
-	return changed
 }
 
 // appendErased lists the positions that are known to be unreliable at an offset.
@@ -80,22 +71,22 @@ func (s stripe) contradicts(c coding.Correction) bool {
 
 // voteOnRows is the paper's error localisation, for each byte offset of each
 // unverified row. Where no k servers find support in another chunk, it marks the
-// offset as doubtful, for AECC. It reports whether anything changed.
-func (g *Grid) voteOnRows(ctx context.Context) bool {
-	changed := false
-
+// offset as doubtful, for AECC.
+func (g *Grid) voteOnRows(ctx context.Context) {
 	for r := range g.unverifiedRuns() {
 		if ctx.Err() != nil {
 			break
 		}
 
 		if r.present.Len() > g.code.Natives() {
-			changed = g.vote(r) || changed
+			g.vote(r)
 		}
 	}
-
-	return changed
 }
+
+// maxPredictions bounds the blocks that one vote predicts and compares. It cuts
+// the search short only from n-k = 5 on.
+const maxPredictions = 2048
 
 // A ballot has, for each byte offset of a run, the best codeword so far.
 type ballot struct {
@@ -108,7 +99,7 @@ type ballot struct {
 	open []int
 }
 
-func (g *Grid) vote(r run) bool {
+func (g *Grid) vote(r run) {
 	size := len(r.blocks[0])
 	b := ballot{run: r, best: coding.NewMatrix(len(r.blocks), size), support: make([]int, size)}
 
@@ -118,20 +109,23 @@ func (g *Grid) vote(r run) bool {
 
 	// A codeword with more than half of the redundancy behind it is not rivalled.
 	enough := (r.present.Len()-g.code.Natives())/2 + 1
-	held := false
+	tried := 0
 
 	for subset := range g.coder.Subsets(r.present) {
 		if s := g.coder.solver(subset); s != nil {
 			b.consider(s)
-			held = true
+			tried++
 		}
 
-		if b.open = slices.DeleteFunc(b.open, func(offset int) bool { return b.support[offset] >= enough }); len(b.open) == 0 {
+		b.open = slices.DeleteFunc(b.open, func(offset int) bool { return b.support[offset] >= enough })
+		if len(b.open) == 0 || tried*(g.code.Chunks()-g.code.Natives()) >= maxPredictions {
 			break
 		}
 	}
 
-	return held && g.adopt(b)
+	if tried > 0 {
+		g.adopt(b)
+	}
 }
 
 // consider decodes from one basis, and keeps the result wherever it is the best.
@@ -173,27 +167,22 @@ func (b *ballot) count(s *solver, predicted coding.Matrix, offset int) int {
 	return support
 }
 
-func (g *Grid) adopt(b ballot) bool {
+func (g *Grid) adopt(b ballot) {
 	if g.doubtful[b.row] == nil {
 		g.doubtful[b.row] = make([]bool, BlockSize)
 	}
 
 	doubtful := g.doubtful[b.row][b.first*g.aecc.Unit%BlockSize:]
-	changed := false
 
 	for offset, support := range b.support {
-		changed = changed || doubtful[offset] != (support == 0)
 		if doubtful[offset] = support == 0; doubtful[offset] {
 			continue
 		}
 
 		for chunk, block := range b.blocks {
-			changed = changed || block[offset] != b.best[chunk][offset]
 			block[offset] = b.best[chunk][offset]
 		}
 	}
 
 	g.raise(b.run, suspect)
-
-	return changed
 }

@@ -7,8 +7,12 @@ import (
 	"github.com/fmsrfs/fmsrfs/coding"
 )
 
-// maxRounds bounds the last resort, whose guesses need not settle.
-const maxRounds = 8
+// The guesses of the last resort need not settle. It ends after maxRounds, or
+// after fruitlessRounds in a row that verify nothing.
+const (
+	maxRounds       = 16
+	fruitlessRounds = 4
+)
 
 // Mend climbs the ladder until every data row is decodable or nothing helps:
 // other servers' blocks, AECC with the bad blocks as erasures, and then Chen and
@@ -21,26 +25,47 @@ func (g *Grid) Mend(ctx context.Context) error {
 	g.zeroSlack()
 	g.fillErasures()
 
-	// AECC goes first: scattered errors are few in each stripe, whereas a vote
-	// on a row can go wrong.
-	for round, idle := 0, 0; round < 2*maxRounds && idle < 2 && !g.whole(); round++ {
+	// Every other round has a vote on the rows. AECC goes first: scattered errors
+	// are few in each stripe, whereas a vote can go wrong.
+	for round, fruitless := 0, 0; round < maxRounds && fruitless < fruitlessRounds && !g.whole(); round++ {
 		if err := ctx.Err(); err != nil {
 			return err
 		}
 
-		changed := round%2 == 1 && g.voteOnRows(ctx)
-		changed = g.correctStripes(ctx) || changed
+		before := g.verifiedUnits()
+
+		if round%2 == 1 {
+			g.voteOnRows(ctx)
+		}
+
+		g.correctStripes(ctx)
 
 		for server := range g.shards {
 			g.confirm(server)
 		}
 
-		if idle++; g.fillErasures() || changed {
-			idle = 0
+		g.fillErasures()
+
+		if fruitless++; g.verifiedUnits() > before {
+			fruitless = 0
 		}
 	}
 
 	return ctx.Err()
+}
+
+func (g *Grid) verifiedUnits() int {
+	count := 0
+
+	for _, units := range g.units {
+		for _, level := range units {
+			if level == verified {
+				count++
+			}
+		}
+	}
+
+	return count
 }
 
 func (g *Grid) whole() bool {
@@ -66,31 +91,24 @@ func (g *Grid) zeroSlack() {
 }
 
 // fillErasures derives verified units from verified units, across rows and along
-// stripes in turn, while that gains any. It reports whether it did.
-func (g *Grid) fillErasures() bool {
-	gained := g.fillRows()
+// stripes in turn, while that gains any.
+func (g *Grid) fillErasures() {
+	g.fillRows()
 
 	for !g.whole() && g.fillStripes() {
-		gained = true
 		g.fillRows()
 	}
-
-	return gained
 }
 
-func (g *Grid) fillRows() bool {
-	gained := false
-
+func (g *Grid) fillRows() {
 	for run := range g.unverifiedRuns() {
 		if g.coder.complete(run.blocks, run.verified) {
 			g.raise(run, verified)
-			gained = true
 		}
 	}
-
-	return gained
 }
 
+// fillStripes reports whether it verified any unit.
 func (g *Grid) fillStripes() bool {
 	gained := false
 
