@@ -37,7 +37,7 @@ auditor needs read access of their own to servers that are not agents.`,
 				return err
 			}
 
-			if _, err := perform(ctx, a, daemon.ExportAudit, daemon.Resolve(file)); err != nil {
+			if _, err := perform(ctx, a, daemon.ExportAudit, file); err != nil {
 				return err
 			}
 

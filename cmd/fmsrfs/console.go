@@ -90,16 +90,19 @@ func (c *console) draw(update progress.Update) {
 	// A full bar draws nothing more, so a total that then grows needs a new one.
 	sameStage := update.Stage == c.shown.Stage && update.Done >= c.shown.Done && (update.Total == 0) == (c.shown.Total == 0)
 
-	switch {
-	case c.bar == nil || !sameStage || c.bar.IsFinished() && update != c.shown:
+	if c.bar == nil || !sameStage || c.bar.IsFinished() && update != c.shown {
+		// A count given to a bar in its first instant would show as an absurd rate.
 		c.removeBar()
 		c.bar = c.newBar(update)
-	case update.Total != c.shown.Total:
-		c.bar.ChangeMax64(update.Total)
+		_ = c.bar.RenderBlank()
+	} else {
+		if update.Total != c.shown.Total {
+			c.bar.ChangeMax64(update.Total)
+		}
+		_ = c.bar.Set64(update.Done)
 	}
 
 	c.shown = update
-	_ = c.bar.Set64(update.Done)
 }
 
 func (c *console) newBar(update progress.Update) *progressbar.ProgressBar {

@@ -253,3 +253,26 @@ func TestGuestCarriesOnWhenItsHostIsInterrupted(t *testing.T) {
 	r.run("put", "file", "file")
 	r.assertStored("file", backlog)
 }
+
+func TestWithoutFUSEThePackageIsNamed(t *testing.T) {
+	r := newRig(t)
+
+	// A user needs the helper program; root needs only the device.
+	mount := r.prepare("mount", "--home", "new", "mnt")
+	mount.Env = append(mount.Env, "PATH=")
+
+	if os.Geteuid() == 0 {
+		testenv.Need(t, exec.Command("unshare", "-m", "true").Run() == nil, "mount namespaces")
+
+		mount.Cmd = exec.Command("unshare", "-m", "sh", "-c", "mount -t tmpfs none /dev && exec fmsrfs mount --home new mnt")
+		mount.Dir, mount.Env = r.dir, r.env
+	}
+
+	mount.Stderr = mount
+	r.check(mount.Start())
+	mount.exits(exitFailed, "install the package fuse3")
+
+	if _, err := os.Stat(r.path("new")); err == nil {
+		t.Error("an archive was created")
+	}
+}

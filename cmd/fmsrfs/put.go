@@ -43,7 +43,7 @@ func (a *app) transfer(ctx context.Context, operation transferOperation, local, 
 		return archive.TransferResult{}, err
 	}
 
-	request := daemon.TransferRequest{Local: local, Resolved: daemon.Resolve(local), Archived: archived, At: at}
+	request := daemon.TransferRequest{Local: local, Archived: archived, At: at}
 	result, err := perform(ctx, a, operation, request)
 
 	for _, failure := range result.Failed {

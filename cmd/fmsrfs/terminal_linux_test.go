@@ -44,7 +44,7 @@ func TestDaemonsProgressIsShownAndControlCStopsOnlyTheCommand(t *testing.T) {
 	mount := r.mountInForeground("mnt")
 
 	r.write("mnt/small", 400*units.KiB)
-	if output := r.startOnTerminal("sync").exits(exitDone); !strings.Contains(output, "% |") {
+	if output := r.startOnTerminal("sync").exits(exitDone); !barPattern.MatchString(output) {
 		t.Errorf("no bar in %q", output)
 	}
 

@@ -75,7 +75,7 @@ func Default() Config {
 			Sample:          0.01,
 			Block:           256 * units.KiB,
 			IdleAfter:       5 * time.Minute,
-			Every:           time.Hour,
+			Every:           6 * time.Hour,
 			SweepPeriod:     90 * units.Day,
 			DailyBytes:      10 * units.GiB,
 			DailyRequests:   100_000,

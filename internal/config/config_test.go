@@ -127,6 +127,8 @@ func TestMistakesAreNamedWithTheirLine(t *testing.T) {
 		{"colour = 1", `line 1: unknown setting "colour"; remove it`},
 		{"\n\nkeep = 30", `line 3: "30" is ambiguous: it lacks a unit`},
 		{"cache_size = '1,5G'", `line 1: "1,5G" is ambiguous`},
+		{"keep =\u00a0'1d'", "line 1: it has a no-break"},
+		{"\nkeep = “1d”", "line 2: it has typographic quotes"},
 		{"\ncache_size = 10G", "line 2: "},
 		{"\ncache_size = 10", "line 2: cache_size is below 1 MiB"},
 		{"[check]\n\nsample = 1", `line 3: "1" is ambiguous`},

@@ -86,7 +86,7 @@ func explain(text string, err error) error {
 
 		// The values' own errors end with their advice.
 		if !strings.Contains(reason, "; write ") {
-			reason += `; write key = "value", with straight quotes around text and around numbers that have a unit`
+			reason = explainSyntax(text, line, reason)
 		}
 
 		return fmt.Errorf("line %d: %s", line, reason)
@@ -101,4 +101,18 @@ func explain(text string, err error) error {
 	}
 
 	return err
+}
+
+// explainSyntax knows what copying from a web page or a word processor does.
+func explainSyntax(text string, line int, reason string) string {
+	lines := strings.Split(text, "\n")
+
+	switch content := lines[min(line, len(lines))-1]; {
+	case strings.ContainsAny(content, "\u00a0\u202f\u3000"):
+		return "it has a no-break or wide space; retype the line with plain spaces"
+	case strings.ContainsAny(content, "“”„‘’"):
+		return `it has typographic quotes; retype them as "`
+	default:
+		return reason + `; write key = "value", with quotes around text and around numbers that have a unit`
+	}
 }

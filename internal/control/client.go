@@ -29,8 +29,8 @@ func (m Method[Request, Result]) Call(ctx context.Context, conn *net.UnixConn, l
 
 	var result Result
 
-	encoder := gob.NewEncoder(conn)
-	if err := errors.Join(encoder.Encode(string(m)), encoder.Encode(request)); err != nil && !isHangUp(err) {
+	encoder, h := gob.NewEncoder(conn), header{Method: string(m), Progress: progress.Wanted(ctx)}
+	if err := errors.Join(encoder.Encode(h), encoder.Encode(request)); err != nil && !isHangUp(err) {
 		return result, fmt.Errorf("send the %s request: %w", m, err)
 	}
 

@@ -3,7 +3,7 @@
 //
 // A connection carries one call, in gob, which keeps names that are not UTF-8:
 //
-//	client: method name, request
+//	client: header, request
 //	server: event{Accepted}, any events with progress or warnings, event{Done}, result
 //
 // The call is cancelled when the client's side of the connection closes.
@@ -34,6 +34,11 @@ var sentinels = []error{
 
 // Method names a call, and ties its request's type to its result's.
 type Method[Request, Result any] string
+
+type header struct {
+	Method   string
+	Progress bool // whether anyone is watching, since finding a total costs time
+}
 
 type event struct {
 	Accepted bool

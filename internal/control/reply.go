@@ -1,7 +1,6 @@
 package control
 
 import (
-	"context"
 	"encoding/gob"
 	"io"
 	"time"
@@ -27,8 +26,8 @@ func newReply(conn io.Writer) *reply {
 	return &reply{encoder: gob.NewEncoder(conn), queue: make(chan event, queuedEvents), flushed: make(chan struct{})}
 }
 
-// accept starts the reply, and returns a context whose progress is part of it.
-func (r *reply) accept(ctx context.Context) context.Context {
+// accept starts the reply.
+func (r *reply) accept() {
 	r.throttle = progress.NewThrottle(progressInterval, func(u progress.Update) { r.post(event{Progress: &u}) })
 
 	go func() {
@@ -39,8 +38,6 @@ func (r *reply) accept(ctx context.Context) context.Context {
 			_ = r.encoder.Encode(e)
 		}
 	}()
-
-	return progress.With(ctx, r.throttle.Set)
 }
 
 // post drops an event if the client is far behind.

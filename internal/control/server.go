@@ -10,6 +10,8 @@ import (
 	"path/filepath"
 	"sync"
 	"time"
+
+	"github.com/fmsrfs/fmsrfs/internal/progress"
 )
 
 // acceptPause lets a shortage of descriptors pass.
@@ -17,8 +19,11 @@ const acceptPause = 100 * time.Millisecond
 
 var errOtherVersion = errors.New("another version of fmsrfs has the home open; unmount with that version, then try again")
 
+// work answers one call.
+type work func(context.Context, *reply)
+
 // handler reads a request, and returns the work that answers it.
-type handler func(*gob.Decoder) (func(context.Context, *reply), error)
+type handler func(*gob.Decoder) (work, error)
 
 // Server answers calls. Register every method before the first connection.
 type Server struct {
@@ -46,7 +51,7 @@ func NewServer() *Server {
 
 // Handle makes a server answer the method with run.
 func (m Method[Request, Result]) Handle(s *Server, run func(context.Context, Request) (Result, error)) {
-	s.handlers[string(m)] = func(decoder *gob.Decoder) (func(context.Context, *reply), error) {
+	s.handlers[string(m)] = func(decoder *gob.Decoder) (work, error) {
 		var request Request
 		err := decoder.Decode(&request)
 
@@ -92,7 +97,7 @@ func (s *Server) Listen(home string) error {
 func (s *Server) ServeConn(conn net.Conn) {
 	defer conn.Close()
 
-	work, err := s.readCall(gob.NewDecoder(conn))
+	h, answer, err := s.readCall(gob.NewDecoder(conn))
 	if isHangUp(err) {
 		return
 	}
@@ -120,21 +125,27 @@ func (s *Server) ServeConn(conn net.Conn) {
 	// A stopped client, which reads nothing, must not keep the server from leaving.
 	defer context.AfterFunc(s.evicted, func() { _ = conn.SetWriteDeadline(time.Now().Add(stopTimeout)) })()
 
-	work(r.accept(ctx), r)
+	r.accept()
+	if h.Progress {
+		ctx = progress.With(ctx, r.throttle.Set)
+	}
+
+	answer(ctx, r)
 }
 
-func (s *Server) readCall(decoder *gob.Decoder) (func(context.Context, *reply), error) {
-	var method string
-	if err := decoder.Decode(&method); err != nil {
-		return nil, err
+func (s *Server) readCall(decoder *gob.Decoder) (h header, w work, err error) {
+	if err := decoder.Decode(&h); err != nil {
+		return h, nil, err
 	}
 
-	handle, known := s.handlers[method]
+	handle, known := s.handlers[h.Method]
 	if !known {
-		return nil, errOtherVersion
+		return h, nil, errOtherVersion
 	}
 
-	return handle(decoder)
+	w, err = handle(decoder)
+
+	return h, w, err
 }
 
 func (s *Server) admit(r *reply) bool {

@@ -3,7 +3,6 @@ package daemon
 import (
 	"context"
 	"errors"
-	"fmt"
 	"os"
 	"sync"
 	"sync/atomic"
@@ -142,10 +141,6 @@ func (d *Daemon) unmount(ctx context.Context, request unmountRequest) (UnmountRe
 	var err error
 
 	result.SyncResult, err = d.host.flush(ctx)
-	if err != nil && !errors.Is(err, archive.ErrDegraded) {
-		err = fmt.Errorf("unmounted, but %w", err)
-	}
-
 	if result.LeavingPID != 0 && ctx.Err() == nil {
 		d.drained.Store(&err)
 	}

@@ -83,13 +83,10 @@ func (s *mountSet) add(request MountRequest) (pageURL string, err error) {
 		return "", control.ErrRetry
 	}
 
-	for _, dir := range s.dirs() {
-		if dir == request.Dir {
-			return "", fmt.Errorf("the archive is already mounted at %s; use it, or run `fmsrfs umount` on it first", dir)
-		}
-		if _, inside := Below(dir, request.Dir); inside {
-			return "", fmt.Errorf("%s is inside this archive's mount at %s; choose a directory outside it", request.Dir, dir)
-		}
+	if dir := holderOf(s.dirs(), request.Dir); dir == request.Dir {
+		return "", fmt.Errorf("the archive is already mounted at %s; use it, or run `fmsrfs umount` on it first", dir)
+	} else if dir != "" {
+		return "", fmt.Errorf("%s is inside this archive's mount at %s; choose a directory outside it", request.Dir, dir)
 	}
 
 	m := &mount{gone: make(chan struct{})}

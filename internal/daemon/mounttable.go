@@ -15,6 +15,12 @@ const (
 // Resolve removes the symbolic links from an absolute path, as far as it exists.
 // It works on a dead mount point, which cannot be examined.
 func Resolve(path string) string {
+	return resolveOutside(nil, path)
+}
+
+// resolveOutside is Resolve that looks into none of the given mounts, so that a
+// daemon can use it without calling itself.
+func resolveOutside(mounts []string, path string) string {
 	links := 0
 
 	var resolve func(string) string
@@ -25,6 +31,10 @@ func Resolve(path string) string {
 
 		parent := resolve(filepath.Dir(path))
 		path = filepath.Join(parent, filepath.Base(path))
+
+		if holderOf(mounts, path) != "" {
+			return path
+		}
 
 		target, err := os.Readlink(path)
 		if err != nil || links == maxLinks {
@@ -47,6 +57,17 @@ func Below(dir, path string) (string, bool) {
 	rest, err := filepath.Rel(dir, path)
 
 	return rest, err == nil && filepath.IsLocal(rest)
+}
+
+// holderOf returns the one of dirs that is or contains path, if any.
+func holderOf(dirs []string, path string) string {
+	for _, dir := range dirs {
+		if _, inside := Below(dir, path); inside {
+			return dir
+		}
+	}
+
+	return ""
 }
 
 // mountedHome looks in the kernel's table for an fmsrfs mount, live or dead, at a

@@ -2,13 +2,12 @@ package daemon
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"os"
-	"path"
 	"time"
 
 	"github.com/fmsrfs/fmsrfs/archive"
+	"github.com/fmsrfs/fmsrfs/internal/backend"
 )
 
 // None is an empty request or result.
@@ -52,16 +51,6 @@ type ListRequest struct {
 // SyncRequest makes a sync keep trying until Deadline, unless that is zero.
 type SyncRequest struct{ Deadline time.Time }
 
-// TransferRequest is a put or a get. Its local path is absolute.
-type TransferRequest struct {
-	Local, Archived string
-	At              archive.Point
-
-	// Resolved is Local without symbolic links. The command finds it, since the
-	// daemon must not look into its own mounts.
-	Resolved string
-}
-
 func (h *host) status(ctx context.Context, options archive.StatusOptions) (StatusResult, error) {
 	status, err := h.archive.Status(ctx, options)
 	result := StatusResult{Status: status, MountPoints: h.mountPoints()}
@@ -102,12 +91,9 @@ func (h *host) setPassphrase(ctx context.Context, passphrase string) (None, erro
 	return None{}, h.archive.SetPassphrase(ctx, passphrase)
 }
 
-// exportAudit takes a path without symbolic links.
 func (h *host) exportAudit(ctx context.Context, file string) (None, error) {
-	for _, dir := range h.mountPoints() {
-		if _, inside := Below(dir, file); inside {
-			return None{}, fmt.Errorf("%s is inside the mount at %s; write it elsewhere, then cp it there", file, dir)
-		}
+	if dir := h.mountHolding(file); dir != "" {
+		return None{}, fmt.Errorf("%s is inside this archive's mount at %s; write it elsewhere, then cp it there", file, dir)
 	}
 
 	return None{}, h.archive.ExportAudit(ctx, file)
@@ -129,6 +115,14 @@ func (h *host) check(ctx context.Context, options archive.CheckOptions) (archive
 }
 
 func (h *host) repair(ctx context.Context, options archive.RepairOptions) (archive.RepairResult, error) {
+	for _, target := range options.Servers {
+		place, local := backend.LocalPath(target.To)
+
+		if dir := h.mountHolding(place); local && dir != "" {
+			return archive.RepairResult{}, fmt.Errorf("%s is inside this archive's mount at %s; choose a place outside it", place, dir)
+		}
+	}
+
 	return h.archive.Repair(ctx, options)
 }
 
@@ -136,42 +130,3 @@ func (h *host) gc(ctx context.Context, options archive.GCOptions) (archive.GCRes
 	return h.archive.GC(ctx, options)
 }
 
-// put refuses this process's mounts: a process that uses its own can deadlock.
-func (h *host) put(ctx context.Context, request TransferRequest) (archive.TransferResult, error) {
-	for _, dir := range h.mountPoints() {
-		if _, inside := Below(dir, request.Resolved); inside {
-			return archive.TransferResult{}, fmt.Errorf(
-				"%s is inside this archive's mount at %s; copy it with `cp -a` instead", request.Local, dir)
-		}
-
-		if _, holds := Below(request.Resolved, dir); holds {
-			return archive.TransferResult{}, fmt.Errorf(
-				"%s holds this archive's mount at %s; unmount it first, or copy with `cp -ax`", request.Local, dir)
-		}
-	}
-
-	return h.archive.Put(ctx, request.Local, request.Archived)
-}
-
-// get refuses this process's mounts, as put does.
-func (h *host) get(ctx context.Context, request TransferRequest) (archive.TransferResult, error) {
-	for _, dir := range h.mountPoints() {
-		_, inside := Below(dir, request.Resolved)
-		rest, holds := Below(request.Resolved, dir)
-
-		if inside || holds && h.exists(ctx, path.Join(request.Archived, rest), request.At) {
-			return archive.TransferResult{}, fmt.Errorf(
-				"%s would write into this archive's mount at %s; use `cp -a` instead, from `fmsrfs mount --at WHEN DIR` for old files",
-				request.Local, dir)
-		}
-	}
-
-	return h.archive.Get(ctx, request.Archived, request.Local, request.At)
-}
-
-func (h *host) exists(ctx context.Context, name string, at archive.Point) bool {
-	found := errors.New("found")
-	err := h.archive.List(ctx, name, at, func(archive.Entry) error { return found })
-
-	return err == nil || errors.Is(err, found)
-}

@@ -6,16 +6,17 @@ import (
 )
 
 // Throttle keeps the latest update and delivers it at a steady pace, so that a
-// slow terminal or client never holds up the work.
+// slow terminal or client never holds up the work. It repeats an unchanged update,
+// so that a stall shows as a falling rate.
 type Throttle struct {
 	stop, stopped chan struct{}
 
-	mu     sync.Mutex // guards latest and fresh
+	mu     sync.Mutex // guards latest and set
 	latest Update
-	fresh  bool
+	set    bool
 }
 
-// NewThrottle calls deliver from one goroutine, at most once an interval.
+// NewThrottle calls deliver from one goroutine, once an interval from the first update on.
 func NewThrottle(interval time.Duration, deliver func(Update)) *Throttle {
 	t := &Throttle{stop: make(chan struct{}), stopped: make(chan struct{})}
 	go t.run(interval, deliver)
@@ -28,10 +29,10 @@ func (t *Throttle) Set(update Update) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 
-	t.latest, t.fresh = update, true
+	t.latest, t.set = update, true
 }
 
-// Stop delivers the last update, if that is still owed, and ends the deliveries.
+// Stop delivers the last update and ends the deliveries.
 func (t *Throttle) Stop() {
 	close(t.stop)
 	<-t.stopped
@@ -50,18 +51,15 @@ func (t *Throttle) run(interval time.Duration, deliver func(Update)) {
 			running = false
 		}
 
-		if update, fresh := t.take(); fresh {
+		if update, set := t.get(); set {
 			deliver(update)
 		}
 	}
 }
 
-func (t *Throttle) take() (Update, bool) {
+func (t *Throttle) get() (Update, bool) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 
-	fresh := t.fresh
-	t.fresh = false
-
-	return t.latest, fresh
+	return t.latest, t.set
 }
