@@ -76,9 +76,9 @@ type Archive struct {
 	events    *eventLog
 	totals    totalsCache
 
-	// maintenance admits one check, repair or gc at a time, and following one
-	// catch-up. They are channels so that waiting for them can be cancelled.
-	maintenance, following turn
+	maintenance turn // admits one check, repair or gc at a time
+	following   turn // one catch-up
+	completing  turn // one Sync that completes degraded writes
 
 	stop       context.CancelFunc
 	background sync.WaitGroup
@@ -114,7 +114,7 @@ func newArchive(h home, logger logrus.FieldLogger) *Archive {
 		silent.SetOutput(io.Discard)
 		logger = silent
 	}
-	return &Archive{home: h, logger: logger, maintenance: newTurn(), following: newTurn()}
+	return &Archive{home: h, logger: logger, maintenance: newTurn(), following: newTurn(), completing: newTurn()}
 }
 
 func withRecoveryHint(err error) error {
@@ -208,7 +208,8 @@ func (a *Archive) start(o Options) {
 }
 
 // Close closes the archive without waiting for uploads: what is pending stays in
-// the spool for the next Open. All other calls must have returned.
+// the spool for the next Open. Check, Repair and GC must have returned; reads
+// and writes that come later fail.
 func (a *Archive) Close() error { return a.closing() }
 
 func (a *Archive) shutDown() error {

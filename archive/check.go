@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"encoding/binary"
-	"fmt"
 	"math"
 	"sync"
 
@@ -326,7 +325,7 @@ func (s *survey) conclude(ctx context.Context) (result CheckResult, err error) {
 
 	switch {
 	case lostSegments > 0:
-		return result, errorOf(ErrLost, "%d segments cannot be recovered; tell the archive's owner", lostSegments)
+		return result, errorOf(ErrLost, "%s cannot be recovered; tell the archive's owner", counted(lostSegments, "segment"))
 	case len(result.LostFiles) > 0:
 		return result, lostError(result.LostFiles)
 	case bad != 0:
@@ -350,7 +349,7 @@ func (s *survey) describe(server *ServerCheck, status *ServerStatus, bad bool) {
 	case s.unreachable.Has(i):
 		status.State, status.Reason = string(servers.Unreachable), "some requests failed"
 	default:
-		status.State, status.Reason = string(servers.Damaged), fmt.Sprintf("%d shards are missing", server.MissingShards)
+		status.State, status.Reason = string(servers.Damaged), counted(server.MissingShards, "shard")+" missing"
 	}
 	server.URL, server.State, server.Reason = status.URL, status.State, status.Reason
 }

@@ -64,7 +64,7 @@ func Init(ctx context.Context, dir string, o InitOptions) (InitResult, error) {
 		return InitResult{}, err
 	}
 	if err := h.vacant(); err != nil {
-		return InitResult{}, err
+		return InitResult{}, h.orBusy(err)
 	}
 
 	f := founding{home: h, master: integrity.NewMasterKey(), settings: settings, shape: shape, passphrase: o.Passphrase}
@@ -134,6 +134,18 @@ func (h home) vacant() error {
 	return nil
 }
 
+// orBusy tells another Init that is still at work from what a finished one left.
+func (h home) orBusy(refusal error) error {
+	lock, err := h.lock()
+	if err == nil {
+		return errors.Join(refusal, lock.Close())
+	}
+	if errors.Is(err, ErrBusy) && !Exists(string(h)) {
+		return err
+	}
+	return refusal
+}
+
 // founding is an Init under way.
 type founding struct {
 	*remote
@@ -148,7 +160,7 @@ type founding struct {
 
 func (f *founding) run(ctx context.Context) error {
 	if err := f.eachPlace(ctx, vacantPlace); err != nil {
-		return err
+		return f.home.orBusy(err)
 	}
 	if err := f.eachPlace(ctx, func(ctx context.Context, place *servers.Place) error { return place.Try(ctx) }); err != nil {
 		return err

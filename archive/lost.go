@@ -126,5 +126,6 @@ func (a *Archive) lostFiles(ctx context.Context, paths []string, in scope) (name
 }
 
 func lostError(files []string) error {
-	return fmt.Errorf("%w: %d files are affected; bring back any server that is blank, or copy them in again", ErrLost, len(files))
+	return fmt.Errorf("%w: it affects %s; bring back any server that is blank, or copy what is lost in again",
+		ErrLost, counted(int64(len(files)), "file"))
 }

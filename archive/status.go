@@ -157,7 +157,7 @@ func (a *Archive) serverStatuses() []ServerStatus {
 		case summary.Flags[i].Rebuilding:
 			condition, condition.Reason = damaged, "its repair is unfinished"
 		case summary.Shards[i] > 0:
-			condition, condition.Reason = damaged, fmt.Sprintf("%d shards are missing or damaged", summary.Shards[i])
+			condition, condition.Reason = damaged, counted(summary.Shards[i], "shard")+" missing or damaged"
 		case summary.Flags[i].Catalog:
 			condition, condition.Reason = damaged, "its copy of the catalog is incomplete"
 		}

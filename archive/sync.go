@@ -16,6 +16,8 @@ const (
 	flushInterval = 500 * time.Millisecond
 	// idleFile is how long writes stay in the buffer of a file that is left open.
 	idleFile = 5 * time.Second
+
+	maintenancePatience = 5 * time.Second
 )
 
 // SyncResult says how far the servers are.
@@ -65,8 +67,10 @@ func (a *Archive) syncResult(bad segment.ServerSet) SyncResult {
 // stillPending explains a failed Sync. Its cause must not pass for lost data or
 // for a write that is merely degraded.
 func (a *Archive) stillPending(cause error) error {
-	if errors.Is(cause, context.DeadlineExceeded) && a.spool.Stalled() != nil {
-		cause = fmt.Errorf("%w: %s", cause, a.spool.Stalled().Error())
+	if stalled := a.spool.Stalled(); errors.Is(cause, context.DeadlineExceeded) && stalled != nil {
+		cause = errorOf(cause, "timed out: %v", stalled)
+	} else if errors.Is(cause, context.DeadlineExceeded) {
+		cause = errorOf(cause, "timed out")
 	}
 	if errors.Is(cause, ErrReadOnly) {
 		return cause
@@ -83,9 +87,23 @@ func (a *Archive) completeWrites(ctx context.Context, usable segment.ServerSet) 
 		return err
 	}
 
-	// A check or repair that is running may take hours; until then this is degraded.
-	if a.ledger.Summary().Servers()&usable == 0 || !a.maintenance.tryTake() {
+	if err := a.completing.take(ctx); err != nil {
+		return err
+	}
+	defer a.completing.give()
+
+	if a.ledger.Summary().Servers()&usable == 0 {
 		return nil
+	}
+
+	// The idle-time checker makes way. A check or repair may run for hours, and
+	// until it ends the write stays degraded.
+	a.tree.Activity.Touch()
+	waiting, cancel := context.WithTimeout(ctx, maintenancePatience)
+	defer cancel()
+
+	if a.maintenance.take(waiting) != nil {
+		return ctx.Err()
 	}
 	defer a.maintenance.give()
 

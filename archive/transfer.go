@@ -82,9 +82,9 @@ func (t *transfer) result() (TransferResult, error) {
 
 	switch {
 	case t.lost:
-		return result, fmt.Errorf("%w: %d files were not copied; `fmsrfs fsck --full` shows the damage", ErrLost, len(t.failed))
+		return result, fmt.Errorf("%w: %s not copied; `fmsrfs fsck --full` shows the damage", ErrLost, counted(int64(len(t.failed)), "file"))
 	case len(t.failed) > 0:
-		return result, fmt.Errorf("%d files were not copied; remove the cause, and run the command again", len(t.failed))
+		return result, fmt.Errorf("%s not copied; remove the cause, and run the command again", counted(int64(len(t.failed)), "file"))
 	}
 	return result, nil
 }

@@ -263,7 +263,10 @@ func (s *Spool) forget(batch catalog.Batch) {
 
 // Close makes what is pending durable. It stays for the next OpenSpool.
 func (s *Spool) Close() error {
-	s.Refuse(errors.New("the archive is closed"))
+	closed := errors.New("the archive is closed")
+	s.Refuse(closed)
+	s.Unload(closed)
+
 	_, cutErr := s.Cut()
 	return errors.Join(cutErr, s.Sync())
 }

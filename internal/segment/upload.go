@@ -3,10 +3,13 @@ package segment
 import (
 	"context"
 	"fmt"
+	"time"
 
 	"github.com/fmsrfs/fmsrfs/coding"
 	"github.com/fmsrfs/fmsrfs/integrity"
 )
+
+const withdrawTimeout = 2 * time.Second
 
 // Upload codes, protects and stores a segment, with a fresh matrix and fresh
 // generations. Servers that fail go into Record.Missing; with fewer than k+1
@@ -28,17 +31,30 @@ func (c *Cluster) Upload(ctx context.Context, id ID, p Params, data []byte) (Rec
 	all := firstServers(p.Servers)
 	r, report := c.write(ctx, r, all, newTable(data, r.code.Natives()), r.code.Matrix)
 
+	r.Missing = report.Unreachable
+
 	if err := ctx.Err(); err != nil {
+		c.withdraw(ctx, r)
 		return Record{}, err
 	}
 
-	r.Missing = report.Unreachable
 	if stored := r.stored().Len(); stored <= p.Need {
+		c.withdraw(ctx, r)
+
 		return Record{}, fmt.Errorf("%w: %d stored segment %s, and it takes %d: %w",
 			ErrTooFewServers, stored, id, p.Need+1, report.causes(r.Missing))
 	}
 
 	return r, nil
+}
+
+// withdraw deletes the shards of a failed upload, or every retry would leave more
+// of them. What it cannot delete quickly is left to gc.
+func (c *Cluster) withdraw(ctx context.Context, r Record) {
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), withdrawTimeout)
+	defer cancel()
+
+	eachServer(r.stored(), func(server int) { _ = c.stores[server].Delete(ctx, r.ShardName(server)) })
 }
 
 // write gives some servers new shards, whose chunks are mix times the source. It

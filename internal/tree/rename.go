@@ -40,7 +40,7 @@ func (t *Tree) Rename(from, to Name, mode RenameMode) error {
 			return nil
 		}
 
-		if err := u.takeName(from, source, to.Dir); err != nil {
+		if err = u.takeName(from, source, to.Dir); err != nil {
 			return err
 		}
 
