@@ -151,7 +151,7 @@ func (c *checker) step(ctx context.Context, now time.Time) error {
 	if err != nil {
 		return err
 	}
-	if c.afford(0, int64(len(a.pool.Servers))) != nil {
+	if n := int64(len(a.pool.Servers)); c.afford(n*integrity.BlockSize, 2*n) != nil {
 		return nil
 	}
 
@@ -193,10 +193,20 @@ func (c *checker) afford(bytes, requests int64) error {
 	return nil
 }
 
+// probe counts its requests itself: probes are shared, so they run outside the
+// caller's context and its meter.
+func (c *checker) probe(ctx context.Context) ([]servers.Condition, segment.ServerSet) {
+	const descriptorSize = 256
+
+	n := int64(len(c.a.pool.Servers))
+	c.meter.Add(cloudio.Usage{BytesRead: n * descriptorSize, Requests: n})
+	return c.a.pool.Probe(ctx)
+}
+
 // round serves the sweep first, since its period is a promise.
 func (c *checker) round(ctx context.Context, now time.Time) error {
 	a, before := c.a, c.meter.Usage()
-	_, usable := a.pool.Probe(ctx)
+	_, usable := c.probe(ctx)
 
 	var findings roundFindings
 	err := c.sweep(ctx, now, usable, &findings)
@@ -334,7 +344,7 @@ func (c *checker) checkCatalog(ctx context.Context, usable segment.ServerSet) er
 // threshold. Those that are blank or unreachable are left to the user.
 func (c *checker) mend(ctx context.Context, now time.Time) error {
 	a := c.a
-	conditions, usable := a.pool.Probe(ctx)
+	conditions, usable := c.probe(ctx)
 	summary := a.ledger.Summary()
 
 	what := mending{unwritten: usable, confirm: true}
@@ -355,7 +365,9 @@ func (c *checker) mend(ctx context.Context, now time.Time) error {
 
 	var err error
 	if summary.Servers()&usable != 0 && usable.Len() > a.identity.Shape.Need {
-		_, err = a.mend(ctx, what)
+		if _, err = a.mend(ctx, what); err == nil {
+			a.pool.Forgive(usable &^ a.ledger.Summary().Servers())
+		}
 	}
 	if ctx.Err() == nil {
 		c.nextMend = now.Add(min(mendInterval, c.settings.Every))

@@ -47,6 +47,7 @@ func (a *Archive) Sync(ctx context.Context) (SyncResult, error) {
 
 	if usable.Len() > a.identity.Shape.Need && !a.ReadOnly() {
 		err = a.completeWrites(ctx, usable)
+		a.pool.Forgive(usable &^ a.ledger.Summary().Servers())
 	}
 	if errors.Is(err, ErrReadOnly) || a.ReadOnly() {
 		return a.syncResult(0), nil // nothing is pending, and the servers are another home's care

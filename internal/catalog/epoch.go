@@ -34,7 +34,7 @@ func (l *Log) openClaim(o Object) (Position, error) {
 
 // claimsAfter returns the readable claims of all later epochs, and the first
 // epoch that is free.
-func (l *Log) claimsAfter(ctx context.Context, epoch uint64) (claims []Position, free uint64, err error) {
+func (l *Log) claimsAfter(ctx context.Context, epoch uint64) (claims []Object, free uint64, err error) {
 	const maxUnreadable = 64
 
 	for unreadable := 0; unreadable < maxUnreadable; {
@@ -50,12 +50,7 @@ func (l *Log) claimsAfter(ctx context.Context, epoch uint64) (claims []Position,
 		case err != nil:
 			return nil, 0, err
 		}
-
-		claim, err := l.openClaim(o)
-		if err != nil {
-			return nil, 0, err
-		}
-		claims = append(claims, claim)
+		claims = append(claims, o)
 	}
 	return nil, 0, fmt.Errorf("%w: no readable claim in %d epochs", cloudio.ErrCorrupt, maxUnreadable)
 }
@@ -64,7 +59,7 @@ func (l *Log) claimsAfter(ctx context.Context, epoch uint64) (claims []Position,
 // lack the claim. The caller must then look for the head again: the old writer
 // may have finished a commit before it saw the claim.
 func (l *Log) Claim(ctx context.Context, head Head) (Writer, segment.ServerSet, error) {
-	_, epoch, err := l.claimsAfter(ctx, head.Position().Writer.Epoch)
+	earlier, epoch, err := l.claimsAfter(ctx, head.Position().Writer.Epoch)
 	if err != nil {
 		return Writer{}, 0, err
 	}
@@ -80,9 +75,17 @@ func (l *Log) Claim(ctx context.Context, head Head) (Writer, segment.ServerSet, 
 		return Writer{}, 0, err
 	}
 
-	// Recovery must work with only the needed number of servers left.
-	lacking, err := l.put(ctx, claim, l.need)
-	return writer, lacking, err
+	// An interrupted recovery may have left its claim on some servers only, and the
+	// search for claims ends at the first gap.
+	var lacking segment.ServerSet
+	for _, o := range append(earlier, claim) {
+		// Recovery must work with only the needed number of servers left.
+		failed, err := l.put(ctx, o, l.need)
+		if lacking |= failed; err != nil {
+			return Writer{}, 0, err
+		}
+	}
+	return writer, lacking, nil
 }
 
 // Fence fails with ErrSuperseded if someone else has written since last, the

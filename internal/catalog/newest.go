@@ -89,7 +89,11 @@ func (l *Log) inLaterEpoch(ctx context.Context, head Head) (found *Commit, damag
 	}
 
 	var candidates []Position
-	for _, claim := range slices.Backward(claims) {
+	for _, o := range slices.Backward(claims) {
+		claim, err := l.openClaim(o)
+		if err != nil {
+			return nil, "", err
+		}
 		candidates = append(candidates, claim, Position{Writer: claim.Writer, Number: head.Number + 1})
 	}
 	return l.firstValid(ctx, slices.Compact(candidates))

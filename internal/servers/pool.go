@@ -161,6 +161,14 @@ func (p *Pool) Retry() {
 	}
 }
 
+// Forgive forgets the failed writes of servers that turn out to lack nothing, as
+// when only the answer was lost.
+func (p *Pool) Forgive(set segment.ServerSet) {
+	for _, i := range set.Indexes() {
+		p.Servers[i].noteWrite(nil)
+	}
+}
+
 // Writable fails, saying which servers and why, unless enough of them would take
 // a write. It saves coding a segment in vain.
 func (p *Pool) Writable(ctx context.Context) error {
