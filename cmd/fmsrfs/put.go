@@ -15,8 +15,9 @@ func (a *app) putCommand() *cobra.Command {
 		Use:   "put SRC DEST",
 		Short: "Copy a file or a tree into the archive, without a mount",
 		Long: `Makes DEST, a path in the archive, a copy of the local file or tree SRC, with its
-metadata, and then syncs. Run again after an interruption, it sends only the rest.
-Files that cannot be read are listed, and the exit code is then 1.`,
+metadata, and then syncs. Names that only DEST has are kept. Run again after an
+interruption, it sends only the rest. Files that cannot be read are listed, and
+the exit code is then 1.`,
 		Example: `  fmsrfs put ~/photos photos
   fmsrfs put big.iso images/big.iso`,
 		Args: takes(2, 2),

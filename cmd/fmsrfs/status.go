@@ -50,7 +50,7 @@ func (a *app) printStatus(s daemon.StatusResult) {
 	a.out.blank()
 
 	var (
-		rows     = [][]string{{"SERVER", "STATE", "STORED", "DAMAGED", "URL"}}
+		rows     = [][]string{{"SERVER", "STATE", "SHARE", "BAD SHARDS", "URL"}}
 		problems []problem
 	)
 

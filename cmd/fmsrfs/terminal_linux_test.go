@@ -1,6 +1,7 @@
 package main
 
 import (
+	"path/filepath"
 	"regexp"
 	"strings"
 	"syscall"
@@ -37,21 +38,22 @@ func TestProgressIsDrawnOnATerminalOnly(t *testing.T) {
 
 func TestDaemonsProgressIsShownAndControlCStopsOnlyTheCommand(t *testing.T) {
 	r := newMountRig(t)
-	r.write("file", backlog)
+	r.write("file", 4*backlog)
 	r.run("put", "file", "file")
 
-	r.limit(64 * units.KiB)
+	r.limit(512 * units.KiB)
 	mount := r.mountInForeground("mnt")
 
-	r.write("mnt/small", 400*units.KiB)
-	if output := r.startOnTerminal("sync").exits(exitDone); !barPattern.MatchString(output) {
-		t.Errorf("no bar in %q", output)
+	r.write("mnt/small", units.MiB)
+	r.startOnTerminal("sync").exits(exitDone, "% |")
+
+	get := r.startOnTerminal("get", "file", "copy")
+	testenv.Eventually(t, "a bar", func() bool { return barPattern.MatchString(get.printed()) })
+	get.typeIn(controlC).exits(exitFailed, "interrupted")
+
+	if left, _ := filepath.Glob(r.path("*copy*")); left != nil {
+		t.Errorf("the interrupted get has left %v", left)
 	}
-
-	check := r.startOnTerminal("fsck", "--full")
-	testenv.Eventually(t, "a bar", func() bool { return strings.Contains(check.printed(), "% |") })
-	check.typeIn(controlC).exits(exitFailed, "interrupted")
-
 	if !r.status().Mounted {
 		t.Error("the mount is gone")
 	}
