@@ -216,6 +216,9 @@ func (a *Archive) shutDown() error {
 	a.stop()
 	a.background.Wait()
 	a.content.Close()
+
+	// The user's command may itself need the home, so that is let go first.
+	defer func() { <-a.states.idle }()
 	return a.release()
 }
 

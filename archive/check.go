@@ -199,7 +199,7 @@ func (s *survey) checkSegments(ctx context.Context, sample *sample) error {
 	group, ctx := errgroup.WithContext(ctx)
 	group.SetLimit(parallelChecks)
 
-	started := int64(0)
+	advance := progress.Counter(ctx, "check", sample.segments)
 	err := s.a.eachSegment(segment.ID{}, func(record segment.Record) error {
 		if !s.in(record.ID) {
 			return nil
@@ -209,10 +209,10 @@ func (s *survey) checkSegments(ctx context.Context, sample *sample) error {
 		if !e.whole {
 			e.rows = sample.rowsOf(record)
 		}
-		group.Go(func() error { return s.checkSegment(ctx, record, e) })
-
-		started++
-		progress.Report(ctx, progress.Update{Stage: "check", Done: started, Total: max(sample.segments, started)})
+		group.Go(func() error {
+			defer advance()
+			return s.checkSegment(ctx, record, e)
+		})
 		return ctx.Err()
 	})
 	return cmp.Or(group.Wait(), err)

@@ -279,19 +279,12 @@ func (g *getter) copyRun(ctx context.Context, run []catalog.Extent, local *os.Fi
 }
 
 func (g *getter) setMetadata(t target, dir *localfs.Dir, name string) error {
-	m := localfs.Metadata{Mode: t.Mode, UID: t.UID, GID: t.GID, Accessed: t.Accessed, Modified: t.Modified}
-
-	if t.Xattrs > 0 {
-		names, err := g.files.Xattrs(t.Number)
-		for _, name := range names {
-			value, getErr := g.files.Xattr(t.Number, name)
-			m.Xattrs, err = append(m.Xattrs, localfs.Xattr{Name: name, Value: value}), cmp.Or(err, getErr)
-		}
-		if err != nil {
-			return err
-		}
+	xattrs, err := xattrsOf(g.files, t.Node)
+	if err != nil {
+		return err
 	}
 
+	m := localfs.Metadata{Mode: t.Mode, UID: t.UID, GID: t.GID, Accessed: t.Accessed, Modified: t.Modified, Xattrs: xattrs}
 	refused, err := dir.SetMetadata(name, m)
 	if len(refused) > 0 {
 		g.a.logger.Warnf("%q: the destination does not take the extended attributes %q", t.source, refused)

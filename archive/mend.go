@@ -135,17 +135,16 @@ func (m *mender) mendSegments(ctx context.Context) error {
 	var group errgroup.Group
 	group.SetLimit(parallelRepairs)
 
-	started := int64(0)
+	advance := progress.Counter(ctx, "repair", all.segments)
 	err = m.a.eachSegment(segment.ID{}, func(record segment.Record) error {
 		if !m.in(record.ID) {
 			return nil
 		}
-		started++
-		progress.Report(ctx, progress.Update{Stage: "repair", Done: started, Total: max(all.segments, started)})
 
 		mark, err := m.a.ledger.Get(record.ID)
 		bad := record.Missing&(m.unwritten|m.damaged) | mark.Bad&m.damaged
 		if err != nil || bad|m.rebuilding == 0 || (mark.Abandoned && m.rebuilding == 0) {
+			advance()
 			return err
 		}
 		if m.afford != nil {
@@ -156,6 +155,7 @@ func (m *mender) mendSegments(ctx context.Context) error {
 		}
 
 		group.Go(func() error {
+			defer advance()
 			m.fail(m.mendSegment(ctx, record, bad))
 			return nil
 		})

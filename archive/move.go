@@ -31,7 +31,7 @@ func (a *Archive) moveBlobs(ctx context.Context, blobs []locatedBlob) (stuck map
 		return cmp.Or(bytes.Compare(x.at.Segment[:], y.at.Segment[:]), cmp.Compare(x.at.Offset, y.at.Offset))
 	})
 	stuck = make(map[segment.ID]bool)
-	done := int64(0)
+	advance := progress.Counter(ctx, "repack", int64(len(blobs)))
 
 	for some := range slices.Chunk(blobs, blobsPerRead) {
 		ids := make([]blob.ID, len(some))
@@ -40,8 +40,7 @@ func (a *Archive) moveBlobs(ctx context.Context, blobs []locatedBlob) (stuck map
 		}
 
 		err := a.content.ReadEach(ctx, ids, func(i int, content []byte, err error) error {
-			done++
-			progress.Report(ctx, progress.Update{Stage: "repack", Done: done, Total: int64(len(blobs))})
+			advance()
 
 			if errors.Is(err, ErrLost) {
 				stuck[some[i].at.Segment] = true
@@ -63,12 +62,15 @@ func (a *Archive) deleteAll(ctx context.Context, objects []storedObject) error {
 	var group errgroup.Group
 	group.SetLimit(parallelDeletes)
 
-	for i, o := range objects {
+	advance := progress.Counter(ctx, "delete", int64(len(objects)))
+	for _, o := range objects {
 		if ctx.Err() != nil {
 			break
 		}
-		group.Go(func() error { return a.pool.Servers[o.server].Delete(ctx, o.name) })
-		progress.Report(ctx, progress.Update{Stage: "delete", Done: int64(i + 1), Total: int64(len(objects))})
+		group.Go(func() error {
+			defer advance()
+			return a.pool.Servers[o.server].Delete(ctx, o.name)
+		})
 	}
 	return cmp.Or(group.Wait(), ctx.Err())
 }

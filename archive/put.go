@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"io/fs"
 	"os"
 	"path/filepath"
 	"runtime"
@@ -16,6 +15,7 @@ import (
 
 	"github.com/fmsrfs/fmsrfs/internal/backend"
 	"github.com/fmsrfs/fmsrfs/internal/blob"
+	"github.com/fmsrfs/fmsrfs/internal/catalog"
 	"github.com/fmsrfs/fmsrfs/internal/localfs"
 	"github.com/fmsrfs/fmsrfs/internal/progress"
 	"github.com/fmsrfs/fmsrfs/internal/tree"
@@ -43,20 +43,14 @@ func (a *Archive) Put(ctx context.Context, src, dest string) (TransferResult, er
 		return TransferResult{}, fmt.Errorf("%w; check the path", err)
 	}
 
-	p := &putter{transfer: newTransfer(a, "put"), links: make(map[localfs.FileID]uint64), own: a.ownPlaces()}
+	p := &putter{arrival: arrival{newTransfer(a, "put")}, links: make(map[localfs.FileID]uint64), own: a.ownPlaces()}
 	if p.own[info.ID] {
 		return TransferResult{}, invalid("%s belongs to this archive; put something else", src)
 	}
 	if err := p.run(ctx, src, dest, info); err != nil {
 		return TransferResult{}, err
 	}
-
-	_, syncErr := a.Sync(ctx)
-	result, err := p.result()
-	if errors.Is(syncErr, ErrDegraded) {
-		return result, cmp.Or(err, syncErr)
-	}
-	return result, cmp.Or(syncErr, err)
+	return p.finish(ctx)
 }
 
 // ownPlaces returns the home and the servers on this machine. A Put that read them
@@ -76,7 +70,7 @@ func (a *Archive) ownPlaces() map[localfs.FileID]bool {
 
 // putter is a Put under way. One goroutine walks, and others store small files.
 type putter struct {
-	*transfer
+	arrival
 	workers *errgroup.Group
 	own     map[localfs.FileID]bool
 	links   map[localfs.FileID]uint64 // the inodes of source files with several names
@@ -89,24 +83,12 @@ type source struct {
 	tree.Name
 }
 
-// sourceError is a file's own trouble. Any other error ends the Put.
-type sourceError struct{ error }
-
-func (e sourceError) Unwrap() error { return e.error }
-
-func ofSource(err error) error {
-	if err == nil {
-		return nil
-	}
-	return sourceError{err}
-}
-
 func (p *putter) run(ctx context.Context, src, dest string, info localfs.Info) error {
 	top := source{path: src, Info: info}
 
 	var err error
-	if top.Name, err = p.makeParents(dest, info); err != nil {
-		return fmt.Errorf("%q in the archive: %w", dest, err)
+	if top.Name, err = p.makeParents(dest, info.IsDir()); err != nil {
+		return err
 	}
 
 	p.workers, ctx = errgroup.WithContext(ctx)
@@ -122,75 +104,24 @@ func (p *putter) run(ctx context.Context, src, dest string, info localfs.Info) e
 	return cmp.Or(p.workers.Wait(), err)
 }
 
-// makeParents returns the name that dest stands for; the root has an empty one.
-func (p *putter) makeParents(dest string, info localfs.Info) (tree.Name, error) {
-	if existing, err := p.a.tree.Resolve(dest); err == nil && existing.IsDir() != info.IsDir() {
-		if existing.IsDir() {
-			return tree.Name{}, fmt.Errorf("%w; end the destination with the file's name", syscall.EISDIR)
-		}
-		return tree.Name{}, fmt.Errorf("%w; choose another destination", syscall.ENOTDIR)
-	}
-
-	name := tree.Name{Dir: tree.Root}
-	spec := tree.Spec{Mode: syscall.S_IFDIR | 0o755, UID: uint32(os.Getuid()), GID: uint32(os.Getgid())}
-
-	for _, part := range tree.Split(dest) {
-		dir, err := p.directory(name, spec)
-		if err != nil {
-			return name, err
-		}
-		name = tree.Name{Dir: dir, Name: part}
-	}
-	return name, nil
-}
-
-// directory returns the directory of that name, which it makes if need be.
-func (p *putter) directory(name tree.Name, spec tree.Spec) (uint64, error) {
-	if name.Name == "" {
-		return name.Dir, nil
-	}
-
-	n, err := p.a.tree.Create(name.Dir, name.Name, spec)
-	if errors.Is(err, fs.ErrExist) {
-		if n, err = p.a.tree.Lookup(name.Dir, name.Name); err == nil && !n.IsDir() {
-			err = syscall.ENOTDIR
-		}
-	}
-	p.a.tree.Announce(name.Dir, name.Name, n.Number)
-	return n.Number, err
-}
-
-// judge lists a file's own trouble, and returns what must end the Put.
-func (p *putter) judge(s source, err error) error {
-	var own sourceError
-	conflict := errors.Is(err, syscall.ENOTDIR) || errors.Is(err, syscall.EISDIR) || errors.Is(err, syscall.ENAMETOOLONG) ||
-		errors.Is(err, syscall.EMLINK) || errors.Is(err, syscall.ENOENT) || isGone(err)
-
-	if conflict || errors.As(err, &own) {
-		p.fail(s.path, err)
-		return nil
-	}
-	return err
-}
-
 func (p *putter) put(ctx context.Context, s source, parent *pendingDir) error {
 	switch {
 	case ctx.Err() != nil:
 		return ctx.Err()
 	case s.IsDir():
-		return p.judge(s, p.putDir(ctx, s, parent))
+		return p.judge(s.path, p.putDir(ctx, s, parent))
 	case s.Links > 1:
-		return p.judge(s, p.putLinked(ctx, s))
+		return p.judge(s.path, p.putLinked(ctx, s))
 	case s.Size >= largeFile:
 		_, err := p.putFile(ctx, s)
-		return p.judge(s, err)
+		return p.judge(s.path, err)
 	}
 
 	parent.hold()
 	p.workers.Go(func() error {
 		defer parent.release()
 		_, err := p.putFile(ctx, s)
-		return p.judge(s, err)
+		return p.judge(s.path, err)
 	})
 	return nil
 }
@@ -203,7 +134,7 @@ func (p *putter) putDir(ctx context.Context, s source, parent *pendingDir) error
 
 	names, err := localfs.Names(s.path)
 	if err != nil {
-		return ofSource(err)
+		return ofFile(err)
 	}
 	number, err := p.directory(s.Name, specOf(s.Info))
 	if err != nil {
@@ -211,7 +142,7 @@ func (p *putter) putDir(ctx context.Context, s source, parent *pendingDir) error
 	}
 
 	dir := parent.enter(func() {
-		p.fail(s.path, p.setMetadata(ctx, number, s))
+		p.fail(s.path, p.putMetadata(ctx, number, s))
 		p.a.tree.Announce(s.Dir, s.Name.Name, number)
 	})
 	defer dir.release()
@@ -231,7 +162,7 @@ func (p *putter) putDir(ctx context.Context, s source, parent *pendingDir) error
 func (p *putter) putLinked(ctx context.Context, s source) error {
 	number, seen := p.links[s.ID]
 	if seen {
-		return p.name(number, s)
+		return p.name(number, s.Name)
 	}
 
 	number, err := p.putFile(ctx, s)
@@ -250,36 +181,18 @@ func (p *putter) putFile(ctx context.Context, s source) (number uint64, err erro
 	spec := specOf(s.Info)
 	if s.Type() == syscall.S_IFLNK {
 		if spec.Target, err = os.Readlink(s.path); err != nil {
-			return 0, ofSource(err)
+			return 0, ofFile(err)
 		}
 	}
 
-	n, err := p.a.tree.CreateUnnamed(s.Dir, spec)
-	if err != nil {
-		return 0, err
-	}
-	defer p.a.tree.Forget(n.Number) //nolint:errcheck // the next start removes it if it got no name
-
-	if n.IsRegular() {
-		err = p.putContent(ctx, n.Number, s)
-	}
-	if err == nil {
-		err = p.setMetadata(ctx, n.Number, s)
-	}
-	if err == nil {
-		err = p.name(n.Number, s)
-	}
-	return n.Number, err
-}
-
-func (p *putter) name(number uint64, s source) error {
-	if err := p.a.tree.Replace(number, s.Dir, s.Name.Name); err != nil {
-		return err
-	}
-
-	p.files.Add(1)
-	p.a.tree.Announce(s.Dir, s.Name.Name, number)
-	return nil
+	return p.place(s.Name, spec, func(number uint64) error {
+		if s.Type() == syscall.S_IFREG {
+			if err := p.putContent(ctx, number, s); err != nil {
+				return err
+			}
+		}
+		return p.putMetadata(ctx, number, s)
+	})
 }
 
 // sourceReader marks the errors of reading as the file's own.
@@ -290,13 +203,13 @@ func (r sourceReader) ReadAt(buf []byte, offset int64) (int, error) {
 	if errors.Is(err, io.EOF) && n < len(buf) {
 		err = errors.New("it shrank while it was read")
 	}
-	return n, ofSource(err)
+	return n, ofFile(err)
 }
 
 func (p *putter) putContent(ctx context.Context, number uint64, s source) error {
 	local, err := localfs.Open(s.path, s.Info)
 	if err != nil {
-		return ofSource(err)
+		return ofFile(err)
 	}
 	defer local.Close()
 
@@ -322,21 +235,12 @@ func (p *putter) putContent(ctx context.Context, number uint64, s source) error 
 	return nil
 }
 
-func (p *putter) setMetadata(ctx context.Context, number uint64, s source) error {
+func (p *putter) putMetadata(ctx context.Context, number uint64, s source) error {
 	xattrs, err := localfs.Xattrs(s.path)
 	if err != nil {
-		return ofSource(err)
-	}
-	for _, x := range xattrs {
-		if err := p.a.tree.SetXattr(number, x.Name, x.Value, tree.XattrAny); err != nil {
-			return ofSource(fmt.Errorf("extended attribute %q: %w", x.Name, err))
-		}
+		return ofFile(err)
 	}
 
-	attrs := tree.Attrs{Mode: &s.Mode, UID: &s.UID, GID: &s.GID, Accessed: &s.Accessed, Modified: &s.Modified}
-	if s.Type() == syscall.S_IFREG {
-		attrs.Size = &s.Size // it may end in a hole
-	}
-	_, err = p.a.tree.SetAttrs(ctx, number, attrs)
-	return err
+	like := catalog.Inode{Mode: s.Mode, UID: s.UID, GID: s.GID, Size: s.Size, Accessed: s.Accessed, Modified: s.Modified}
+	return p.setMetadata(ctx, number, like, xattrs)
 }

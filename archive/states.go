@@ -24,10 +24,14 @@ const (
 type stateWatcher struct {
 	a     *Archive
 	known cache.Notes[string]
+	// idle is closed when the last command has ended. Commands run one by one.
+	idle chan struct{}
 }
 
 func newStateWatcher(a *Archive) *stateWatcher {
-	return &stateWatcher{a: a, known: cache.NotesOf[string](a.index, "state")}
+	w := &stateWatcher{a: a, known: cache.NotesOf[string](a.index, "state"), idle: make(chan struct{})}
+	close(w.idle)
+	return w
 }
 
 func (w *stateWatcher) run(ctx context.Context) {
@@ -64,9 +68,17 @@ func (w *stateWatcher) compare(status ServerStatus) {
 	}
 
 	w.a.logger.WithField("reason", status.Reason).Infof("server %d is now %s", status.Server, status.State)
-	if w.a.settings.OnStateChange != "" {
-		w.runCommand(status, previous)
+	if w.a.settings.OnStateChange == "" {
+		return
 	}
+
+	before, done := w.idle, make(chan struct{})
+	w.idle = done
+	go func() {
+		defer close(done)
+		<-before
+		w.runCommand(status, previous)
+	}()
 }
 
 // runCommand passes details in the environment only, since a reason can hold a

@@ -126,9 +126,9 @@ func decodeCommit(plain sections, withPrivate bool) (c Commit, err error) {
 	for public.More() {
 		batch := Batch{Number: public.Uint()}
 		batch.Added = ReadChanges(public)
-		batch.Changes = ReadChanges(public)
+		batch.Changes = readSection(public, true)
 		if withPrivate {
-			batch.Changes = append(batch.Changes, ReadChanges(private)...)
+			batch.Changes = append(batch.Changes, readSection(private, false)...)
 		}
 		c.Batches = append(c.Batches, batch)
 	}
@@ -137,4 +137,13 @@ func decodeCommit(plain sections, withPrivate bool) (c Commit, err error) {
 		return c, err
 	}
 	return c, private.End()
+}
+
+// readSection refuses a change that belongs in the other section.
+func readSection(r *wire.Reader, public bool) []Change {
+	changes := ReadChanges(r)
+	if slices.ContainsFunc(changes, func(c Change) bool { return isPublic(c.Key) != public }) {
+		r.Fail()
+	}
+	return changes
 }

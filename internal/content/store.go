@@ -122,6 +122,17 @@ func (s *Store) Add(u *cache.Update, b *Blob) error {
 	return nil
 }
 
+// Keep is Add for a blob that is known only by name. It fails if gc has taken it.
+func (s *Store) Keep(u *cache.Update, id blob.ID) error {
+	s.pins.add(id)
+
+	_, err := u.Location(id)
+	if errors.Is(err, cache.ErrNoRow) {
+		return cache.ErrExpired
+	}
+	return err
+}
+
 // has distrusts a whole segment in which anything was lost. Storing such a blob
 // again moves it, and so mends every file and every past point that holds it.
 func (s *Store) has(rows cache.Rows, id blob.ID) (bool, error) {

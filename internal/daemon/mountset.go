@@ -22,8 +22,9 @@ import (
 type mount struct {
 	*fs.Mounted
 
-	page *health.Server
-	gone chan struct{} // closed when it has left the set
+	writable bool
+	page     *health.Server
+	gone     chan struct{} // closed when it has left the set
 }
 
 // mountSet is a daemon's mounts. Once it has become empty it takes no more.
@@ -89,7 +90,7 @@ func (s *mountSet) add(request MountRequest) (pageURL string, err error) {
 		return "", fmt.Errorf("%s is inside this archive's mount at %s; choose a directory outside it", request.Dir, dir)
 	}
 
-	m := &mount{gone: make(chan struct{})}
+	m := &mount{gone: make(chan struct{}), writable: !request.Options.ReadOnly && request.Options.At == archive.Point{}}
 
 	if request.Listen != "" {
 		if m.page, err = health.Listen(request.Listen, s.archive.Status); err != nil {

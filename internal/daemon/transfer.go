@@ -32,11 +32,16 @@ func (h *host) put(ctx context.Context, request TransferRequest) (archive.Transf
 	return h.archive.Put(ctx, request.Local, request.Archived)
 }
 
-// get refuses this process's mounts, as put does.
+// get copies into this process's mount inside the archive, without going through it.
 func (h *host) get(ctx context.Context, request TransferRequest) (archive.TransferResult, error) {
 	if dir := h.mountReached(ctx, request); dir != "" {
+		dest, inside := Below(dir, resolveOutside(h.mountPoints(), request.Local))
+		if m := h.daemon.mounts.find(dir); inside && m != nil && m.writable {
+			return h.archive.Restore(ctx, request.Archived, dest, request.At)
+		}
+
 		return archive.TransferResult{}, fmt.Errorf(
-			"%s would write into this archive's mount at %s; use `cp -a` instead, from `fmsrfs mount --at WHEN DIR` for old files",
+			"%s would write into this archive's mount at %s; choose a destination outside it, or inside a writable mount",
 			request.Local, dir)
 	}
 

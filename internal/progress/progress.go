@@ -2,7 +2,10 @@
 // whoever shows it. It knows nothing of terminals or sockets.
 package progress
 
-import "context"
+import (
+	"context"
+	"sync/atomic"
+)
 
 // Update is the state of an operation. Each one supersedes the one before.
 type Update struct {
@@ -29,3 +32,14 @@ func Report(ctx context.Context, update Update) {
 
 // Wanted reports whether anyone listens, and so whether a total is worth counting.
 func Wanted(ctx context.Context) bool { return ctx.Value(listenerKey{}) != nil }
+
+// Counter returns a function that reports one more of total things as done. It is
+// safe for concurrent use.
+func Counter(ctx context.Context, stage string, total int64) func() {
+	var count atomic.Int64
+
+	return func() {
+		done := count.Add(1)
+		Report(ctx, Update{Stage: stage, Done: done, Total: max(total, done)})
+	}
+}

@@ -177,6 +177,27 @@ func (f *File) addBlob(ctx context.Context, b *content.Blob, start int64, length
 	return nil
 }
 
+// Share adds extents of blobs that the archive has, beyond the file's end.
+func (f *File) Share(extents []catalog.Extent) error {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+
+	_, err := f.change(func(u update, n *Node) error {
+		for _, e := range extents {
+			if e.Start < n.Size {
+				return syscall.EINVAL
+			}
+			if err := f.tree.content.Keep(u.Update, e.Blob); err != nil {
+				return err
+			}
+			u.addExtent(n, e)
+			n.Size = e.End
+		}
+		return nil
+	})
+	return err
+}
+
 type importBuffer [maxFileBuffer]byte
 
 var importBuffers = sync.Pool{New: func() any { return new(importBuffer) }}

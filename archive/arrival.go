@@ -1,0 +1,143 @@
+package archive
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"syscall"
+
+	"github.com/fmsrfs/fmsrfs/internal/catalog"
+	"github.com/fmsrfs/fmsrfs/internal/localfs"
+	"github.com/fmsrfs/fmsrfs/internal/tree"
+)
+
+// arrival is the archive's side of a Put or Restore.
+type arrival struct{ *transfer }
+
+// fileError is one file's own trouble. Any other error ends the transfer.
+type fileError struct{ error }
+
+func (e fileError) Unwrap() error { return e.error }
+
+func ofFile(err error) error {
+	if err == nil {
+		return nil
+	}
+	return fileError{err}
+}
+
+// judge lists a file's own trouble, and returns what must end the transfer.
+func (v arrival) judge(path string, err error) error {
+	// The tree refuses a name with a bare errno; the local disk's are wrapped.
+	_, refused := err.(syscall.Errno) //nolint:errorlint // see above
+
+	if refused || errors.As(err, new(fileError)) {
+		v.fail(path, err)
+		return nil
+	}
+	return err
+}
+
+// makeParents returns the name that dest stands for; the root has an empty one.
+func (v arrival) makeParents(dest string, isDir bool) (tree.Name, error) {
+	name := tree.Name{Dir: tree.Root}
+
+	if existing, err := v.a.tree.Resolve(dest); err == nil && existing.IsDir() && !isDir {
+		return name, fmt.Errorf("%q in the archive: %w; end the destination with the file's name", dest, syscall.EISDIR)
+	} else if err == nil && !existing.IsDir() && isDir {
+		return name, fmt.Errorf("%q in the archive: %w; choose another destination", dest, syscall.ENOTDIR)
+	}
+
+	spec := tree.Spec{Mode: syscall.S_IFDIR | 0o755, UID: uint32(os.Getuid()), GID: uint32(os.Getgid())}
+	for _, part := range tree.Split(dest) {
+		dir, err := v.directory(name, spec)
+		if err != nil {
+			return name, fmt.Errorf("%q in the archive: %w", dest, err)
+		}
+		name = tree.Name{Dir: dir, Name: part}
+	}
+	return name, nil
+}
+
+// directory returns the directory of that name, which it makes if need be.
+func (v arrival) directory(name tree.Name, spec tree.Spec) (uint64, error) {
+	if name.Name == "" {
+		return name.Dir, nil
+	}
+
+	n, err := v.a.tree.Create(name.Dir, name.Name, spec)
+	if errors.Is(err, fs.ErrExist) {
+		if n, err = v.a.tree.Lookup(name.Dir, name.Name); err == nil && !n.IsDir() {
+			err = syscall.ENOTDIR
+		}
+	}
+	v.a.tree.Announce(name.Dir, name.Name, n.Number)
+	return n.Number, err
+}
+
+// place makes anything but a directory, and gives it its name once fill has made
+// it whole.
+func (v arrival) place(name tree.Name, spec tree.Spec, fill func(number uint64) error) (uint64, error) {
+	n, err := v.a.tree.CreateUnnamed(name.Dir, spec)
+	if err != nil {
+		return 0, err
+	}
+	defer v.a.tree.Forget(n.Number) //nolint:errcheck // the next start removes it if it got no name
+
+	if err := fill(n.Number); err != nil {
+		return 0, err
+	}
+	return n.Number, v.name(n.Number, name)
+}
+
+func (v arrival) name(number uint64, name tree.Name) error {
+	if err := v.a.tree.Replace(number, name.Dir, name.Name); err != nil {
+		return err
+	}
+
+	v.files.Add(1)
+	v.a.tree.Announce(name.Dir, name.Name, number)
+	return nil
+}
+
+func (v arrival) setMetadata(ctx context.Context, number uint64, like catalog.Inode, xattrs []localfs.Xattr) error {
+	for _, x := range xattrs {
+		if err := v.a.tree.SetXattr(number, x.Name, x.Value, tree.XattrAny); err != nil {
+			return ofFile(fmt.Errorf("extended attribute %q: %w", x.Name, err))
+		}
+	}
+
+	attrs := tree.Attrs{Mode: &like.Mode, UID: &like.UID, GID: &like.GID, Accessed: &like.Accessed, Modified: &like.Modified}
+	if like.Mode&syscall.S_IFMT == syscall.S_IFREG {
+		attrs.Size = &like.Size // it may end in a hole
+	}
+	_, err := v.a.tree.SetAttrs(ctx, number, attrs)
+	return err
+}
+
+// finish syncs. Files that are left out weigh more than a degraded write.
+func (v arrival) finish(ctx context.Context) (TransferResult, error) {
+	_, syncErr := v.a.Sync(ctx)
+
+	result, err := v.result()
+	if errors.Is(syncErr, ErrDegraded) {
+		return result, cmp.Or(err, syncErr)
+	}
+	return result, cmp.Or(syncErr, err)
+}
+
+func xattrsOf(files *tree.Tree, n tree.Node) (xattrs []localfs.Xattr, err error) {
+	if n.Xattrs == 0 {
+		return nil, nil
+	}
+
+	names, err := files.Xattrs(n.Number)
+	for _, name := range names {
+		value, getErr := files.Xattr(n.Number, name)
+		xattrs, err = append(xattrs, localfs.Xattr{Name: name, Value: value}), cmp.Or(err, getErr)
+	}
+	return xattrs, err
+}

@@ -1,0 +1,118 @@
+package archive
+
+import (
+	"bytes"
+	"errors"
+	"strconv"
+	"syscall"
+	"testing"
+
+	"github.com/fmsrfs/fmsrfs/internal/tree"
+)
+
+// A file with more extents than one update may touch.
+func (r *rig) fragmented(name string) []byte {
+	const extents = 9000
+	must(r.t, r.tryWrite(name, nil))
+
+	file, err := r.openFile(r.tree, name)
+	must(r.t, err)
+	for i := range int64(extents) {
+		must(r.t, file.WriteAt(r.ctx, []byte{'x'}, 2*i+1))
+	}
+	must(r.t, file.Close(r.ctx))
+	return bytes.Repeat([]byte{0, 'x'}, extents)
+}
+
+func TestVeryFragmentedFiles(t *testing.T) {
+	r := newRig(t)
+	want := files{"kept": r.fragmented("kept"), "overwritten": r.fragmented("overwritten"), "cut": r.fragmented("cut")}
+	r.fragmented("removed")
+
+	copy(want["overwritten"][5:], r.random(17000))
+	must(t, r.tryWriteAt("overwritten", want["overwritten"][5:][:17000], 5))
+
+	cut, err := r.tree.Resolve("cut")
+	_, shrinkErr := r.tree.SetAttrs(r.ctx, cut.Number, tree.Attrs{Size: new(int64(10))})
+	cut, growErr := r.tree.SetAttrs(r.ctx, cut.Number, tree.Attrs{Size: new(int64(18000))})
+	if must(t, errors.Join(err, shrinkErr, growErr)); cut.Stored != 5 {
+		t.Errorf("%d bytes are stored of the file that was cut", cut.Stored)
+	}
+	clear(want["cut"][10:])
+
+	r.remove("removed")
+	r.verify(want)
+	r.gc(GCOptions{})
+	r.follower().verify(want)
+}
+
+func TestADeletedFileThatWasOpenIsRemovedAtTheNextStart(t *testing.T) {
+	r := newRig(t)
+	r.storeAll("f", 1, 100*kib)
+	_, err := r.openFile(r.tree, "f0")
+	must(t, err)
+	r.remove("f0")
+
+	r.reopen()
+	if result := r.gc(GCOptions{}); result.DeadSegments != 1 {
+		t.Errorf("gc did %+v", result)
+	}
+}
+
+func TestABacklogOfMetadataLeavesMemoryAndStillCommits(t *testing.T) {
+	const count = 150 // with their attributes, more than the spool keeps in memory
+	r := newRig(t)
+	r.takeDown(1, 2)
+	value, want := r.random(tree.MaxXattrValue-100), files{}
+
+	for i := range count {
+		name := strconv.Itoa(i)
+		want[name] = r.store(name, 100)
+		n, err := r.tree.Resolve(name)
+		for _, attribute := range []string{"user.a", "user.b", "user.c", "user.d"} {
+			err = errors.Join(err, r.tree.SetXattr(n.Number, attribute, value, tree.XattrAny))
+		}
+		must(t, err)
+	}
+
+	snapshot, last, err := r.index.WholeSnapshot()
+	must(t, err)
+	if snapshot.Close(); last <= r.index.Head().Through {
+		t.Error("no batch has entered the index")
+	}
+
+	r.reopen()
+	r.sync()
+	r.follower().verify(want)
+}
+
+func TestTheLimitOfLinks(t *testing.T) {
+	r := newRig(t)
+	n, err := r.tree.Create(tree.Root, "0", tree.Spec{Mode: syscall.S_IFIFO})
+
+	for err == nil {
+		n, err = r.tree.Link(n.Number, tree.Root, strconv.Itoa(int(n.Links)))
+	}
+	if root, _ := r.tree.Stat(tree.Root); !errors.Is(err, syscall.EMLINK) || root.Size != tree.MaxLinks {
+		t.Errorf("got %v after %d links", err, root.Size)
+	}
+}
+
+func TestRestoreMovesOnlyMetadata(t *testing.T) {
+	r := newRig(t)
+	want := r.storeAll("f", 2, mib)
+	before := Point{Commit: r.sync().Commit}
+	r.remove("f0")
+	r.store("f1", kib)
+	r.sync()
+	r.reopen()
+
+	result, err := r.Restore(r.ctx, "/", "/", before)
+	must(t, err)
+	atMost(t, "restoring", result.BytesRead+result.BytesWritten, 1, 32*kib)
+
+	_, err = r.Restore(r.ctx, "/", "inside/itself", Point{})
+	must(t, err)
+	r.gc(GCOptions{})
+	r.follower().verify(files{"f0": want["f0"], "f1": want["f1"], "inside/itself/f0": want["f0"]})
+}
