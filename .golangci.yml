@@ -25,60 +25,112 @@ linters:
       rules:
         cmd:
           list-mode: lax
-          files: ["$all", "!$test", "!${config-path}/{scripts,cmd}/**"]
+          files:
+            - $all
+            - "!$test"
+            - "!${config-path}/{scripts,cmd}/**"
           deny:
             - { pkg: github.com/fmsrfs/fmsrfs/cmd, desc: it is in a higher layer }
         daemon:
           list-mode: lax
-          files: ["$all", "!$test", "!${config-path}/{scripts,cmd,internal/daemon,internal/control,internal/health}/**"]
+          files:
+            - $all
+            - "!$test"
+            - "!${config-path}/{scripts,cmd}/**"
+            - "!${config-path}/internal/{daemon,control,health}/**"
           deny:
             - { pkg: github.com/fmsrfs/fmsrfs/internal/daemon, desc: it is in a higher layer }
             - { pkg: github.com/fmsrfs/fmsrfs/internal/control, desc: it is in a higher layer }
             - { pkg: github.com/fmsrfs/fmsrfs/internal/health, desc: it is in a higher layer }
         fs:
           list-mode: lax
-          files: ["$all", "!$test", "!${config-path}/{scripts,cmd,internal/daemon,internal/control,internal/health,fs}/**"]
+          files:
+            - $all
+            - "!$test"
+            - "!${config-path}/{scripts,cmd,fs}/**"
+            - "!${config-path}/internal/{daemon,control,health}/**"
           deny:
             - { pkg: github.com/fmsrfs/fmsrfs/fs, desc: it is in a higher layer }
         archive:
           list-mode: lax
-          files: ["$all", "!$test", "!${config-path}/{scripts,cmd,internal/daemon,internal/control,internal/health,fs,archive}/**"]
+          files:
+            - $all
+            - "!$test"
+            - "!${config-path}/{scripts,cmd,fs,archive}/**"
+            - "!${config-path}/internal/{daemon,control,health}/**"
           deny:
             - { pkg: github.com/fmsrfs/fmsrfs/archive, desc: it is in a higher layer }
         tree:
           list-mode: lax
-          files: ["$all", "!$test", "!${config-path}/{scripts,cmd,internal/daemon,internal/control,internal/health,fs,archive,internal/tree,internal/content}/**"]
+          files:
+            - $all
+            - "!$test"
+            - "!${config-path}/{scripts,cmd,fs,archive}/**"
+            - "!${config-path}/internal/{daemon,control,health,tree,content}/**"
           deny:
             - { pkg: github.com/fmsrfs/fmsrfs/internal/tree, desc: it is in a higher layer }
             - { pkg: github.com/fmsrfs/fmsrfs/internal/content, desc: it is in a higher layer }
+        damage:
+          list-mode: lax
+          files:
+            - $all
+            - "!$test"
+            - "!${config-path}/{scripts,cmd,fs,archive}/**"
+            - "!${config-path}/internal/{daemon,control,health,tree,content,damage}/**"
+          deny:
+            - { pkg: github.com/fmsrfs/fmsrfs/internal/damage, desc: it is in a higher layer }
         cache:
           list-mode: lax
-          files: ["$all", "!$test", "!${config-path}/{scripts,cmd,internal/daemon,internal/control,internal/health,fs,archive,internal/tree,internal/content,cache}/**"]
+          files:
+            - $all
+            - "!$test"
+            - "!${config-path}/{scripts,cmd,fs,archive,cache}/**"
+            - "!${config-path}/internal/{daemon,control,health,tree,content,damage}/**"
           deny:
             - { pkg: github.com/fmsrfs/fmsrfs/cache, desc: it is in a higher layer }
-        catalog:
-          list-mode: lax
-          files: ["$all", "!$test", "!${config-path}/{scripts,cmd,internal/daemon,internal/control,internal/health,fs,archive,internal/tree,internal/content,cache,internal/catalog}/**"]
-          deny:
-            - { pkg: github.com/fmsrfs/fmsrfs/internal/catalog, desc: it is in a higher layer }
         servers:
           list-mode: lax
-          files: ["$all", "!$test", "!${config-path}/{scripts,cmd,internal/daemon,internal/control,internal/health,fs,archive,internal/tree,internal/content,cache,internal/catalog,internal/servers}/**"]
+          files:
+            - $all
+            - "!$test"
+            - "!${config-path}/{scripts,cmd,fs,archive,cache}/**"
+            - "!${config-path}/internal/{daemon,control,health,tree,content,damage,servers}/**"
           deny:
             - { pkg: github.com/fmsrfs/fmsrfs/internal/servers, desc: it is in a higher layer }
+        catalog:
+          list-mode: lax
+          files:
+            - $all
+            - "!$test"
+            - "!${config-path}/{scripts,cmd,fs,archive,cache}/**"
+            - "!${config-path}/internal/{daemon,control,health,tree,content,damage,servers,catalog}/**"
+          deny:
+            - { pkg: github.com/fmsrfs/fmsrfs/internal/catalog, desc: it is in a higher layer }
         backend:
           list-mode: lax
-          files: ["$all", "!$test", "!${config-path}/{scripts,cmd,internal/daemon,internal/control,internal/health,fs,archive,internal/tree,internal/content,cache,internal/catalog,internal/servers,internal/backend}/**"]
+          files:
+            - $all
+            - "!$test"
+            - "!${config-path}/{scripts,cmd,fs,archive,cache}/**"
+            - "!${config-path}/internal/{daemon,control,health,tree,content,damage,servers,catalog,backend}/**"
           deny:
             - { pkg: github.com/fmsrfs/fmsrfs/internal/backend, desc: it is in a higher layer }
         segment:
           list-mode: lax
-          files: ["$all", "!$test", "!${config-path}/{scripts,cmd,internal/daemon,internal/control,internal/health,fs,archive,internal/tree,internal/content,cache,internal/catalog,internal/servers,internal/backend,internal/segment}/**"]
+          files:
+            - $all
+            - "!$test"
+            - "!${config-path}/{scripts,cmd,fs,archive,cache}/**"
+            - "!${config-path}/internal/{daemon,control,health,tree,content,damage,servers,catalog,backend,segment}/**"
           deny:
             - { pkg: github.com/fmsrfs/fmsrfs/internal/segment, desc: it is in a higher layer }
         agent:
           list-mode: lax
-          files: ["$all", "!$test", "!${config-path}/{scripts,cmd,internal/daemon,internal/control,internal/health,fs,archive,internal/tree,internal/content,cache,internal/catalog,internal/servers,internal/backend,internal/segment,internal/agent}/**"]
+          files:
+            - $all
+            - "!$test"
+            - "!${config-path}/{scripts,cmd,fs,archive,cache}/**"
+            - "!${config-path}/internal/{daemon,control,health,tree,content,damage,servers,catalog,backend,segment,agent}/**"
           deny:
             - { pkg: github.com/fmsrfs/fmsrfs/internal/agent, desc: it is in a higher layer }
         integrity:
