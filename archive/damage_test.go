@@ -239,26 +239,51 @@ func TestACatalogDamagedEverywhereIsWrittenAnew(t *testing.T) {
 	r.follower().verify(want)
 }
 
-func TestSpoiltSpoolIsReportedAndNeverRead(t *testing.T) {
-	r := newRig(t)
-	r.takeDown(1, 2)
-	good, bad := r.store("good", 10*kib), r.store("bad", 100*kib)
-	must(t, r.Close())
+func TestSpoiltSpoolIsReportedAndHoldsNothingUp(t *testing.T) {
+	for name, harm := range map[string]func(r *rig, path string){
+		"a bit":   func(r *rig, path string) { r.alter([]string{path}, flipMiddle) },
+		"deleted": func(r *rig, path string) { must(r.t, os.Remove(path)) },
+	} {
+		t.Run(name, func(t *testing.T) {
+			r := newRig(t)
+			r.takeDown(1, 2)
+			bad := r.store("bad", 100*kib)
+			_, err := r.spool.Cut()
+			good := r.store("good", 10*kib)
+			must(t, errors.Join(err, r.Close()))
 
-	spooled, err := filepath.Glob(filepath.Join(r.dir, "spool", "*.segment"))
-	must(t, err)
-	r.alter(spooled, flipMiddle)
-	r.open()
-	r.sync()
+			spooled, err := filepath.Glob(filepath.Join(r.dir, "spool", "*.segment"))
+			must(t, err)
+			harm(r, spooled[0])
+			r.open()
+			_, err = r.Sync(r.ctx)
+			wantError(t, err, ErrLost)
 
-	result, err := r.Check(r.ctx, CheckOptions{})
-	if !errors.Is(err, ErrLost) || !slices.Equal(result.LostFiles, []string{"bad"}) {
-		t.Errorf("got %v, %v", result.LostFiles, err)
+			r = r.recovered(RecoverOptions{})
+			result, err := r.Check(r.ctx, CheckOptions{Full: true})
+			if !errors.Is(err, ErrLost) || !slices.Equal(result.LostFiles, []string{"bad"}) {
+				t.Errorf("got %v, %v", result.LostFiles, err)
+			}
+			_, err = r.read("bad")
+			wantError(t, err, ErrLost)
+
+			must(t, r.tryWrite("bad", bad))
+			r.sync()
+			r.follower().verify(files{"good": good, "bad": bad})
+		})
 	}
-	_, err = r.read("bad")
-	wantError(t, err, ErrLost)
+}
 
-	must(t, r.tryWrite("bad", bad))
+func TestARecoveredHomeDoesNotDeduplicateAgainstALoss(t *testing.T) {
+	r := newRig(t)
+	want := r.storeAll("f", 1, 100*kib)
+	r.alter(r.allObjects(segment.Dir), invert)
+	r.wantBad(CheckOptions{}, ErrLost, 1, 2, 3, 4)
+	_, err := r.Sync(r.ctx)
+	wantError(t, err, ErrDegraded)
+
+	r = r.recovered(RecoverOptions{})
+	must(t, r.tryWrite("f0", want["f0"]))
 	r.sync()
-	r.follower().verify(files{"good": good, "bad": bad})
+	r.follower().verify(want)
 }

@@ -194,6 +194,9 @@ func (c *collection) collect(ctx context.Context) error {
 	if err := c.emptySegments(ctx); err != nil {
 		return err
 	}
+	if err := c.confirmRedundancy(ctx); err != nil {
+		return err
+	}
 	if err := c.dropSegments(ctx); err != nil {
 		return err
 	}
@@ -265,6 +268,20 @@ func (c *collection) spare(id segment.ID) {
 	} else {
 		c.result.RepackedSegments--
 	}
+}
+
+// confirmRedundancy keeps gc from trading whole segments for degraded ones.
+func (c *collection) confirmRedundancy(ctx context.Context) error {
+	a := c.a
+	if err := a.flush(ctx); err != nil || a.ledger.Summary().Unwritten == 0 {
+		return err
+	}
+
+	a.pool.Retry()
+	if _, err := a.mend(ctx, mending{unwritten: a.pool.All()}); err != nil {
+		return errorOf(ErrDegraded, "nothing was deleted, because a write is degraded: %v; run `fmsrfs sync`, and then gc again", err)
+	}
+	return nil
 }
 
 func (c *collection) dropSegments(ctx context.Context) error {

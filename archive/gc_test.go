@@ -193,3 +193,22 @@ func TestGCWhileFilesAreWritten(t *testing.T) {
 		}
 	}
 }
+
+func TestGCKeepsOldSegmentsWhileTheNewOnesAreDegraded(t *testing.T) {
+	r := newRig(t)
+	r.store("dead", 300*kib)
+	want := r.storeAll("f", 1, 10*kib)
+	r.remove("dead")
+	r.sync()
+	old := r.objects(4, segment.Dir)[0]
+
+	r.faults[3].Before(faults.Only(faults.Put, segment.Dir, faults.Fail(faults.ErrInjected)))
+	if _, err := r.GC(r.ctx, GCOptions{}); !errors.Is(err, ErrDegraded) || !present(old) {
+		t.Errorf("gc said %v, or deleted the old shard", err)
+	}
+
+	r.bringBack()
+	r.gc(GCOptions{})
+	r.wipe(1, 2)
+	r.follower().verify(want)
+}

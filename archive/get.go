@@ -207,7 +207,7 @@ func (g *getter) getContent(ctx context.Context, t target, name string) (err err
 	if err != nil {
 		return err
 	}
-	defer file.Close(ctx) //nolint:errcheck // a failed flush is the writer's to hear of
+	defer file.Close(ctx)
 
 	if err := file.Flush(ctx); err != nil {
 		return err

@@ -58,7 +58,7 @@ func (a *Archive) eachLocation(n tree.Node, visit func(catalog.Location)) error 
 	if err != nil {
 		return err
 	}
-	defer file.Close(context.Background()) //nolint:errcheck // nothing was written
+	defer file.Close(context.Background())
 
 	return file.EachExtents(func(extents []catalog.Extent) error {
 		return a.spool.View(func(rows cache.Rows) error {

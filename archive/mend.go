@@ -105,7 +105,7 @@ func (m *mender) run(ctx context.Context) error {
 	if err := m.salvage(ctx); err != nil {
 		return err
 	}
-	if err := cmp.Or(m.settle(ctx), a.committer.announceServers(ctx), m.failure); err != nil {
+	if err := cmp.Or(a.publishLosses(), m.settle(ctx), a.committer.announceServers(ctx), m.failure); err != nil {
 		return err
 	}
 	return a.ledger.Flag(m.rebuilding, func(f *damage.Flags) { f.Rebuilding = false })
@@ -259,7 +259,8 @@ func (m *mender) replace(old, mended segment.Record, rebuilt segment.ServerSet) 
 		u.Set(catalog.SegmentKey(mended.ID), value)
 		return nil
 	})
-	if err != nil {
+	// The ledger is about to forget the damage for good, so this must last too.
+	if err = cmp.Or(err, m.a.spool.Sync()); err != nil {
 		return err
 	}
 

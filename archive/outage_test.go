@@ -6,10 +6,12 @@ import (
 	"fmt"
 	"os"
 	"strings"
+	"sync/atomic"
 	"syscall"
 	"testing"
 	"time"
 
+	"github.com/fmsrfs/fmsrfs/cache"
 	"github.com/fmsrfs/fmsrfs/internal/config"
 	"github.com/fmsrfs/fmsrfs/internal/faults"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
@@ -160,6 +162,7 @@ func TestAFullSpoolRefusesWritesAndKeepsWhatItHas(t *testing.T) {
 	r.takeDown(1, 2)
 	want := files{"kept": r.store("kept", 2*mib)}
 
+	r.spool.SetStalled(faults.ErrInjected, time.Now().Add(-time.Hour))
 	wantError(t, r.tryWrite("large", r.random(5*mib)), syscall.ENOSPC)
 	r.remove("large")
 
@@ -195,5 +198,53 @@ func TestNewestContentWinsOverAnUploadInFlight(t *testing.T) {
 	for _, commit := range history {
 		_, err := follower.Get(r.ctx, "/", t.TempDir(), Point{Commit: commit.Number})
 		must(t, err)
+	}
+}
+
+func TestAHiccupOnlySlowsALargeCopy(t *testing.T) {
+	r := newRigOn(t, InitOptions{URLs: directories(t, 4)}, Options{SpoolSize: 4 * mib})
+	for _, store := range r.faults[:2] {
+		store.Before(faults.Only(faults.Put, "", faults.First(1, faults.Fail(faults.ErrInjected))))
+	}
+	r.follower().verify(r.storeAll("f", 1, 8*mib))
+}
+
+// unsyncedDisk knows whether the spool has writes that a power cut could take.
+type unsyncedDisk struct {
+	cache.Directory
+	dirty *atomic.Bool
+}
+
+type unsyncedFile struct {
+	cache.File
+	dirty *atomic.Bool
+}
+
+func (d unsyncedDisk) Open(name string, create bool) (cache.File, error) {
+	file, err := d.Directory.Open(name, create)
+	if create && strings.HasSuffix(name, ".journal") {
+		d.dirty.Store(true)
+	}
+	return unsyncedFile{file, d.dirty}, err
+}
+
+func (f unsyncedFile) Sync() error {
+	f.dirty.Store(false)
+	return f.File.Sync()
+}
+
+func TestAMendedRecordIsDurableBeforeItsMarkIsCleared(t *testing.T) {
+	r, dirty := newRig(t), new(atomic.Bool)
+	r.options.faults.disk = unsyncedDisk{cache.Directory(r.home.spool()), dirty}
+	r.takeDown(4)
+	r.store("f", kib)
+	_, err := r.Sync(r.ctx)
+	wantError(t, err, ErrDegraded)
+	r.reopen()
+
+	m := &mender{a: r.Archive}
+	must(t, r.eachSegment(segment.ID{}, func(record segment.Record) error { return m.mendSegment(r.ctx, record, record.Missing) }))
+	if dirty.Load() || r.ledger.Summary().Unwritten != 0 {
+		t.Errorf("unsynced: %v, with %+v", dirty.Load(), r.ledger.Summary())
 	}
 }

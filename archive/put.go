@@ -217,7 +217,7 @@ func (p *putter) putContent(ctx context.Context, number uint64, s source) error 
 	if err != nil {
 		return err
 	}
-	defer file.Close(ctx) //nolint:errcheck // Import leaves nothing to flush
+	defer file.Close(ctx)
 
 	for offset := int64(0); offset < s.Size; {
 		start, end := local.NextData(offset)

@@ -14,7 +14,6 @@ import (
 	"github.com/fmsrfs/fmsrfs/internal/damage"
 	"github.com/fmsrfs/fmsrfs/internal/durable"
 	"github.com/fmsrfs/fmsrfs/internal/keyfile"
-	"github.com/fmsrfs/fmsrfs/internal/segment"
 )
 
 // RecoverOptions say where an archive is, and how to open it.
@@ -89,15 +88,19 @@ type recovery struct {
 
 // findHead finds the newest commit. Each commit lists all servers, and those may
 // know a newer one.
-func (r *recovery) findHead(ctx context.Context) (err error) {
+func (r *recovery) findHead(ctx context.Context) error {
 	given := slices.Clone(r.settings.Servers)
 
 	for {
 		r.pool.Probe(ctx) // so that servers that are down cost no more waiting
-		before := r.head.Position()
-		if r.head, r.unreadable, err = r.log.Newest(ctx); err != nil {
+		found, unreadable, err := r.log.Newest(ctx)
+		if err != nil {
 			return fmt.Errorf("%w; give more of the archive's servers, or try again later", err)
 		}
+		if found.Position().Compare(r.head.Position()) <= 0 {
+			return nil
+		}
+		r.head, r.unreadable = found, unreadable
 
 		listed := slices.Clone(given)
 		for i, url := range r.head.Servers {
@@ -107,7 +110,7 @@ func (r *recovery) findHead(ctx context.Context) (err error) {
 		}
 
 		same := slices.EqualFunc(listed, r.settings.Servers, func(a, b config.Server) bool { return a.URL == b.URL })
-		if same || r.head.Position().Compare(before) <= 0 {
+		if same {
 			return nil
 		}
 		if err := r.reconnect(listed); err != nil {
@@ -198,10 +201,7 @@ func (r *recovery) fill(ctx context.Context, index *cache.Index) (err error) {
 	snapshot := index.Snapshot()
 	defer snapshot.Close()
 
-	err = snapshot.Rows().Segments(segment.ID{}, func(record segment.Record) error {
-		return ledger.Change(record.ID, func(m *damage.Mark) { m.Unwritten = record.Missing })
-	})
-	if err != nil {
+	if err := r.restoreMarks(ctx, snapshot.Rows(), ledger); err != nil {
 		return err
 	}
 	return errors.Join(sentNote(index).set(r.head.Number), identityNote(index).set(id))

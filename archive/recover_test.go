@@ -321,3 +321,53 @@ func TestALostCommitCostsOnlyItsOwnFiles(t *testing.T) {
 		t.Error("a home with gaps may write, and so collect what it cannot see")
 	}
 }
+
+func TestAFileThatALostCommitTouchedNeverReadsAsAMixture(t *testing.T) {
+	r := newRig(t)
+	var commits []string
+	must(t, r.tryWrite("f", []byte("aaaaaaaa")))
+
+	for i, data := range []string{"BBBB", "CCCC"} {
+		r.sync()
+		commits = append(commits, r.index.Head().Position().Name())
+		must(t, r.tryWriteAt("f", []byte(data), int64(4*i)))
+	}
+	r.sync()
+	r.alter(r.allObjects(commits[1]), flipMiddle)
+
+	r.dir = filepath.Join(t.TempDir(), "home")
+	_, err := Recover(r.ctx, r.dir, RecoverOptions{URLs: r.urls, KeyFile: r.home.key()})
+	wantError(t, err, ErrLost)
+
+	r.open()
+	_, err = r.read("f")
+	wantError(t, err, ErrLost)
+}
+
+func TestBlankServersDoNotVoteACommitAway(t *testing.T) {
+	r := newRig(t)
+	r.storeAll("old", 1, kib)
+	r.storeAll("new", 1, kib)
+	r.wipe(3, 4)
+
+	hide := func(_ int, store cloudio.Store) cloudio.Store {
+		faulty := faults.Wrap(store)
+		faulty.Before(faults.Only(faults.Get, r.index.Head().Position().Name(), faults.Fail(faults.ErrInjected)))
+		return faulty
+	}
+
+	// A home with settings knows all four servers from the start.
+	must(t, errors.Join(r.Close(), os.RemoveAll(r.home.index()), os.RemoveAll(r.home.spool())))
+	if result, err := Recover(r.ctx, r.dir, RecoverOptions{faults: faultHooks{wrapStore: hide}}); err == nil {
+		t.Errorf("recovered commit %d of %d", result.Commit, r.index.Head().Number)
+	}
+}
+
+func TestARecoveredHomeKnowsOfAnUnfinishedRepair(t *testing.T) {
+	r := newRig(t)
+	r.storeAll("f", 1, kib)
+	must(t, os.Remove(r.objects(4, "data/")[0]))
+
+	_, err := r.recovered(RecoverOptions{}).Sync(r.ctx)
+	wantError(t, err, ErrDegraded)
+}

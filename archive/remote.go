@@ -26,7 +26,7 @@ func connect(keys catalog.Keys, shape catalog.Shape, settings []config.Server, w
 		keys:    keys,
 		pool:    pool,
 		cluster: segment.NewCluster(keys.Audit, pool.Stores()),
-		log:     catalog.NewLog(keys, pool.Stores(), shape.Need),
+		log:     catalog.NewLog(keys, pool.Witnesses(), shape.Need),
 	}, nil
 }
 

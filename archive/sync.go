@@ -30,7 +30,8 @@ type SyncResult struct {
 // Sync waits until all closed files and all changes of names are on the servers.
 // It fails with ErrDegraded if they are there, but not on all. If too few servers
 // take them, they stay in the spool: Sync then says why after one fresh attempt,
-// or keeps trying if ctx has a deadline.
+// or keeps trying if ctx has a deadline. ErrLost means that the local disk spoilt
+// a file in the spool.
 func (a *Archive) Sync(ctx context.Context) (SyncResult, error) {
 	if a.identity.follows() {
 		err := a.catchUp(ctx)
@@ -51,6 +52,10 @@ func (a *Archive) Sync(ctx context.Context) (SyncResult, error) {
 	}
 	if errors.Is(err, ErrReadOnly) || a.ReadOnly() {
 		return a.syncResult(0), nil // nothing is pending, and the servers are another home's care
+	}
+
+	if err := a.spoiltFiles(ctx); err != nil {
+		return a.syncResult(0), err
 	}
 
 	statuses := a.serverStatuses()
@@ -84,7 +89,7 @@ func (a *Archive) completeWrites(ctx context.Context, usable segment.ServerSet) 
 	if err := a.committer.confirm(ctx); err != nil {
 		return err
 	}
-	if err := a.committer.announceServers(ctx); err != nil {
+	if err := cmp.Or(a.publishLosses(), a.flush(ctx), a.committer.announceServers(ctx)); err != nil {
 		return err
 	}
 

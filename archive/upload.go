@@ -70,7 +70,7 @@ func (u *uploader) run(ctx context.Context) {
 			u.a.logger.WithError(err).Warn("uploads wait in the spool, and resume by themselves")
 		}
 		u.setRunning(false, err)
-		u.a.spool.SetStalled(err)
+		u.a.spool.SetStalled(err, time.Now())
 
 		if pause = min(2*pause, maxRetry); u.a.committer.sent.Load() > commit {
 			pause = minRetry
@@ -101,7 +101,7 @@ func (u *uploader) try(ctx context.Context) error {
 		return err
 	}
 	if u.a.spool.Pending() == 0 {
-		u.a.spool.SetStalled(nil)
+		u.a.spool.SetStalled(nil, time.Now())
 	}
 
 	queue := make(chan *upload, maxCommitBatches)
@@ -174,13 +174,14 @@ func (u *uploader) send(ctx context.Context, b cache.Batch) error {
 		return err
 	}
 	if len(spoilt) > 0 {
-		a.logger.Errorf("the local disk has spoilt %d blobs in the spool; `fmsrfs fsck` lists the files", len(spoilt))
+		a.logger.Error("the local disk has spoilt data in the spool; `fmsrfs fsck` lists the files")
 	}
 
 	record, err := a.cluster.Upload(ctx, b.Segment, a.params(), data)
 	if err != nil {
 		return err
 	}
+	a.spool.SetStalled(nil, time.Now())
 
 	err = errors.Join(
 		a.ledger.Change(b.Segment, func(m *damage.Mark) { m.Unwritten, m.Spoilt = record.Missing, spoilt }),
@@ -220,7 +221,7 @@ func (u *uploader) commitAll(ctx context.Context, queue <-chan *upload) error {
 			return err
 		}
 		waiting = waiting[ready:]
-		u.a.spool.SetStalled(nil)
+		u.a.spool.SetStalled(nil, time.Now())
 	}
 }
 

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"maps"
 	"slices"
 	"strings"
@@ -128,14 +129,21 @@ func (s *Spool) Changes(b Batch) (catalog.Batch, error) {
 // ReadSegment fills data with a closed batch's segment. It returns the ranges
 // that the local disk has spoilt since they were written.
 func (s *Spool) ReadSegment(b Batch, data []byte) (spoilt []segment.Range, err error) {
-	if err := readAt(s.disk, b.segmentName(), 0, data); err != nil && !errors.Is(err, io.EOF) {
-		return nil, err
+	// A file that is gone or cut short will not mend, and must not hold up the rest.
+	err = readAt(s.disk, b.segmentName(), 0, data)
+	if err != nil && !errors.Is(err, io.EOF) && !errors.Is(err, fs.ErrNotExist) {
+		return nil, fmt.Errorf("%w; if the disk cannot read it, delete that file to give up its content", err)
 	}
 
 	var next segment.Range
 	err = b.eachUpdate(s.disk, func(rec record) {
 		next = segment.Range{Start: next.End, End: next.End + int(rec.contentSize)}
-		if checksum(data[next.Start:next.End]) != rec.contentSum {
+
+		switch last := len(spoilt) - 1; {
+		case checksum(data[next.Start:next.End]) == rec.contentSum:
+		case last >= 0 && spoilt[last].End == next.Start:
+			spoilt[last].End = next.End
+		default:
 			spoilt = append(spoilt, next)
 		}
 	})

@@ -7,25 +7,36 @@ import (
 	"time"
 )
 
-// stallGrace is how long a writer waits on a full spool while uploads fail.
-const stallGrace = 3 * time.Second
+// stallGrace is how long uploads must have kept failing before a writer that
+// needs room gets ENOSPC. A hiccup then only slows a large copy down.
+const stallGrace = 12 * time.Second
 
-// SetStalled records why uploads fail, or with nil that they work.
-func (s *Spool) SetStalled(cause error) {
+// stall is a run of failed uploads.
+type stall struct {
+	cause       error
+	first, last time.Time
+}
+
+// SetStalled records why uploads have just failed, or with nil that they work.
+func (s *Spool) SetStalled(cause error, now time.Time) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 
-	if s.stalled != nil || cause != nil {
-		s.stalled = cause
-		s.announce()
+	switch {
+	case cause == nil && s.stall.cause == nil:
+		return
+	case cause == nil || s.stall.cause == nil:
+		s.stall.first = now
 	}
+	s.stall.cause, s.stall.last = cause, now
+	s.announce()
 }
 
 // Stalled returns why uploads fail, or nil.
 func (s *Spool) Stalled() error {
 	s.mu.RLock()
 	defer s.mu.RUnlock()
-	return s.stalled
+	return s.stall.cause
 }
 
 // SegmentSize returns the size at which a segment is closed.
@@ -35,11 +46,9 @@ func (s *Spool) SegmentSize() int64 { return s.segmentSize }
 // fails with ENOSPC when they cannot make room. With ahead above 0 it also waits
 // while more than that is pending and uploads work.
 func (s *Spool) WaitForRoom(ctx context.Context, size, ahead int64) error {
-	var giveUp <-chan time.Time
-
 	for {
 		s.mu.RLock()
-		pending, closed, stalled, refusal, changed := s.pendingLocked(), s.pending, s.stalled, s.refusal, s.changed
+		pending, closed, stalled, refusal, changed := s.pendingLocked(), s.pending, s.stall, s.refusal, s.changed
 		forIndex := s.overlay.size
 		s.mu.RUnlock()
 
@@ -47,7 +56,7 @@ func (s *Spool) WaitForRoom(ctx context.Context, size, ahead int64) error {
 		switch {
 		case refusal != nil:
 			return refusal
-		case fits && (ahead == 0 || closed <= ahead || stalled != nil):
+		case fits && (ahead == 0 || closed <= ahead || stalled.cause != nil):
 			return nil
 		case pending == 0:
 			return s.index.space.full()
@@ -56,16 +65,12 @@ func (s *Spool) WaitForRoom(ctx context.Context, size, ahead int64) error {
 				return err
 			}
 			continue
-		case stalled == nil:
-			giveUp = nil
-		case giveUp == nil:
-			giveUp = time.After(stallGrace)
+		case stalled.last.Sub(stalled.first) >= stallGrace:
+			return fmt.Errorf("%w: the spool is full and uploads fail: %s", syscall.ENOSPC, stalled.cause.Error())
 		}
 
 		select {
 		case <-changed:
-		case <-giveUp:
-			return fmt.Errorf("%w: the spool is full and uploads fail: %s", syscall.ENOSPC, stalled.Error())
 		case <-ctx.Done():
 			return ctx.Err()
 		}

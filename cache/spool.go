@@ -51,11 +51,11 @@ type Spool struct {
 	open      *openBatch
 	next      uint64        // the number of the next batch
 	pending   int64         // bytes in closed batches
-	changed   chan struct{} // closed and replaced when a batch closes or leaves, or stalled changes
-	stalled   error         // why uploads fail
-	refusal   error         // why updates are refused
-	unusable  error         // why the index cannot be read
-	syncError error         // a failed fsync may have dropped pages, so it lasts until they are uploaded
+	changed   chan struct{} // closed and replaced when a batch closes or leaves, or stall changes
+	stall     stall
+	refusal   error // why updates are refused
+	unusable  error // why the index cannot be read
+	syncError error // a failed fsync may have dropped pages, so it lasts until they are uploaded
 }
 
 // View calls read with the live rows.

@@ -53,16 +53,17 @@ func (s *Spool) Update(change func(*Update) error) error {
 }
 
 // Set stores a row, and keeps value. It must not be called during a scan.
-func (u *Update) Set(key string, value []byte) { u.apply(catalog.Change{Key: key, Value: value}) }
+func (u *Update) Set(key string, value []byte) { u.Apply(catalog.Change{Key: key, Value: value}) }
 
 // Remove removes a row. It must not be called during a scan.
-func (u *Update) Remove(key string) { u.apply(catalog.Change{Key: key, Removed: true}) }
+func (u *Update) Remove(key string) { u.Apply(catalog.Change{Key: key, Removed: true}) }
 
 // AddBlob appends a sealed blob to the open segment, and records that it lies
 // there. An update adds one blob at most.
 func (u *Update) AddBlob(id blob.ID, sealed []byte) { u.blob, u.sealed = id, sealed }
 
-func (u *Update) apply(change catalog.Change) {
+// Apply is Set or Remove.
+func (u *Update) Apply(change catalog.Change) {
 	number := u.spool.next
 	if u.spool.open != nil {
 		number = u.spool.open.Number

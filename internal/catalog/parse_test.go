@@ -190,6 +190,7 @@ func FuzzRows(f *testing.F) {
 		check(DecodeExtent(ExtentKey(1, 1000), value))
 		check(DecodeLocation(value))
 		check(DecodePoint(value))
+		check(DecodeLoss(value))
 
 		if versions, err := decodeVersions(value); err == nil {
 			var w wire.Writer

@@ -2,6 +2,7 @@ package catalog
 
 import (
 	"encoding/binary"
+	"hash/crc32"
 	"time"
 
 	"github.com/fmsrfs/fmsrfs/internal/blob"
@@ -17,6 +18,7 @@ const (
 	ExtentPrefix  = "e" // file, end offset -> Extent
 	HorizonKey    = "h" // number of the oldest commit that can be restored
 	InodePrefix   = "i" // inode number -> Inode
+	LossPrefix    = "l" // segment ID -> Loss
 	LastInodeKey  = "n" // highest inode number ever given out
 	OrphanPrefix  = "o" // inode number -> nothing; it has rows left to remove
 	PointPrefix   = "p" // commit number -> Point
@@ -54,6 +56,9 @@ func BlobKey(id blob.ID) string { return BlobPrefix + string(id[:]) }
 // SegmentKey returns the key of a segment's record.
 func SegmentKey(id segment.ID) string { return SegmentPrefix + string(id[:]) }
 
+// LossKey returns the key of a segment's Loss.
+func LossKey(id segment.ID) string { return LossPrefix + string(id[:]) }
+
 // ExtentKey sorts extents by their end, so that the one that holds an offset is
 // the first after ExtentKey(file, offset).
 func ExtentKey(file uint64, end int64) string { return Key(Key(ExtentPrefix, file), uint64(end)) }
@@ -71,9 +76,10 @@ func DecodeNumber(value []byte) (uint64, error) {
 type Inode struct {
 	Mode, UID, GID, Links, Device uint32
 
-	Size   int64 // for a directory, the number of entries
-	Stored int64 // bytes that extents cover; the rest are holes
-	Xattrs int64 // bytes in the names and values of extended attributes
+	Size   int64  // for a directory, the number of entries
+	Stored int64  // bytes that extents cover; the rest are holes
+	Sum    uint32 // of the extents' checksums
+	Xattrs int64  // bytes in the names and values of extended attributes
 
 	Accessed, Modified, Changed time.Time
 
@@ -85,7 +91,7 @@ type Inode struct {
 // Encode returns the row's value.
 func (n Inode) Encode() []byte {
 	w := make(wire.Writer, 0, 64+len(n.Target))
-	for _, v := range [...]uint32{n.Mode, n.UID, n.GID, n.Links, n.Device} {
+	for _, v := range [...]uint32{n.Mode, n.UID, n.GID, n.Links, n.Device, n.Sum} {
 		w.Uint(uint64(v))
 	}
 	for _, v := range [...]int64{n.Size, n.Stored, n.Xattrs} {
@@ -104,7 +110,7 @@ func (n Inode) Encode() []byte {
 func DecodeInode(value []byte) (Inode, error) {
 	r := wire.NewReader(value)
 	n := Inode{
-		Mode: r.Uint32(), UID: r.Uint32(), GID: r.Uint32(), Links: r.Uint32(), Device: r.Uint32(),
+		Mode: r.Uint32(), UID: r.Uint32(), GID: r.Uint32(), Links: r.Uint32(), Device: r.Uint32(), Sum: r.Uint32(),
 		Size: r.Size(), Stored: r.Size(), Xattrs: r.Size(),
 		Accessed: readTime(r), Modified: readTime(r), Changed: readTime(r),
 		Parent: r.Uint(), Target: r.Text(), Excess: r.Bool(),
@@ -180,6 +186,11 @@ func DecodeExtent(key string, value []byte) (e Extent, err error) {
 	return e, r.End()
 }
 
+// Checksum lets an inode vouch for its extents when part of the catalog is lost.
+func (e Extent) Checksum() uint32 {
+	return crc32.ChecksumIEEE(binary.BigEndian.AppendUint64(e.Encode(), uint64(e.End)))
+}
+
 // Clip returns the part of the extent between two offsets.
 func (e Extent) Clip(start, end int64) Extent {
 	e.Skip += max(start-e.Start, 0)
@@ -209,8 +220,36 @@ func (l Location) Encode() []byte {
 func DecodeLocation(value []byte) (l Location, err error) {
 	r := wire.NewReader(value)
 	r.Fixed(l.Segment[:])
-	l.Offset = int(r.Bounded(1 << 30))
+	l.Offset = int(r.Bounded(segment.MaxSize))
 	l.Length = int(r.Bounded(blob.MaxSize + blob.Overhead))
+	return l, r.End()
+}
+
+// Loss is the bytes of a segment that a writer has found unreadable: beyond the
+// code's reach, or spoilt before they were coded.
+type Loss struct{ Lost, Spoilt []segment.Range }
+
+// Encode returns the row's value.
+func (l Loss) Encode() []byte {
+	var w wire.Writer
+	for _, ranges := range [...][]segment.Range{l.Lost, l.Spoilt} {
+		w.Uint(uint64(len(ranges)))
+		for _, r := range ranges {
+			w.Uint(uint64(r.Start))
+			w.Uint(uint64(r.End))
+		}
+	}
+	return w
+}
+
+// DecodeLoss undoes Encode.
+func DecodeLoss(value []byte) (l Loss, err error) {
+	r := wire.NewReader(value)
+	for _, ranges := range [...]*[]segment.Range{&l.Lost, &l.Spoilt} {
+		for range r.Count() {
+			*ranges = append(*ranges, segment.Range{Start: int(r.Bounded(segment.MaxSize)), End: int(r.Bounded(segment.MaxSize))})
+		}
+	}
 	return l, r.End()
 }
 

@@ -96,7 +96,9 @@ func (g generator) operation() operation {
 	}}
 	write := onFile("write", func(fd int) error { _, err := unix.Pwrite(fd, data, offset); return err })
 	mkdir := onPaths("mkdir", func(from, _ string) error { return unix.Mkdir(from, mode) })
-	rename := onPaths("rename", func(from, to string) error { return unix.Renameat2(unix.AT_FDCWD, from, unix.AT_FDCWD, to, renameFlags) })
+	rename := onPaths("rename", func(from, to string) error {
+		return unix.Renameat2(unix.AT_FDCWD, from, unix.AT_FDCWD, to, renameFlags)
+	})
 
 	op := pick(g, open, open, open, write, write, write, mkdir, mkdir, rename, rename,
 		onFile("ftruncate", func(fd int) error { return unix.Ftruncate(fd, offset) }),

@@ -112,6 +112,16 @@ func (p *Pool) Stores() []cloudio.Store {
 	return stores
 }
 
+// Witnesses returns the servers as the catalog must see them. That a blank one
+// lacks a commit is no evidence that the commit was never made.
+func (p *Pool) Witnesses() []cloudio.Store {
+	stores := make([]cloudio.Store, len(p.Servers))
+	for i, s := range p.Servers {
+		stores[i] = witness{s}
+	}
+	return stores
+}
+
 // URLs returns the servers' addresses.
 func (p *Pool) URLs() []string {
 	urls := make([]string, len(p.Servers))

@@ -75,3 +75,30 @@ func (s *Server) current() link {
 	defer s.mu.Unlock()
 	return s.link
 }
+
+// witness is a Server that counts as unreachable while it is blank.
+type witness struct{ *Server }
+
+func (w witness) blank() error {
+	known := w.Condition()
+	if known.State != Blank {
+		return nil
+	}
+
+	w.startProbe(probeAgain)
+	return w.refusal(known)
+}
+
+func (w witness) Get(ctx context.Context, name string, offset int64, buf []byte) (int, error) {
+	if err := w.blank(); err != nil {
+		return 0, err
+	}
+	return w.Server.Get(ctx, name, offset, buf)
+}
+
+func (w witness) List(ctx context.Context, dir string, visit func(cloudio.Object) error) error {
+	if err := w.blank(); err != nil {
+		return err
+	}
+	return w.Server.List(ctx, dir, visit)
+}

@@ -29,6 +29,7 @@ func (u update) addExtent(n *Node, e catalog.Extent) {
 	if e.Start < e.End {
 		u.Set(catalog.ExtentKey(n.Number, e.End), e.Encode())
 		n.Stored += e.End - e.Start
+		n.Sum += e.Checksum()
 	}
 }
 
@@ -46,6 +47,7 @@ func (u update) punch(n *Node, start, end int64) (reached int64, err error) {
 	for _, e := range extents {
 		u.Remove(catalog.ExtentKey(n.Number, e.End))
 		n.Stored -= e.End - e.Start
+		n.Sum -= e.Checksum()
 
 		u.addExtent(n, e.Clip(e.Start, start))
 		u.addExtent(n, e.Clip(end, e.End))

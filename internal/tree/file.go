@@ -143,14 +143,14 @@ func (t *Tree) Open(number uint64) (*File, error) {
 }
 
 // allExtentsPresent keeps extents that were lost with a part of the catalog from
-// reading as holes.
+// reading as holes, or as older bytes.
 func allExtentsPresent(rows cache.Rows, n Node) error {
-	stored := int64(0)
+	stored, sum := int64(0), uint32(0)
 	err := rows.Extents(n.Number, 0, func(e catalog.Extent) error {
-		stored += e.End - e.Start
+		stored, sum = stored+e.End-e.Start, sum+e.Checksum()
 		return nil
 	})
-	if err == nil && stored != n.Stored {
+	if err == nil && (stored != n.Stored || sum != n.Sum) {
 		return fmt.Errorf("%w: a part of the catalog that describes this file is gone", segment.ErrLost)
 	}
 	return err
