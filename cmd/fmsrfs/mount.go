@@ -20,6 +20,7 @@ import (
 type mountFlags struct {
 	request        daemon.MountRequest
 	foreground     bool
+	noInit         bool
 	detached       bool // this process is the daemon that another has started
 	passphraseFile string
 }
@@ -61,6 +62,7 @@ With --at, the mount is read-only and can stand beside the live one.`,
 	flags.Var(durationFlag(&request.IdleAfter), "idle-after", "start checking after this long without file activity")
 	flags.Var(durationFlag(&request.CheckEvery), "check-every", "time between idle checks; 0 turns them off")
 	flags.Var(listenFlag(&request.Listen), "listen", "serve the health page and metrics at PORT (on loopback) or HOST:PORT")
+	flags.BoolVar(&f.noInit, "no-init", false, "fail if the home has no archive, rather than create one")
 	addPassphraseFlag(flags, &f.passphraseFile)
 
 	flags.BoolVar(&f.detached, "daemon", false, "")
@@ -91,6 +93,9 @@ func (a *app) runMount(ctx context.Context, dir string, f mountFlags) error {
 	request.Options.ReadOnly = request.Options.ReadOnly || request.Options.At != archive.Point{}
 
 	if !archive.Exists(client.Home) {
+		if f.noInit || request.Options.ReadOnly {
+			return noArchive(client.Home)
+		}
 		if err := a.createDefaultArchive(ctx, client.Home, request, f.passphraseFile); err != nil {
 			return err
 		}
@@ -124,10 +129,6 @@ func (a *app) daemonArguments(home, dir string) []string {
 // createDefaultArchive first makes sure that the mount can succeed, so that a
 // mistake leaves nothing behind.
 func (a *app) createDefaultArchive(ctx context.Context, home string, request daemon.MountRequest, passphraseFile string) error {
-	if request.Options.ReadOnly {
-		return noArchive(home)
-	}
-
 	if err := fs.CheckMountPoint(request.Dir, home); err != nil {
 		return err
 	}

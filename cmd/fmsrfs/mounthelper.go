@@ -41,7 +41,8 @@ func helperArguments(args []string) ([]string, error) {
 		return nil, usagef(helperUsage)
 	}
 
-	command := []string{"mount", "--home=" + flags.Arg(0)}
+	// At boot, a home whose disk is absent must not be replaced by an empty archive.
+	command := []string{"mount", "--no-init", "--home=" + flags.Arg(0)}
 
 	for _, option := range *options {
 		flag, known := helperFlag(option)

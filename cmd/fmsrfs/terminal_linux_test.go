@@ -1,7 +1,7 @@
 package main
 
 import (
-	"path/filepath"
+	"os"
 	"regexp"
 	"strings"
 	"syscall"
@@ -38,26 +38,26 @@ func TestProgressIsDrawnOnATerminalOnly(t *testing.T) {
 
 func TestDaemonsProgressIsShownAndControlCStopsOnlyTheCommand(t *testing.T) {
 	r := newMountRig(t)
-	r.write("file", 4*backlog)
-	r.run("put", "file", "file")
+	r.limit(crawl)
 
-	r.limit(512 * units.KiB)
-	mount := r.mountInForeground("mnt")
-
-	r.write("mnt/small", units.MiB)
-	r.startOnTerminal("sync").exits(exitDone, "% |")
-
-	get := r.startOnTerminal("get", "file", "copy")
-	testenv.Eventually(t, "a bar", func() bool { return barPattern.MatchString(get.printed()) })
-	get.typeIn(controlC).exits(exitFailed, "interrupted")
-
-	if left, _ := filepath.Glob(r.path("*copy*")); left != nil {
-		t.Errorf("the interrupted get has left %v", left)
+	// The put stalls when the spool is full, with some of these files done.
+	r.check(os.Mkdir(r.path("tree"), 0o700))
+	for i := range 64 {
+		r.write("tree/"+number(i), backlog/64+i)
 	}
+
+	mount := r.mountInForeground("mnt", "--spool-size", "4M")
+
+	put := r.startOnTerminal("put", "tree", "tree")
+	testenv.Eventually(t, "a bar", func() bool { return barPattern.MatchString(put.printed()) })
+	put.typeIn(controlC).exits(exitFailed, "interrupted")
+
+	r.startOnTerminal("sync").awaitOutput("% |").typeIn(controlC).exits(exitFailed, "interrupted")
+
 	if !r.status().Mounted {
 		t.Error("the mount is gone")
 	}
-	mount.signal(syscall.SIGTERM).exits(exitDone)
+	mount.signal(syscall.SIGTERM).awaitOutput("a second signal").signal(syscall.SIGTERM).exits(exitFailed)
 }
 
 func TestPassphraseIsAskedForWithoutEcho(t *testing.T) {

@@ -162,7 +162,10 @@ func TestClientsDeathCancels(t *testing.T) {
 	_ = conn.Close()
 
 	<-f.stopped
-	<-outcome
+
+	if err := <-outcome; err == nil {
+		t.Error("the call succeeded")
+	}
 }
 
 func TestShutdownSendsCallsElsewhere(t *testing.T) {

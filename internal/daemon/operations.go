@@ -129,4 +129,3 @@ func (h *host) repair(ctx context.Context, options archive.RepairOptions) (archi
 func (h *host) gc(ctx context.Context, options archive.GCOptions) (archive.GCResult, error) {
 	return h.archive.GC(ctx, options)
 }
-

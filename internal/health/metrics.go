@@ -46,7 +46,7 @@ func collect(out chan<- prometheus.Metric, status archive.Status) {
 		}
 
 		for _, state := range serverStates {
-			m := metric{"server_state", "1 for the state that a server is in, 0 for the others.", oneIf(string(server.State) == state)}
+			m := metric{"server_state", "1 for the state that a server is in, 0 for the others.", oneIf(server.State == state)}
 			out <- m.with(prometheus.Labels{"server": number, "state": state})
 		}
 
