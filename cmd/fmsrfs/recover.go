@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"math"
 
 	"github.com/spf13/cobra"
 
@@ -19,18 +18,17 @@ func (a *app) recoverCommand() *cobra.Command {
 	)
 
 	c := &cobra.Command{
-		Use:        "recover URL...",
+		Use:        "recover [URL...]",
 		SuggestFor: []string{"restore"},
 		Short:      "Build a home from the servers alone",
 		Long: `Builds a home from the servers, given in any order; as many as the archive needs
 are enough. It takes the recovery key or the passphrase. In a home whose index is
-damaged it uses the home's own key, and keeps what waits in the spool.
+damaged it needs neither, nor any URL, and keeps what waits in the spool.
 
 The new home becomes the archive's one writer, and the old one turns read-only.
 With --read-only it follows the writer instead.`,
 		Example: `  fmsrfs recover --key-file ~/key.txt /mnt/usb s3://bucket
   fmsrfs recover --read-only --home ~/follower /mnt/usb s3://bucket`,
-		Args: takes(1, math.MaxInt),
 		RunE: a.action(func(ctx context.Context, args []string) (err error) {
 			if options.URLs, err = serverURLs(args); err != nil {
 				return err
