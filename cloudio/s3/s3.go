@@ -6,7 +6,6 @@ import (
 	"context"
 	"crypto/md5"
 	"encoding/base64"
-	"encoding/xml"
 	"errors"
 	"net/http"
 	"net/url"
@@ -14,10 +13,12 @@ import (
 	"strings"
 	"time"
 
+	"github.com/minio/minio-go/v7"
 	"github.com/minio/minio-go/v7/pkg/credentials"
 	"github.com/minio/minio-go/v7/pkg/s3utils"
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
+	"github.com/fmsrfs/fmsrfs/cloudio/internal/lend"
 	"github.com/fmsrfs/fmsrfs/cloudio/internal/report"
 	"github.com/fmsrfs/fmsrfs/cloudio/internal/web"
 )
@@ -40,11 +41,15 @@ type Config struct {
 
 type store struct {
 	bucket      string
-	prefix      string  // empty, or ends in a slash
+	prefix      string // empty, or ends in a slash
+	endpoint    url.URL
 	address     url.URL // the bucket's, without a final slash
 	region      string
 	credentials *credentials.Credentials
-	transport   *web.Transport
+	transport   interface {
+		http.RoundTripper
+		Close() error
+	}
 }
 
 // New returns the Store, without contacting anyone.
@@ -66,6 +71,7 @@ func New(config Config) (cloudio.Store, error) {
 	return &store{
 		bucket:      config.Bucket,
 		prefix:      strings.TrimPrefix(strings.Trim(config.Prefix, "/")+"/", "/"),
+		endpoint:    *endpoint,
 		address:     bucketAddress(*endpoint, config.Bucket),
 		region:      cmp.Or(config.Region, s3utils.GetRegionFromURL(*endpoint), defaultRegion),
 		credentials: config.Credentials,
@@ -98,43 +104,25 @@ func bucketAddress(endpoint url.URL, bucket string) url.URL {
 
 func (s *store) Create(ctx context.Context) error {
 	// Looking first lets a key that may not make buckets use one that exists.
-	_, err := s.fetchPage(ctx, url.Values{"prefix": {s.prefix}, "max-keys": {"1"}})
-	if errors.Is(err, cloudio.ErrMissing) {
-		err = s.makeBucket(ctx)
-	}
-
-	return s.failure(ctx, "create", "", err)
-}
-
-func (s *store) makeBucket(ctx context.Context) (err error) {
-	type configuration struct {
-		XMLName xml.Name `xml:"http://s3.amazonaws.com/doc/2006-03-01/ CreateBucketConfiguration"`
-		Region  string   `xml:"LocationConstraint"`
-	}
-
-	request := web.Request{Method: http.MethodPut}
-	if s.region != defaultRegion {
-		if request.Body, err = xml.Marshal(configuration{Region: s.region}); err != nil {
-			return err
+	err := s.call(ctx, func(ctx context.Context, c *minio.Core) error {
+		for object := range c.ListObjectsIter(ctx, s.bucket, listOptions(s.prefix, 1)) {
+			return object.Err
 		}
-	}
 
-	response, err := s.send(ctx, "", request)
-	if err != nil {
-		return err
-	}
-	defer web.Discard(response)
-
-	if response.StatusCode == http.StatusOK {
 		return nil
+	})
+	if errors.Is(err, cloudio.ErrMissing) {
+		err = s.call(ctx, func(ctx context.Context, c *minio.Core) error {
+			return c.MakeBucket(ctx, s.bucket, minio.MakeBucketOptions{Region: s.region})
+		})
 	}
 
 	// Two servers of an archive may share a bucket, and be created at once.
-	if refusal := readRefusal(response); refusal.Code != "BucketAlreadyOwnedByYou" {
-		return refusal.asError(response)
+	if errors.Is(err, errBucketOwned) {
+		return nil
 	}
 
-	return nil
+	return s.failure(ctx, "create", "", err)
 }
 
 func (s *store) Put(ctx context.Context, name string, data []byte) error {
@@ -145,21 +133,17 @@ func (s *store) Put(ctx context.Context, name string, data []byte) error {
 	// This has the server refuse an upload that was damaged on its way. Buckets
 	// with Object Lock demand it, and it spares signing the payload.
 	sum := md5.Sum(data)
-	header := http.Header{
-		"Content-Md5":  {base64.StdEncoding.EncodeToString(sum[:])},
-		"Content-Type": {"application/octet-stream"},
-	}
+	digest := base64.StdEncoding.EncodeToString(sum[:])
+	options := minio.PutObjectOptions{ContentType: "application/octet-stream", DisableContentSha256: true}
 
-	response, err := s.send(ctx, name, web.Request{Method: http.MethodPut, Header: header, Body: data})
-	if err != nil {
-		return s.failure(ctx, "put", name, err)
-	}
-	defer web.Discard(response)
+	loan := lend.New(data)
+	defer loan.Recall()
 
-	// A login page says 200 too, but has a body.
-	if response.StatusCode != http.StatusOK || response.Header.Get("Etag") == "" || !empty(response) {
-		err = unexpected(response)
-	}
+	err := s.call(ctx, func(ctx context.Context, c *minio.Core) error {
+		_, err := c.PutObject(ctx, s.bucket, s.prefix+name, loan.Reader(), int64(len(data)), digest, "", options)
+
+		return err
+	})
 
 	return s.failure(ctx, "put", name, err)
 }
@@ -169,18 +153,57 @@ func (s *store) Get(ctx context.Context, name string, offset int64, buf []byte) 
 		return 0, err
 	}
 
-	response, err := s.send(ctx, name, web.RangeRequest(offset, len(buf)))
-	if err != nil {
-		return 0, s.failure(ctx, "get", name, err)
-	}
-	defer web.Discard(response)
+	var options minio.GetObjectOptions
+	options.Set("Range", web.Range(offset, len(buf)))
 
-	if !web.HasRange(response) {
-		return 0, s.failure(ctx, "get", name, unexpected(response))
-	}
-	n, err := web.ReadRange(response, offset, buf)
+	var n int
+	err := s.call(ctx, func(ctx context.Context, c *minio.Core) error {
+		body, info, _, err := c.GetObject(ctx, s.bucket, s.prefix+name, options)
+		if err != nil {
+			return err
+		}
+		defer body.Close()
+
+		n, err = web.Fill(buf, body, info.Size)
+
+		return err
+	})
 
 	return n, s.failure(ctx, "get", name, err)
+}
+
+func (s *store) List(ctx context.Context, dir string, visit func(cloudio.Object) error) error {
+	if err := cloudio.CheckDir(dir); err != nil {
+		return err
+	}
+
+	listing := web.Listing{Prefix: s.prefix, Dir: dir, Visit: visit}
+	err := s.list(ctx, &listing)
+	if listing.Stopped != nil {
+		return listing.Stopped
+	}
+
+	return s.failure(ctx, "list", dir, err)
+}
+
+func (s *store) list(ctx context.Context, listing *web.Listing) error {
+	return s.call(ctx, func(ctx context.Context, c *minio.Core) error {
+		for object := range c.ListObjectsIter(ctx, s.bucket, listOptions(s.prefix+listing.Dir, 0)) {
+			if object.Err != nil {
+				return object.Err
+			}
+			if err := listing.Add(object.Key, object.Size); err != nil {
+				return err
+			}
+		}
+
+		return nil
+	})
+}
+
+// A pageSize of zero leaves it to the server.
+func listOptions(prefix string, pageSize int) minio.ListObjectsOptions {
+	return minio.ListObjectsOptions{Prefix: prefix, MaxKeys: pageSize, Recursive: true, FetchOwner: new(false)}
 }
 
 func (s *store) Delete(ctx context.Context, name string) error {
@@ -188,16 +211,10 @@ func (s *store) Delete(ctx context.Context, name string) error {
 		return err
 	}
 
-	response, err := s.send(ctx, name, web.Request{Method: http.MethodDelete})
-	if err != nil {
-		return s.failure(ctx, "delete", name, err)
-	}
-	defer web.Discard(response)
-
-	if response.StatusCode == http.StatusNoContent || (response.StatusCode == http.StatusOK && empty(response)) {
-		return nil
-	}
-	if err = unexpected(response); errors.Is(err, cloudio.ErrMissing) {
+	err := s.call(ctx, func(ctx context.Context, c *minio.Core) error {
+		return c.RemoveObject(ctx, s.bucket, s.prefix+name, minio.RemoveObjectOptions{})
+	})
+	if errors.Is(err, cloudio.ErrMissing) {
 		return nil
 	}
 

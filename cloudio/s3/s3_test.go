@@ -1,8 +1,9 @@
 package s3
 
 import (
+	"encoding/xml"
+	"net/http"
 	"net/http/httptest"
-	"net/url"
 	"os"
 	"strings"
 	"testing"
@@ -121,28 +122,82 @@ func TestRefusals(t *testing.T) {
 	}
 }
 
+// canned answers every request with one document, and sends nothing.
+type canned struct {
+	document []byte
+	latest   *http.Request
+}
+
+func (c *canned) RoundTrip(request *http.Request) (*http.Response, error) {
+	c.latest = request
+	answer := httptest.NewRecorder()
+	answer.Body.Write(c.document)
+
+	return answer.Result(), nil
+}
+
+func (*canned) Close() error { return nil }
+
+func openCanned(t *testing.T, config Config, server *canned) *store {
+	config.Credentials = credentials.NewStaticV4("id", "secret", "")
+	s := open(t, config).(*store)
+	s.transport = server
+
+	return s
+}
+
+func TestRequestsGoToTheAddress(t *testing.T) {
+	for want, config := range map[string]Config{
+		"https://plain.s3.xx-new-9.amazonaws.com/a/b":   {Bucket: "plain", Region: "xx-new-9"},
+		"https://s3.example.net:9000/gateway/plain/a/b": {Bucket: "plain", Endpoint: "https://s3.example.net:9000/gateway/"},
+	} {
+		var server canned
+		storetest.Must(t, openCanned(t, config, &server).Delete(t.Context(), "a/b"))
+
+		if got := server.latest.URL.String(); got != want {
+			t.Errorf("got %s, want %s", got, want)
+		}
+	}
+}
+
+func TestReaddressedRequestsAreSigned(t *testing.T) {
+	s := open(t, local(t)).(*store)
+	s.endpoint.Host = "127.0.0.1" // the library's idea of the host, which is never dialled
+	data := testenv.Bytes(testenv.Seed(t), 2<<20)
+
+	storetest.Must(t, storetest.Created(t, s).Put(t.Context(), "a/b", data))
+	storetest.WantObject(t, s, "a/b", data)
+	storetest.WantListing(t, s, "a/", storetest.Sizes{"a/b": 2 << 20})
+}
+
 func FuzzPage(f *testing.F) {
 	f.Add([]byte(`<ListBucketResult><Contents><Key>p/a</Key><Size>1</Size></Contents></ListBucketResult>`))
 	f.Add([]byte(`<ListBucketResult><Contents><Key>q</Key><Size>-1</Size></Contents></ListBucketResult>`))
 	f.Add([]byte(`<ListBucketResult><IsTruncated>true</IsTruncated></ListBucketResult>`))
+	f.Add([]byte(`<ListBucketResult><IsTruncated>true</IsTruncated><NextContinuationToken>t</NextContinuationToken></ListBucketResult>`))
 	f.Add([]byte(`<html></html>`))
 
 	f.Fuzz(func(t *testing.T, document []byte) {
-		p, err := parsePage(document)
-		if err != nil {
-			return
-		}
-		if _, err := p.follows("p/0", url.Values{"prefix": {"p/"}}); err != nil {
+		s := openCanned(t, Config{Bucket: "plain", Endpoint: "http://127.0.0.1"}, &canned{document: document})
+
+		last := ""
+		if s.List(t.Context(), "p/", func(object cloudio.Object) error {
+			if object.Name <= last || object.Size < 0 || !strings.HasPrefix(object.Name, "p/") {
+				t.Fatalf("accepted %+v after %q", object, last)
+			}
+			last = object.Name
+
+			return nil
+		}) != nil {
 			return
 		}
 
-		if p.XMLName.Local != "ListBucketResult" || (p.IsTruncated && p.NextContinuationToken == "") {
-			t.Fatalf("accepted %+v", p)
+		var page struct {
+			XMLName     xml.Name
+			IsTruncated bool
 		}
-		for _, object := range p.Contents {
-			if object.Key <= "p/0" || object.Size < 0 || !strings.HasPrefix(object.Key, "p/") {
-				t.Fatalf("accepted %+v", object)
-			}
+		if xml.Unmarshal(document, &page) != nil || page.XMLName.Local != "ListBucketResult" || page.IsTruncated {
+			t.Fatalf("accepted %+v", page)
 		}
 	})
 }

@@ -4,9 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"net/http"
-	"net/url"
 	"strings"
 	"time"
 
@@ -44,23 +42,22 @@ type Keystone struct {
 
 // session is what a login grants.
 type session struct {
-	storage url.URL
+	storage string
 	token   string
-}
-
-func (s *session) authorize(request *http.Request) {
-	request.Header.Set("X-Auth-Token", s.token)
 }
 
 func (l Login) perform(ctx context.Context, transport http.RoundTripper) (*session, error) {
 	ctx, cancel := context.WithTimeout(ctx, loginTimeout)
 	defer cancel()
 
+	// Refusals pass, since the library answers some with another form of the login.
+	guard := &web.Guard{Send: transport.RoundTrip, Check: func(*http.Request, *http.Response, []byte) error { return nil }}
+
 	connection := l.connection()
-	connection.Transport = bounded{transport}
+	connection.Transport = guard
 	connection.ConnectTimeout = 2 * loginTimeout // the context ends first
 
-	if err := connection.Authenticate(ctx); err != nil {
+	if err := guard.Run(ctx, connection.Authenticate); err != nil {
 		return nil, l.explain(err, connection.AuthToken != "")
 	}
 
@@ -73,7 +70,7 @@ func (l Login) perform(ctx context.Context, transport http.RoundTripper) (*sessi
 			" over plain HTTP; choose another interface or region")
 	}
 
-	return &session{storage: *storage, token: connection.AuthToken}, nil
+	return &session{storage: strings.TrimSuffix(storage.String(), "/"), token: connection.AuthToken}, nil
 }
 
 func (l Login) connection() *ncw.Connection {
@@ -118,23 +115,4 @@ func (l Login) explain(err error, gotToken bool) error {
 	default:
 		return fmt.Errorf("log in at %s: HTTP %d", l.URL, status)
 	}
-}
-
-// bounded cuts answers short, since the library reads them whole.
-type bounded struct {
-	inner http.RoundTripper
-}
-
-func (b bounded) RoundTrip(request *http.Request) (*http.Response, error) {
-	response, err := b.inner.RoundTrip(request)
-	if err != nil {
-		return nil, err
-	}
-
-	response.Body = struct {
-		io.Reader
-		io.Closer
-	}{io.LimitReader(response.Body, web.MaxDocument), response.Body}
-
-	return response, nil
 }

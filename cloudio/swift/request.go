@@ -2,95 +2,126 @@ package swift
 
 import (
 	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
 	"net/http"
-	"net/url"
-	"slices"
 	"strings"
+	"time"
+
+	ncw "github.com/ncw/swift/v2"
 
 	"github.com/fmsrfs/fmsrfs/cloudio/internal/report"
 	"github.com/fmsrfs/fmsrfs/cloudio/internal/web"
 )
 
-// call makes a request whose answer is no more than one of the wanted statuses.
-func (s *store) call(ctx context.Context, name string, request web.Request, wanted ...int) error {
-	response, err := s.send(ctx, name, request)
-	if err != nil {
-		return err
-	}
-	defer web.Discard(response)
+// The transport judges stalls. The library's own time-outs must never fire: they
+// return while a goroutine still writes to the caller's buffer.
+const never = 100 * 365 * 24 * time.Hour
 
-	return expect(response, wanted...)
-}
+var errNotSwift = errors.New("the answer does not come from Swift; is a proxy or a login page in the way?")
 
-// send makes a request about an object, or about the container if name is empty.
-// If the token has expired, it logs in again and repeats the request.
-func (s *store) send(ctx context.Context, name string, request web.Request) (*http.Response, error) {
-	var expired *session
+// operation is one request, made through the library.
+type operation func(context.Context, *ncw.Connection) error
+
+// call runs op. If the token has expired, it logs in again and repeats op.
+func (s *store) call(ctx context.Context, op operation) error {
+	var stale *session
 
 	for {
-		current, err := s.sessions.get(ctx, expired)
+		current, err := s.sessions.get(ctx, stale)
 		if err != nil {
-			return nil, err
+			return err
 		}
 
-		response, err := s.sendAs(ctx, current, name, request)
-		if expired != nil || !s.hasExpired(ctx, current, request, response) {
-			return response, err
+		outcome, err := s.callAs(ctx, current, op)
+		if stale != nil || !s.hasExpired(ctx, current, outcome) {
+			return err
 		}
-
-		if response != nil {
-			web.Discard(response)
-		}
-		expired = current
+		stale = current
 	}
 }
 
-func (s *store) sendAs(ctx context.Context, current *session, name string, request web.Request) (*http.Response, error) {
-	target := current.storage
-	target.RawPath = ""
-	target.Path = strings.TrimSuffix(target.Path, "/") + "/" + s.container
-	if name != "" {
-		target.Path += "/" + s.prefix + name
-	}
-
-	return s.transport.Send(ctx, target, request, current.authorize)
+// outcome is what a request tells about its token.
+type outcome struct {
+	upload bool
+	status int // zero if no answer came
 }
 
-// hasExpired judges a token by the response to a request, which is nil if none came.
-func (s *store) hasExpired(ctx context.Context, current *session, request web.Request, response *http.Response) bool {
-	if response != nil && response.StatusCode != http.StatusBadGateway {
-		return response.StatusCode == http.StatusUnauthorized
-	}
-	if len(request.Body) == 0 {
-		return false
-	}
+func (s *store) callAs(ctx context.Context, current *session, op operation) (seen outcome, err error) {
+	guard := &web.Guard{Check: check, Send: func(request *http.Request) (*http.Response, error) {
+		seen.upload = request.ContentLength > 0
+		response, err := s.transport.RoundTrip(request)
+		if err == nil {
+			seen.status = response.StatusCode
+		}
 
+		return response, err
+	}}
+
+	// It has no credentials: the library's own renewal holds a lock that no context
+	// interrupts, and would present a refused password again and again.
+	connection := &ncw.Connection{
+		StorageUrl: current.storage, AuthToken: current.token,
+		Transport: guard, Retries: -1, ConnectTimeout: never, Timeout: never,
+	}
+	err = guard.Run(ctx, func(ctx context.Context) error { return op(ctx, connection) })
+
+	return seen, err
+}
+
+func (s *store) hasExpired(ctx context.Context, current *session, seen outcome) bool {
 	// Swift refuses an upload by hanging up, which can hide its 401 from us or
 	// from a proxy. Every later upload would fail alike, so ask without a body.
-	probe, err := s.sendAs(ctx, current, "", glance())
-	if err != nil {
-		return false
+	if seen.upload && (seen.status == 0 || seen.status == http.StatusBadGateway) {
+		seen, _ = s.callAs(ctx, current, s.glance)
 	}
-	defer web.Discard(probe)
 
-	return probe.StatusCode == http.StatusUnauthorized
+	return seen.status == http.StatusUnauthorized
 }
 
 // glance is the cheapest request about a container. It is no HEAD, because Swift
 // can answer one with a body, which spoils the connection.
-func glance() web.Request {
-	return web.Request{Method: http.MethodGet, Query: url.Values{"limit": {"1"}}}
+func (s *store) glance(ctx context.Context, c *ncw.Connection) error {
+	_, err := c.Objects(ctx, s.container, &ncw.ObjectsOpts{Limit: 1})
+
+	return err
 }
 
-func expect(response *http.Response, wanted ...int) error {
-	if !slices.Contains(wanted, response.StatusCode) {
+// check is stricter than the library, which takes any 2xx for success and any 404
+// for a missing object.
+func check(request *http.Request, response *http.Response, document []byte) error {
+	switch {
+	case !succeeded(request, response):
 		return unexpected(response)
-	}
-	if !fromSwift(response) {
+	case !fromSwift(response):
 		return errNotSwift
+	case !request.URL.Query().Has("format"):
+		return nil
+	case response.StatusCode == http.StatusNoContent:
+		response.Body = io.NopCloser(strings.NewReader("[]")) // the library wants JSON even so
+
+		return nil
+	}
+
+	// The library loses a decoding error once it has parsed a date.
+	if err := json.Unmarshal(document, new([]struct{ Bytes int64 })); err != nil {
+		return fmt.Errorf("the answer is not a listing: %w", err)
 	}
 
 	return nil
+}
+
+func succeeded(request *http.Request, response *http.Response) bool {
+	switch status := response.StatusCode; {
+	case request.Header.Get("Range") != "":
+		return web.HasRange(response)
+	case request.Method == http.MethodPut: // only a container, which has no Etag, may exist already
+		return status == http.StatusCreated || (status == http.StatusAccepted && request.Header.Get("Etag") == "")
+	default:
+		return status == http.StatusNoContent || (status == http.StatusOK && request.Method == http.MethodGet)
+	}
 }
 
 func unexpected(response *http.Response) error {

@@ -6,17 +6,21 @@ import (
 	"crypto/md5"
 	"encoding/hex"
 	"errors"
-	"net/http"
 	"path"
+	"strconv"
 	"strings"
 	"time"
 
+	ncw "github.com/ncw/swift/v2"
+
 	"github.com/fmsrfs/fmsrfs/cloudio"
+	"github.com/fmsrfs/fmsrfs/cloudio/internal/lend"
 	"github.com/fmsrfs/fmsrfs/cloudio/internal/report"
 	"github.com/fmsrfs/fmsrfs/cloudio/internal/web"
 )
 
-var errNotSwift = errors.New("the answer does not come from Swift; is a proxy or a login page in the way?")
+// Swift refuses a limit above its own, and some providers have this one.
+const pageSize = 1000
 
 // Config says where the objects are, and who asks.
 type Config struct {
@@ -56,9 +60,11 @@ func New(config Config) (cloudio.Store, error) {
 
 func (s *store) Create(ctx context.Context) error {
 	// Looking first lets a user who may not make containers use one that exists.
-	err := s.call(ctx, "", glance(), http.StatusOK, http.StatusNoContent)
+	err := s.call(ctx, s.glance)
 	if errors.Is(err, cloudio.ErrMissing) {
-		err = s.call(ctx, "", web.Request{Method: http.MethodPut}, http.StatusCreated, http.StatusAccepted)
+		err = s.call(ctx, func(ctx context.Context, c *ncw.Connection) error {
+			return c.ContainerCreate(ctx, s.container, nil)
+		})
 	}
 
 	return s.failure(ctx, "create", "", err)
@@ -72,9 +78,16 @@ func (s *store) Put(ctx context.Context, name string, data []byte) error {
 	// TLS ends before the disk, so only this has Swift refuse an upload that was
 	// damaged on its way. The sender's copy is released once Put succeeds.
 	sum := md5.Sum(data)
-	header := http.Header{"Etag": {hex.EncodeToString(sum[:])}, "Content-Type": {"application/octet-stream"}}
+	etag, header := hex.EncodeToString(sum[:]), ncw.Headers{"Content-Length": strconv.Itoa(len(data))}
 
-	err := s.call(ctx, name, web.Request{Method: http.MethodPut, Header: header, Body: data}, http.StatusCreated)
+	loan := lend.New(data)
+	defer loan.Recall()
+
+	err := s.call(ctx, func(ctx context.Context, c *ncw.Connection) error {
+		_, err := c.ObjectPut(ctx, s.container, s.prefix+name, loan.Reader(), false, etag, "application/octet-stream", header)
+
+		return err
+	})
 
 	return s.failure(ctx, "put", name, err)
 }
@@ -84,21 +97,58 @@ func (s *store) Get(ctx context.Context, name string, offset int64, buf []byte) 
 		return 0, err
 	}
 
-	response, err := s.send(ctx, name, web.RangeRequest(offset, len(buf)))
-	if err != nil {
-		return 0, s.failure(ctx, "get", name, err)
-	}
-	defer web.Discard(response)
+	var n int
+	err := s.call(ctx, func(ctx context.Context, c *ncw.Connection) error {
+		file, _, err := c.ObjectOpen(ctx, s.container, s.prefix+name, false, ncw.Headers{"Range": web.Range(offset, len(buf))})
+		if err != nil {
+			return err
+		}
+		defer file.Close()
 
-	if !web.HasRange(response) {
-		return 0, s.failure(ctx, "get", name, unexpected(response))
-	}
-	if !fromSwift(response) {
-		return 0, s.failure(ctx, "get", name, errNotSwift)
-	}
-	n, err := web.ReadRange(response, offset, buf)
+		count, err := file.Length(ctx)
+		if err == nil {
+			n, err = web.Fill(buf, file, count)
+		}
+
+		return err
+	})
 
 	return n, s.failure(ctx, "get", name, err)
+}
+
+func (s *store) List(ctx context.Context, dir string, visit func(cloudio.Object) error) error {
+	if err := cloudio.CheckDir(dir); err != nil {
+		return err
+	}
+
+	listing := web.Listing{Prefix: s.prefix, Dir: dir, Visit: visit}
+	err := s.list(ctx, &listing)
+	if listing.Stopped != nil {
+		return listing.Stopped
+	}
+
+	return s.failure(ctx, "list", dir, err)
+}
+
+// Only an empty page ends a listing: a server may cut any page short.
+func (s *store) list(ctx context.Context, listing *web.Listing) error {
+	for {
+		var page []ncw.Object
+		err := s.call(ctx, func(ctx context.Context, c *ncw.Connection) (err error) {
+			page, err = c.Objects(ctx, s.container, &ncw.ObjectsOpts{Prefix: s.prefix + listing.Dir, Marker: listing.Last, Limit: pageSize})
+
+			return err
+		})
+		if err != nil || len(page) == 0 {
+			return err
+		}
+
+		for _, object := range page {
+			if err := listing.Add(object.Name, object.Bytes); err != nil {
+				return err
+			}
+		}
+	}
 }
 
 func (s *store) Delete(ctx context.Context, name string) error {
@@ -106,7 +156,9 @@ func (s *store) Delete(ctx context.Context, name string) error {
 		return err
 	}
 
-	err := s.call(ctx, name, web.Request{Method: http.MethodDelete}, http.StatusNoContent)
+	err := s.call(ctx, func(ctx context.Context, c *ncw.Connection) error {
+		return c.ObjectDelete(ctx, s.container, s.prefix+name)
+	})
 	if errors.Is(err, cloudio.ErrMissing) {
 		return nil
 	}

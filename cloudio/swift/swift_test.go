@@ -1,17 +1,22 @@
 package swift
 
 import (
+	"context"
 	"encoding/pem"
 	"net/http"
 	"net/http/httptest"
 	"os"
 	"path/filepath"
+	"strconv"
 	"strings"
 	"sync"
 	"testing"
 	"time"
 
+	ncw "github.com/ncw/swift/v2"
+
 	"github.com/fmsrfs/fmsrfs/cloudio"
+	"github.com/fmsrfs/fmsrfs/cloudio/internal/web"
 	"github.com/fmsrfs/fmsrfs/internal/faults"
 	"github.com/fmsrfs/fmsrfs/internal/storetest"
 	"github.com/fmsrfs/fmsrfs/internal/testenv"
@@ -124,7 +129,7 @@ func TestShortPagesDoNotEndAListing(t *testing.T) {
 	}
 
 	proxy.Inject(func(w http.ResponseWriter, r *http.Request, server http.Handler) {
-		r.URL.RawQuery = strings.Replace(r.URL.RawQuery, "limit="+pageSize, "limit=2", 1)
+		r.URL.RawQuery = strings.Replace(r.URL.RawQuery, "limit="+strconv.Itoa(pageSize), "limit=2", 1)
 		server.ServeHTTP(w, r)
 	})
 	storetest.WantListing(t, store, "", want)
@@ -167,10 +172,30 @@ func FuzzParsePage(f *testing.F) {
 	f.Add([]byte(`<html>`))
 
 	f.Fuzz(func(t *testing.T, document []byte) {
-		page, _ := parsePage(document, "p/", "p/0")
+		guard := &web.Guard{Check: check, Send: func(*http.Request) (*http.Response, error) {
+			answer := httptest.NewRecorder()
+			answer.Header().Set("X-Trans-Id", "tx")
+			answer.Body.Write(document)
 
+			return answer.Result(), nil
+		}}
+		connection := &ncw.Connection{StorageUrl: "http://127.0.0.1", AuthToken: "token", Transport: guard}
+
+		var page []ncw.Object
+		if guard.Run(t.Context(), func(ctx context.Context) (err error) {
+			page, err = connection.Objects(ctx, "container", nil)
+
+			return err
+		}) != nil {
+			return
+		}
+
+		listing := web.Listing{Dir: "p/", Last: "p/0", Visit: func(cloudio.Object) error { return nil }}
 		last := "p/0"
 		for _, object := range page {
+			if listing.Add(object.Name, object.Bytes) != nil {
+				return
+			}
 			if object.Name <= last || object.Bytes < 0 || !strings.HasPrefix(object.Name, "p/") {
 				t.Fatalf("accepted %+v after %q", object, last)
 			}

@@ -72,6 +72,26 @@ func HasRange(response *http.Response) bool {
 // ReadRange fills buf from the answer to a RangeRequest. The count is short only
 // if the answer shows that the object ends.
 func ReadRange(response *http.Response, offset int64, buf []byte) (int, error) {
+	count, err := seekRange(response, offset, int64(len(buf)))
+	if err != nil {
+		return 0, err
+	}
+
+	return Fill(buf, response.Body, count)
+}
+
+// Fill reads the count bytes that a body promised, or as many as buf holds.
+func Fill(buf []byte, body io.Reader, count int64) (int, error) {
+	n, err := io.ReadFull(body, buf[:min(int64(len(buf)), count)])
+	if err != nil {
+		return 0, fmt.Errorf("the transfer broke off: %w", err)
+	}
+
+	return n, nil
+}
+
+// seekRange reads up to offset, and returns how many of length bytes exist there.
+func seekRange(response *http.Response, offset, length int64) (int64, error) {
 	var skip, size int64
 
 	switch response.StatusCode {
@@ -97,15 +117,11 @@ func ReadRange(response *http.Response, offset int64, buf []byte) (int, error) {
 		return 0, nil
 	}
 
-	buf = buf[:min(int64(len(buf)), size-offset)]
 	if _, err := io.CopyN(io.Discard, response.Body, skip); err != nil {
 		return 0, fmt.Errorf("the transfer broke off: %w", err)
 	}
-	if _, err := io.ReadFull(response.Body, buf); err != nil {
-		return 0, fmt.Errorf("the transfer broke off: %w", err)
-	}
 
-	return len(buf), nil
+	return min(length, size-offset), nil
 }
 
 func looksLikeObject(response *http.Response) bool {
