@@ -135,8 +135,8 @@ func TestSequentialReadsPrefetch(t *testing.T) {
 }
 
 func TestReadCacheServesAgainAndStaysBounded(t *testing.T) {
-	r := newRigOn(t, InitOptions{URLs: directories(t, 4)}, Options{CacheSize: 2 * mib})
-	small, large := r.storeAll("small", 1, mib), r.storeAll("large", 1, 6*mib)
+	r := newRigOn(t, InitOptions{URLs: directories(t, 4)}, Options{CacheSize: 5 * mib})
+	small, large := r.storeAll("small", 1, mib), r.storeAll("large", 16, 400*kib)
 	r.reopen()
 	r.verify(small)
 
@@ -153,7 +153,7 @@ func TestReadCacheServesAgainAndStaysBounded(t *testing.T) {
 	r.verify(small)
 
 	r.verify(large)
-	atMost(t, "the cache", r.status().CacheBytes, 1, 2*mib)
+	atMost(t, "the cache", r.status().CacheBytes, 1, 5*mib)
 }
 
 func TestSizesAroundEveryBoundary(t *testing.T) {

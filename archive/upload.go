@@ -11,18 +11,20 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/fmsrfs/fmsrfs/cache"
-	"github.com/fmsrfs/fmsrfs/internal/blob"
+	"github.com/fmsrfs/fmsrfs/internal/buffer"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
 	"github.com/fmsrfs/fmsrfs/internal/damage"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
 )
 
 const (
-	// parallelUploads segments are in memory at once, each with its shards.
+	// The shards of this many segments are in memory at once.
 	parallelUploads = 3
 	// Batches that are ready share a commit, up to this many and this much journal.
 	maxCommitBatches = 64
 	maxCommitJournal = 4 << 20
+	// A commit waits for at most this many.
+	sharedCommit = 4
 
 	// A command that only looks is over before an old backlog starts to upload.
 	startDelay = time.Second
@@ -33,9 +35,9 @@ const (
 // uploader moves batches from the spool to the servers, in attempts. An attempt
 // runs until something fails; the next one starts after a pause.
 type uploader struct {
-	a       *Archive
-	wake    chan struct{} // ends a pause
-	buffers sync.Pool
+	a      *Archive
+	wake   chan struct{} // ends a pause
+	coding turn          // one segment at a time, which uses all cores
 
 	mu       sync.Mutex                // guards the fields below
 	uploaded map[uint64]segment.Record // by batch, until committed, so that no attempt sends one twice
@@ -45,8 +47,10 @@ type uploader struct {
 }
 
 func newUploader(a *Archive) *uploader {
-	u := &uploader{a: a, wake: make(chan struct{}, 1), uploaded: make(map[uint64]segment.Record)}
-	u.buffers.New = func() any { return new([]byte) }
+	u := &uploader{a: a, wake: make(chan struct{}, 1), coding: newTurn(), uploaded: make(map[uint64]segment.Record)}
+	if a.spool.Pending() == 0 {
+		u.hurry()
+	}
 	return u
 }
 
@@ -162,30 +166,19 @@ func (u *uploader) send(ctx context.Context, b cache.Batch) error {
 		return err
 	}
 
-	buffer := u.buffers.Get().(*[]byte)
-	defer u.buffers.Put(buffer)
-	if int64(cap(*buffer)) < b.SegmentSize {
-		*buffer = make([]byte, max(b.SegmentSize, min(4*b.SegmentSize, a.spool.SegmentSize()+blob.MaxSize+blob.Overhead)))
-	}
-	data := (*buffer)[:b.SegmentSize]
-
-	spoilt, err := a.spool.ReadSegment(b, data)
+	c, err := u.encode(ctx, b)
 	if err != nil {
 		return err
 	}
-	if len(spoilt) > 0 {
-		a.logger.Error("the local disk has spoilt data in the spool; `fmsrfs fsck` lists the files")
-	}
-
-	record, err := a.cluster.Upload(ctx, b.Segment, a.params(), data)
+	record, err := a.cluster.Store(ctx, c.Encoded)
 	if err != nil {
 		return err
 	}
 	a.spool.SetStalled(nil, time.Now())
 
 	err = errors.Join(
-		a.ledger.Change(b.Segment, func(m *damage.Mark) { m.Unwritten, m.Spoilt = record.Missing, spoilt }),
-		a.tokens.renew(b.Segment, segment.NewTokens(record.Params, data)))
+		a.ledger.Change(b.Segment, func(m *damage.Mark) { m.Unwritten, m.Spoilt = record.Missing, c.spoilt }),
+		a.tokens.renew(b.Segment, c.tokens))
 	if err != nil {
 		return err
 	}
@@ -196,12 +189,46 @@ func (u *uploader) send(ctx context.Context, b cache.Batch) error {
 	return nil
 }
 
+// coded is a segment that is ready to be stored.
+type coded struct {
+	segment.Encoded
+	spoilt []segment.Range
+	tokens []segment.Token
+}
+
+func (u *uploader) encode(ctx context.Context, b cache.Batch) (c coded, err error) {
+	a := u.a
+	if err := u.coding.take(ctx); err != nil {
+		return c, err
+	}
+	defer u.coding.give()
+
+	data := buffer.New(int(b.SegmentSize))
+	defer data.Release()
+
+	if c.spoilt, err = a.spool.ReadSegment(b, data.Bytes); err != nil {
+		return c, err
+	}
+	if len(c.spoilt) > 0 {
+		a.logger.Error("the local disk has spoilt data in the spool; `fmsrfs fsck` lists the files")
+	}
+
+	c.tokens = segment.NewTokens(a.params(), data.Bytes)
+	c.Encoded, err = a.cluster.Encode(b.Segment, a.params(), data.Bytes)
+	return c, err
+}
+
 // commitAll commits the uploads in order, as many at a time as have finished.
 func (u *uploader) commitAll(ctx context.Context, queue <-chan *upload) error {
 	var waiting []*upload
 
 	for {
-		if len(waiting) == 0 {
+		// A commit costs as many syncs and requests as a segment does. So under a
+		// backlog, which keeps the servers busy meanwhile, several share one.
+		backlog, _ := u.a.spool.Closed(0, 2*sharedCommit)
+		wanted := max(len(backlog)/2, 1)
+
+		for len(waiting) < wanted || (len(queue) > 0 && len(waiting) < maxCommitBatches) {
 			select {
 			case next := <-queue:
 				waiting = append(waiting, next)
@@ -209,11 +236,13 @@ func (u *uploader) commitAll(ctx context.Context, queue <-chan *upload) error {
 				return ctx.Err()
 			}
 		}
-		if <-waiting[0].done; waiting[0].err != nil {
-			return waiting[0].err
+		for _, next := range waiting[:wanted] {
+			if <-next.done; next.err != nil {
+				break
+			}
 		}
-		for len(queue) > 0 && len(waiting) < maxCommitBatches {
-			waiting = append(waiting, <-queue)
+		if err := waiting[0].err; err != nil {
+			return err
 		}
 
 		ready := finished(waiting)

@@ -1,60 +1,12 @@
 package cache
 
 import (
-	"container/list"
 	"context"
 	"sync"
+	"sync/atomic"
+
+	"github.com/fmsrfs/fmsrfs/internal/buffer"
 )
-
-// lru keeps keys in order of use, with their total size. It has no lock.
-type lru[K comparable, V any] struct {
-	order list.List // of lruItem, the most recent first
-	items map[K]*list.Element
-	size  int64
-}
-
-type lruItem[K comparable, V any] struct {
-	key   K
-	value V
-	size  int64
-}
-
-func (l *lru[K, V]) get(key K) (value V, found bool) {
-	element, found := l.items[key]
-	if !found {
-		return value, false
-	}
-
-	l.order.MoveToFront(element)
-	return element.Value.(lruItem[K, V]).value, true
-}
-
-func (l *lru[K, V]) add(key K, value V, size int64) {
-	if l.items == nil {
-		l.items = make(map[K]*list.Element)
-	}
-
-	l.remove(key)
-	l.items[key] = l.order.PushFront(lruItem[K, V]{key, value, size})
-	l.size += size
-}
-
-func (l *lru[K, V]) remove(key K) {
-	if element, found := l.items[key]; found {
-		l.size -= l.order.Remove(element).(lruItem[K, V]).size
-		delete(l.items, key)
-	}
-}
-
-// trim removes the oldest keys until the rest fit in limit, and returns them.
-func (l *lru[K, V]) trim(limit int64) (removed []K) {
-	for l.size > limit && len(l.items) > 0 {
-		key := l.order.Back().Value.(lruItem[K, V]).key
-		l.remove(key)
-		removed = append(removed, key)
-	}
-	return removed
-}
 
 // Memory is a bounded cache of byte strings, in which each is fetched once
 // however many readers want it at the same time.
@@ -68,8 +20,9 @@ type Memory[K comparable] struct {
 
 // Fetch is a value that is in memory or on its way.
 type Fetch struct {
-	done chan struct{}
-	data []byte
+	done  chan struct{}
+	data  *buffer.Buffer // nil if the fetch failed
+	users atomic.Int32   // the cache is one, until it lets go
 }
 
 // NewMemory returns a cache of at most limit bytes.
@@ -77,26 +30,29 @@ func NewMemory[K comparable](limit int64) *Memory[K] {
 	return &Memory[K]{limit: limit, fetching: make(map[K]*Fetch)}
 }
 
-// Claim returns the key's value. If mine is set, nobody else is fetching it, and
-// the caller must call Fill.
-func (m *Memory[K]) Claim(key K) (fetch *Fetch, mine bool) {
+// Claim returns the key's value, for the caller to Use or Release. If there is
+// none, and nobody is fetching it, it returns nil, and the caller must call Fill.
+func (m *Memory[K]) Claim(key K) *Fetch {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 
-	if fetch, found := m.kept.get(key); found {
-		return fetch, false
+	fetch, found := m.kept.get(key)
+	if !found {
+		fetch, found = m.fetching[key]
 	}
-	if fetch, found := m.fetching[key]; found {
-		return fetch, false
+	if !found {
+		fetch = &Fetch{done: make(chan struct{})}
+		m.fetching[key] = fetch
 	}
 
-	m.fetching[key] = &Fetch{done: make(chan struct{})}
-	return m.fetching[key], true
+	if fetch.users.Add(1); !found {
+		return nil
+	}
+	return fetch
 }
 
-// Fill hands a claimed value to those who wait, and keeps it if asked to. Nil
-// data means that the fetch failed.
-func (m *Memory[K]) Fill(key K, data []byte, keep bool) {
+// Fill takes over a claimed value. Nil means that the fetch failed.
+func (m *Memory[K]) Fill(key K, data *buffer.Buffer) {
 	const entryOverhead = 256
 
 	m.mu.Lock()
@@ -107,9 +63,11 @@ func (m *Memory[K]) Fill(key K, data []byte, keep bool) {
 	fetch.data = data
 	close(fetch.done)
 
-	if keep && data != nil {
-		m.kept.add(key, fetch, int64(cap(data))+entryOverhead)
-		m.kept.trim(m.limit)
+	if data != nil {
+		m.kept.add(key, fetch, int64(cap(data.Bytes))+entryOverhead)
+	}
+	for _, item := range m.kept.trim(m.limit) {
+		item.value.Release()
 	}
 }
 
@@ -117,16 +75,32 @@ func (m *Memory[K]) Fill(key K, data []byte, keep bool) {
 func (m *Memory[K]) Drop(key K) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	m.kept.remove(key)
+
+	if fetch, found := m.kept.remove(key); found {
+		fetch.Release()
+	}
 }
 
-// Wait returns the value, which the caller must not change. It is nil if the
+// Use waits for the value, lends it to use, and releases it. It is false if the
 // fetch failed or ctx ended.
-func (f *Fetch) Wait(ctx context.Context) []byte {
+func (f *Fetch) Use(ctx context.Context, use func([]byte)) bool {
+	defer f.Release()
+
 	select {
 	case <-f.done:
-		return f.data
 	case <-ctx.Done():
-		return nil
+		return false
+	}
+
+	if f.data != nil {
+		use(f.data.Bytes)
+	}
+	return f.data != nil
+}
+
+// Release gives up a claim without using the value.
+func (f *Fetch) Release() {
+	if f.users.Add(-1) == 0 {
+		f.data.Release()
 	}
 }

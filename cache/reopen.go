@@ -137,7 +137,7 @@ func (s *Spool) replay(number uint64, durable place) (b *Batch, whole bool, err 
 	needed := number > s.index.lastBatch()
 
 	buf := blob.Borrow()
-	defer blob.Return(buf)
+	defer buf.Release()
 
 	b.JournalSize = eachRecord(journal, func(offset int64, rec record) bool {
 		switch rec.kind {
@@ -148,7 +148,7 @@ func (s *Spool) replay(number uint64, durable place) (b *Batch, whole bool, err 
 		case recordUpdate:
 			if needed && !(place{number, offset}).before(durable) {
 				var intact bool
-				if intact, err = s.hasContent(b, rec, buf[:]); !intact {
+				if intact, err = s.hasContent(b, rec, buf.Bytes); !intact {
 					return false
 				}
 			}

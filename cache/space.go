@@ -9,6 +9,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"syscall"
+	"time"
 )
 
 // Badger writes through mappings of sparse files, so a full disk would kill the
@@ -35,6 +36,7 @@ type Space struct {
 	home      string
 	indexSize atomic.Int64
 	ballast   atomic.Int64
+	plentyAt  atomic.Pointer[time.Time]
 
 	mu   sync.Mutex // guards the ballast file and shed
 	shed func()     // empties the read cache
@@ -49,12 +51,25 @@ func NewSpace(home string) *Space {
 	return s
 }
 
+// free asks the system each time, unless there was so much a moment ago that no
+// disk can have filled it since.
 func (s *Space) free() int64 {
+	const plenty, moment = 4 << 30, 100 * time.Millisecond
+
+	if since := s.plentyAt.Load(); since != nil && time.Since(*since) < moment {
+		return plenty / 2
+	}
+
 	var stat syscall.Statfs_t
 	if err := syscall.Statfs(s.home, &stat); err != nil {
 		return 0
 	}
-	return int64(stat.Bavail) * int64(stat.Bsize) //nolint:unconvert // the field's type differs by platform
+
+	free := int64(stat.Bavail) * int64(stat.Bsize) //nolint:unconvert // the field's type differs by platform
+	if free >= plenty {
+		s.plentyAt.Store(new(time.Now()))
+	}
+	return free
 }
 
 // spare returns the bytes that are free beyond a margin and the index's needs.

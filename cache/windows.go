@@ -119,10 +119,13 @@ func (c *ReadCache) trim(limit int64) {
 	removed := c.files.trim(limit)
 	c.mu.Unlock()
 
-	for _, w := range removed {
-		_ = os.Remove(c.path(w))
+	for _, item := range removed {
+		_ = os.Remove(c.path(item.key))
 	}
 }
+
+// Limit returns the most bytes that the cache holds.
+func (c *ReadCache) Limit() int64 { return c.limit }
 
 // Size returns the bytes in the cache.
 func (c *ReadCache) Size() int64 {

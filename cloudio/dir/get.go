@@ -2,8 +2,6 @@ package dir
 
 import (
 	"context"
-	"errors"
-	"io"
 	"os"
 	"sync"
 	"syscall"
@@ -54,10 +52,13 @@ func openRegular(path string) (*os.File, error) {
 }
 
 func (s *store) read(ctx context.Context, file *os.File, offset int64, buf []byte) (int, error) {
-	filled := 0
+	filled, direct := 0, len(buf) >= directFrom && setDirect(file, true)
 
 	for filled < len(buf) {
-		n := readCached(file, offset+int64(filled), buf[filled:])
+		n := 0
+		if !direct {
+			n = readCached(file, offset+int64(filled), buf[filled:])
+		}
 		if n == 0 {
 			var err error
 			if n, err = s.readWaiting(ctx, file, offset+int64(filled), buf[filled:]); n == 0 {
@@ -73,14 +74,13 @@ func (s *store) read(ctx context.Context, file *os.File, offset int64, buf []byt
 // readWaiting reads some bytes, and none only at the end or with an error.
 func (s *store) readWaiting(ctx context.Context, file *os.File, offset int64, buf []byte) (int, error) {
 	bounce := bounceBuffers.Get().(*[bounceSize]byte)
-	part := bounce[:min(len(buf), bounceSize)]
 
-	n, err := detach(ctx, s.threads, func() (int, error) { return file.ReadAt(part, offset) }, nil)
-	if err != nil && !errors.Is(err, io.EOF) {
+	part, err := detach(ctx, s.threads, func() ([]byte, error) { return readAround(file, offset, len(buf), bounce[:]) }, nil)
+	if err != nil {
 		return 0, err // the buffer may still be in use, so it is not put back
 	}
 
-	copy(buf, part[:n])
+	n := copy(buf, part)
 	bounceBuffers.Put(bounce)
 
 	return n, nil

@@ -6,6 +6,7 @@ import (
 	"io"
 	"os"
 	"path/filepath"
+	"sync"
 	"syscall"
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
@@ -35,10 +36,24 @@ func (s *store) List(ctx context.Context, dir string, visit func(cloudio.Object)
 	if err != nil {
 		return s.failure(ctx, "list", dir, err)
 	}
-	defer closeLater(file)
+
+	// A directory must not be closed while an abandoned call still reads it.
+	var inUse sync.Mutex
+	defer func() {
+		go func() {
+			inUse.Lock()
+			defer inUse.Unlock()
+			file.Close()
+		}()
+	}()
 
 	for {
-		next, err := detach(ctx, s.threads, func() (page, error) { return readPage(file, dir) }, nil)
+		next, err := detach(ctx, s.threads, func() (page, error) {
+			inUse.Lock()
+			defer inUse.Unlock()
+
+			return readPage(file, dir)
+		}, nil)
 		if err != nil || next.last {
 			return s.failure(ctx, "list", dir, err)
 		}

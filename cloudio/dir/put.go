@@ -30,7 +30,7 @@ func (s *store) put(ctx context.Context, name string, data []byte) error {
 	}
 
 	// Not detached, because data is ours only until we return.
-	if _, err := file.Write(data); err != nil {
+	if err := write(file, data); err != nil {
 		discard(file)
 
 		return err

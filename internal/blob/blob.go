@@ -8,11 +8,13 @@ import (
 	"encoding/hex"
 	"errors"
 	"fmt"
+	"sync"
 
 	"github.com/klauspost/compress/zstd"
 	"lukechampine.com/blake3"
 
 	"github.com/fmsrfs/fmsrfs/integrity"
+	"github.com/fmsrfs/fmsrfs/internal/buffer"
 )
 
 const (
@@ -20,6 +22,8 @@ const (
 	MaxSize = 2 << 20
 	// Overhead is the most that sealing adds: encoding byte, nonce and tag.
 	Overhead = 1 + 12 + 16
+
+	keySize = 32
 
 	encodingRaw  = 0
 	encodingZstd = 1
@@ -40,12 +44,15 @@ type ID [20]byte
 
 func (id ID) String() string { return hex.EncodeToString(id[:]) }
 
+// Borrow returns a buffer with room for any blob, sealed or open.
+func Borrow() *buffer.Buffer { return buffer.New(MaxSize + sampleSize) }
+
 // Sealer holds an archive's blob keys. It is safe for concurrent use.
 type Sealer struct {
-	nameKey, dataKey [32]byte
-	gear             gearTable
-	encoder          *zstd.Encoder
-	decoder          *zstd.Decoder
+	names, keys *keyedHash
+	gear        gearTable
+	encoder     *zstd.Encoder
+	decoder     *zstd.Decoder
 }
 
 // NewSealer derives the blob keys from the master key.
@@ -62,8 +69,8 @@ func NewSealer(master integrity.MasterKey) (*Sealer, error) {
 	}
 
 	return &Sealer{
-		nameKey: master.Derive("blob name"),
-		dataKey: master.Derive("blob data"),
+		names:   newKeyedHash(master.Derive("blob name"), len(ID{})),
+		keys:    newKeyedHash(master.Derive("blob data"), keySize),
 		gear:    newGearTable(master.Derive("blob cut")),
 		encoder: encoder,
 		decoder: decoder,
@@ -73,9 +80,7 @@ func NewSealer(master integrity.MasterKey) (*Sealer, error) {
 // Name returns the ID of the blob with this content.
 func (s *Sealer) Name(content []byte) ID {
 	var id ID
-	hash := blake3.New(len(id), s.nameKey[:])
-	_, _ = hash.Write(content) // a hash's Write never fails
-	hash.Sum(id[:0])
+	s.names.sum(id[:0], content)
 	return id
 }
 
@@ -85,9 +90,9 @@ func (s *Sealer) Seal(buf []byte, id ID, content []byte) []byte {
 
 	if s.mayShrink(content) {
 		scratch := Borrow()
-		defer Return(scratch)
+		defer scratch.Release()
 
-		if packed := s.encoder.EncodeAll(content, scratch[:0]); len(packed) < len(content) {
+		if packed := s.encoder.EncodeAll(content, scratch.Bytes[:0]); len(packed) < len(content) {
 			encoding, body = encodingZstd, packed
 		}
 	}
@@ -110,6 +115,14 @@ func (s *Sealer) mayShrink(content []byte) bool {
 	return false
 }
 
+// ContentSize returns the room that Open needs, and whether it fills it exactly.
+func ContentSize(sealed []byte) (size int, exact bool) {
+	if len(sealed) < Overhead || sealed[0] != encodingRaw {
+		return MaxSize, false
+	}
+	return len(sealed) - Overhead, true
+}
+
 // Open authenticates a sealed blob and returns its content, in buf's memory if
 // it fits there.
 func (s *Sealer) Open(buf []byte, id ID, sealed []byte) ([]byte, error) {
@@ -120,8 +133,8 @@ func (s *Sealer) Open(buf []byte, id ID, sealed []byte) ([]byte, error) {
 	body := buf
 	if sealed[0] == encodingZstd {
 		scratch := Borrow()
-		defer Return(scratch)
-		body = scratch[:]
+		defer scratch.Release()
+		body = scratch.Bytes
 	}
 
 	body, err := s.aead(id).Open(body[:0], nil, sealed[1:], sealed[:1])
@@ -142,10 +155,7 @@ func (s *Sealer) Open(buf []byte, id ID, sealed []byte) ([]byte, error) {
 // aead gives each blob a key of its own. That binds the bytes to the name, and
 // keeps random nonces far from their limit however large the archive grows.
 func (s *Sealer) aead(id ID) cipher.AEAD {
-	hash := blake3.New(len(s.dataKey), s.dataKey[:])
-	_, _ = hash.Write(id[:])
-
-	block, err := aes.NewCipher(hash.Sum(nil))
+	block, err := aes.NewCipher(s.keys.sum(make([]byte, 0, keySize), id[:]))
 	if err != nil {
 		panic(err) // the key's length is fixed
 	}
@@ -154,4 +164,20 @@ func (s *Sealer) aead(id ID) cipher.AEAD {
 		panic(err) // the cipher is AES
 	}
 	return aead
+}
+
+// keyedHash reuses its hashers, each of which is larger than a typical file.
+type keyedHash struct{ hashers sync.Pool }
+
+func newKeyedHash(key [32]byte, size int) *keyedHash {
+	return &keyedHash{sync.Pool{New: func() any { return blake3.New(size, key[:]) }}}
+}
+
+func (k *keyedHash) sum(dst, data []byte) []byte {
+	hasher := k.hashers.Get().(*blake3.Hasher)
+	defer k.hashers.Put(hasher)
+
+	hasher.Reset()
+	_, _ = hasher.Write(data) // a hash's Write never fails
+	return hasher.Sum(dst)
 }

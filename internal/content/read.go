@@ -7,31 +7,51 @@ import (
 
 	"github.com/fmsrfs/fmsrfs/cache"
 	"github.com/fmsrfs/fmsrfs/internal/blob"
+	"github.com/fmsrfs/fmsrfs/internal/buffer"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
 	"github.com/fmsrfs/fmsrfs/internal/damage"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
 )
 
-// Read returns a blob's content, which the caller must not change. Simultaneous
-// reads of one blob share a fetch.
-func (s *Store) Read(ctx context.Context, id blob.ID) ([]byte, error) {
-	for ctx.Err() == nil {
-		fetch, mine := s.blobs.Claim(id)
-		if mine {
-			content, err := s.load(ctx, id, true)
-			s.blobs.Fill(id, content, true)
-			return content, err
-		}
-		if content := fetch.Wait(ctx); content != nil {
-			return content, nil
+// Read lends a blob's content to use, which must not change it. Simultaneous reads
+// of one blob share a fetch.
+func (s *Store) Read(ctx context.Context, id blob.ID, use func([]byte)) error {
+	for fetch := s.blobs.Claim(id); fetch != nil; fetch = s.blobs.Claim(id) {
+		if fetch.Use(ctx, use) {
+			return nil
+		} else if err := ctx.Err(); err != nil {
+			return err
 		}
 	}
-	return nil, ctx.Err()
+
+	content, err := s.load(ctx, id, true)
+	if err == nil {
+		use(content.Bytes)
+	}
+	s.blobs.Fill(id, content)
+	return err
+}
+
+// open returns a blob's content, or nil if these are not its sealed bytes.
+func (s *Store) open(id blob.ID, sealed []byte) *buffer.Buffer {
+	size, known := blob.ContentSize(sealed)
+	content := buffer.New(size)
+
+	plain, err := s.Sealer.Open(content.Bytes, id, sealed)
+	if err == nil && known && buffer.WorthLending(size) {
+		return content
+	}
+
+	defer content.Release()
+	if err != nil {
+		return nil
+	}
+	return buffer.Clone(plain)
 }
 
 // load tries twice: a server may have come back, or a repair or gc may have moved
 // the blob in the middle of the first try.
-func (s *Store) load(ctx context.Context, id blob.ID, keep bool) ([]byte, error) {
+func (s *Store) load(ctx context.Context, id blob.ID, keep bool) (*buffer.Buffer, error) {
 	content, _, err := s.loadOnce(ctx, id, keep)
 	if err == nil || ctx.Err() != nil {
 		return content, err
@@ -45,17 +65,17 @@ func (s *Store) load(ctx context.Context, id blob.ID, keep bool) ([]byte, error)
 	return content, err
 }
 
-func (s *Store) loadOnce(ctx context.Context, id blob.ID, keep bool) (content []byte, at catalog.Location, err error) {
+func (s *Store) loadOnce(ctx context.Context, id blob.ID, keep bool) (content *buffer.Buffer, at catalog.Location, err error) {
 	if at, err = s.locate(id); err != nil {
 		return nil, at, err
 	}
 
-	buffer := blob.Borrow()
-	defer blob.Return(buffer)
-	sealed := buffer[:at.Length]
+	scratch := blob.Borrow()
+	defer scratch.Release()
+	sealed := scratch.Bytes[:at.Length]
 
 	opens := func(sealed []byte) bool {
-		content, _ = s.Sealer.Open(nil, id, sealed)
+		content = s.open(id, sealed)
 		return content != nil
 	}
 	if s.Spool.ReadBlob(at, sealed) && opens(sealed) {
@@ -67,8 +87,8 @@ func (s *Store) loadOnce(ctx context.Context, id blob.ID, keep bool) (content []
 		return nil, at, err
 	}
 
-	err = s.readWindows(ctx, record, at.Offset, sealed, keep)
-	if err == nil && opens(sealed) {
+	err = s.readWindows(ctx, record, at, keep, func(sealed []byte) { opens(sealed) })
+	if content != nil {
 		return content, at, nil
 	}
 	if err != nil && !errors.Is(err, segment.ErrLost) {

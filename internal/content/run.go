@@ -4,6 +4,7 @@ import (
 	"context"
 
 	"github.com/fmsrfs/fmsrfs/internal/blob"
+	"github.com/fmsrfs/fmsrfs/internal/buffer"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
 )
 
@@ -20,20 +21,26 @@ const (
 // for that call only, or the reason why there is none.
 func (s *Store) ReadEach(ctx context.Context, ids []blob.ID, visit func(i int, content []byte, err error) error) error {
 	plain := blob.Borrow()
-	defer blob.Return(plain)
+	defer plain.Release()
 
 	return s.eachSealed(ctx, ids, false, func(i int, sealed []byte) error {
-		content, err := s.Sealer.Open(plain[:], ids[i], sealed)
-		if err != nil {
-			content, err = s.load(ctx, ids[i], false)
+		if content, err := s.Sealer.Open(plain.Bytes, ids[i], sealed); err == nil {
+			return visit(i, content, nil)
 		}
-		return visit(i, content, err)
+
+		content, err := s.load(ctx, ids[i], false)
+		if err != nil {
+			return visit(i, nil, err)
+		}
+		defer content.Release()
+		return visit(i, content.Bytes, nil)
 	})
 }
 
 // Prefetch starts to bring blobs into memory. It is false, and does nothing, when
-// enough is under way already.
-func (s *Store) Prefetch(ids []blob.ID) bool {
+// enough is under way already. A reader that has streamed more than a quarter of
+// the read cache's size goes past it, or one large file would empty it.
+func (s *Store) Prefetch(ids []blob.ID, streamed int64) bool {
 	select {
 	case s.prefetched <- struct{}{}:
 	default:
@@ -42,16 +49,17 @@ func (s *Store) Prefetch(ids []blob.ID) bool {
 
 	var claimed []blob.ID
 	for _, id := range ids {
-		if _, mine := s.blobs.Claim(id); mine {
+		if fetch := s.blobs.Claim(id); fetch == nil {
 			claimed = append(claimed, id)
+		} else {
+			fetch.Release()
 		}
 	}
 
 	s.prefetches.Go(func() {
 		// A blob that does not open is left to its reader, who tries harder.
-		_ = s.eachSealed(s.ctx, claimed, true, func(i int, sealed []byte) error {
-			content, _ := s.Sealer.Open(nil, claimed[i], sealed)
-			s.blobs.Fill(claimed[i], content, true)
+		_ = s.eachSealed(s.ctx, claimed, streamed < s.Cache.Limit()/4, func(i int, sealed []byte) error {
+			s.blobs.Fill(claimed[i], s.open(claimed[i], sealed))
 			return nil
 		})
 		<-s.prefetched
@@ -62,9 +70,6 @@ func (s *Store) Prefetch(ids []blob.ID) bool {
 // eachSealed visits every blob with its sealed bytes, or with nil where the quick
 // way has failed. Only visit can make it fail.
 func (s *Store) eachSealed(ctx context.Context, ids []blob.ID, keep bool, visit func(i int, sealed []byte) error) error {
-	buffer := stretchBuffers.Get().(*stretchBuffer)
-	defer stretchBuffers.Put(buffer)
-
 	places := make([]catalog.Location, len(ids))
 	for i, id := range ids {
 		places[i], _ = s.locate(id) // the zero place yields nil
@@ -75,16 +80,19 @@ func (s *Store) eachSealed(ctx context.Context, ids []blob.ID, keep bool, visit 
 		for ; end < len(ids) && follows(run, places[end]); end++ {
 			run.Length += places[end].Length
 		}
-		fetched := run.Length > 0 && s.readRun(ctx, run, buffer[:run.Length], keep)
 
-		for ; first < end; first++ {
-			var sealed []byte
-			if fetched {
-				sealed = buffer[places[first].Offset-run.Offset:][:places[first].Length]
+		var err error
+		s.readRun(ctx, run, keep, func(data []byte) {
+			for ; first < end && err == nil; first++ {
+				err = visit(first, data[places[first].Offset-run.Offset:][:places[first].Length])
 			}
-			if err := visit(first, sealed); err != nil {
-				return err
-			}
+		})
+
+		for ; first < end && err == nil; first++ {
+			err = visit(first, nil)
+		}
+		if err != nil {
+			return err
 		}
 	}
 	return nil
@@ -94,11 +102,19 @@ func follows(run, next catalog.Location) bool {
 	return next.Segment == run.Segment && next.Offset == run.End() && run.Length+next.Length <= maxRun
 }
 
-func (s *Store) readRun(ctx context.Context, run catalog.Location, buf []byte, keep bool) bool {
-	if s.Spool.ReadBlob(run, buf) {
-		return true
+// readRun calls use unless it fails.
+func (s *Store) readRun(ctx context.Context, run catalog.Location, keep bool, use func([]byte)) {
+	if s.Spool.Holds(run.Segment) {
+		scratch := buffer.New(run.Length)
+		defer scratch.Release()
+
+		if s.Spool.ReadBlob(run, scratch.Bytes) {
+			use(scratch.Bytes)
+			return
+		}
 	}
 
-	record, err := s.record(run)
-	return err == nil && s.readWindows(ctx, record, run.Offset, buf, keep) == nil
+	if record, err := s.record(run); err == nil {
+		_ = s.readWindows(ctx, record, run, keep, use) // each blob is then tried alone, for an error of its own
+	}
 }

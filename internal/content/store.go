@@ -9,6 +9,7 @@ import (
 
 	"github.com/fmsrfs/fmsrfs/cache"
 	"github.com/fmsrfs/fmsrfs/internal/blob"
+	"github.com/fmsrfs/fmsrfs/internal/buffer"
 	"github.com/fmsrfs/fmsrfs/internal/damage"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
 )
@@ -71,7 +72,7 @@ type Blob struct {
 	ID      blob.ID
 	content []byte
 	sealed  []byte // nil if the archive had it when it was prepared
-	buffer  *blob.Buffer
+	buffer  *buffer.Buffer
 }
 
 // Prepare does the slow part of adding content, outside any lock. The content
@@ -91,8 +92,8 @@ func (s *Store) Prepare(content []byte) *Blob {
 }
 
 func (s *Store) seal(b *Blob) {
-	b.buffer = blob.Borrow()
-	b.sealed = s.Sealer.Seal(b.buffer[:], b.ID, b.content)
+	b.buffer = buffer.New(len(b.content) + blob.Overhead)
+	b.sealed = s.Sealer.Seal(b.buffer.Bytes, b.ID, b.content)
 }
 
 // SealedSize returns the bytes that adding the blob is expected to take.
@@ -100,9 +101,7 @@ func (b *Blob) SealedSize() int64 { return int64(len(b.sealed)) }
 
 // Release frees the blob's memory.
 func (b *Blob) Release() {
-	if b.buffer != nil {
-		blob.Return(b.buffer)
-	}
+	b.buffer.Release()
 	*b = Blob{}
 }
 

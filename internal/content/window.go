@@ -1,26 +1,17 @@
 package content
 
 import (
-	"bytes"
 	"context"
-	"sync"
 
 	"github.com/fmsrfs/fmsrfs/cache"
+	"github.com/fmsrfs/fmsrfs/internal/buffer"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
 )
 
 // Segments are fetched in windows of whole rows. Neighbouring blobs share rows,
 // so without windows a tree of small files would be downloaded several times.
-const (
-	windowTarget = 256 << 10
-	maxWindow    = 1 << 20
-)
-
-// stretchBuffer has room for a run and the windows around it.
-type stretchBuffer [maxRun + 2*maxWindow]byte
-
-var stretchBuffers = sync.Pool{New: func() any { return new(stretchBuffer) }}
+const windowTarget = 256 << 10
 
 func windowSize(record segment.Record) int {
 	row := record.Params.RowSize()
@@ -31,25 +22,28 @@ func windowSize(record segment.Record) int {
 type stretch struct {
 	*Store
 	record      segment.Record
+	wanted      catalog.Location
 	size        int // of a window
 	first, last int
-	offset      int // of buf in the segment
-	buf         []byte
+	data        []byte // from the first to the last
 	keep        bool
 }
 
-// readWindows fills buf from a segment, through the caches. The windows at its
-// ends are kept in memory for the neighbours; with keep, all are kept on disk.
-func (s *Store) readWindows(ctx context.Context, record segment.Record, offset int, buf []byte, keep bool) (err error) {
-	r := stretch{Store: s, record: record, size: windowSize(record), offset: offset, buf: buf}
-	r.first, r.last = offset/r.size, (offset+len(buf)-1)/r.size
+// readWindows lends a range of a segment to use, reading through the caches. The
+// windows at its ends stay in memory for the neighbours; with keep, or if there
+// are no others, they are kept on disk.
+func (s *Store) readWindows(ctx context.Context, record segment.Record, at catalog.Location, keep bool, use func([]byte)) (err error) {
+	r := stretch{Store: s, record: record, wanted: at, size: windowSize(record)}
+	r.first, r.last = at.Offset/r.size, (at.End()-1)/r.size
 	r.keep = keep || r.last-r.first < 2
+
+	scratch := buffer.New((r.last - r.first + 1) * r.size)
+	defer scratch.Release()
+	r.data = scratch.Bytes
 
 	fetches := make([]*cache.Fetch, r.last-r.first+1) // nil for those that are ours
 	for i := range fetches {
-		if fetch, mine := s.windows.Claim(r.window(r.first + i)); !mine {
-			fetches[i] = fetch
-		}
+		fetches[i] = s.windows.Claim(r.window(r.first + i))
 	}
 
 	// Our own come first, or two readers could wait for each other.
@@ -65,14 +59,17 @@ func (s *Store) readWindows(ctx context.Context, record segment.Record, offset i
 	}
 
 	for i, fetch := range fetches {
-		if fetch == nil || err != nil {
-			continue
+		switch index := r.first + i; {
+		case fetch == nil:
+		case err != nil:
+			fetch.Release()
+		case !fetch.Use(ctx, func(data []byte) { r.deliver(index, data) }):
+			err = r.load(ctx, index, index+1, false, nil)
 		}
-		if data := fetch.Wait(ctx); data != nil {
-			r.deliver(r.first+i, data)
-		} else {
-			err = r.load(ctx, r.first+i, r.first+i+1, false, nil)
-		}
+	}
+
+	if err == nil {
+		use(r.data[at.Offset-r.first*r.size:][:at.Length])
 	}
 	return err
 }
@@ -81,46 +78,40 @@ func (r stretch) window(index int) cache.Window {
 	return cache.Window{Segment: r.record.ID, Index: index}
 }
 
-// deliver copies the wanted part of data, which starts at a window.
-func (r stretch) deliver(index int, data []byte) {
-	start := index*r.size - r.offset
-	copy(r.buf[max(start, 0):], data[max(-start, 0):])
+// span returns the place of the windows from one to before another.
+func (r stretch) span(from, to int) []byte {
+	return r.data[(from-r.first)*r.size : min(to*r.size, r.record.Size)-r.first*r.size]
 }
 
-// load delivers the windows from start to before end, unless an earlier load has
+// deliver copies the wanted part of a window.
+func (r stretch) deliver(index int, window []byte) {
+	start, end := max(r.wanted.Offset-index*r.size, 0), min(r.wanted.End()-index*r.size, len(window))
+	copy(r.span(index, index+1)[start:], window[start:end])
+}
+
+// load reads the windows from start to before end, unless an earlier load has
 // failed. If they were claimed, it settles the claims either way.
 func (r stretch) load(ctx context.Context, start, end int, claimed bool, err error) error {
-	scratch := stretchBuffers.Get().(*stretchBuffer)
-	defer stretchBuffers.Put(scratch)
-
-	span := func(from, to int) []byte {
-		return scratch[(from-start)*r.size : min(to*r.size, r.record.Size)-start*r.size]
-	}
-
 	for from := start; from < end && err == nil; from++ {
 		to := from
-		for to < end && !r.Cache.Get(r.window(to), span(to, to+1)) {
+		for to < end && !r.Cache.Get(r.window(to), r.span(to, to+1)) {
 			to++
 		}
 		if to > from {
-			err = r.fetch(ctx, r.record, from*r.size, span(from, to))
+			err = r.fetch(ctx, r.record, from*r.size, r.span(from, to))
 		}
 		for ; from < to && err == nil && r.keep; from++ {
-			r.Cache.Put(r.window(from), span(from, from+1))
+			r.Cache.Put(r.window(from), r.span(from, from+1))
 		}
 		from = to
 	}
 
 	for index := start; claimed && index < end; index++ {
-		var shared []byte
+		var shared *buffer.Buffer
 		if err == nil && (index == r.first || index == r.last) {
-			shared = bytes.Clone(span(index, index+1))
+			shared = buffer.Clone(r.span(index, index+1))
 		}
-		r.windows.Fill(r.window(index), shared, true)
-	}
-
-	if err == nil {
-		r.deliver(start, span(start, end))
+		r.windows.Fill(r.window(index), shared)
 	}
 	return err
 }

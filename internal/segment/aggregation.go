@@ -8,6 +8,7 @@ import (
 	"github.com/fmsrfs/fmsrfs/coding"
 	"github.com/fmsrfs/fmsrfs/integrity"
 	"github.com/fmsrfs/fmsrfs/internal/agent"
+	"github.com/fmsrfs/fmsrfs/internal/buffer"
 )
 
 // An aggregator gets combineWaits times an agent's usual wait, and the time to
@@ -32,7 +33,7 @@ type aggregation struct {
 	extended, unmask coding.Matrix
 	request          agent.Combination
 	// result has [Mix; x]·P row by row, once combine has succeeded.
-	result *buffer
+	result *buffer.Buffer
 }
 
 func newAggregation(c *Cluster, r Record, plan coding.Plan) *aggregation {
@@ -48,7 +49,7 @@ func newAggregation(c *Cluster, r Record, plan coding.Plan) *aggregation {
 	}
 
 	a.request = agent.Combination{Rows: r.dataRows(), Matrix: mask.Times(a.extended)}
-	a.result = newBuffer(a.request.ResultSize())
+	a.result = buffer.New(a.request.ResultSize())
 
 	return a
 }
@@ -105,7 +106,7 @@ func (a *aggregation) combine(ctx context.Context, aggregator *agent.Client) err
 	ctx, cancel := context.WithTimeout(ctx, combineWaits*a.standing.wait+time.Duration(moved/combineRate)*time.Second)
 	defer cancel()
 
-	if err := aggregator.Combine(ctx, a.request, a.result.bytes); err != nil {
+	if err := aggregator.Combine(ctx, a.request, a.result.Bytes); err != nil {
 		return err
 	}
 
@@ -144,7 +145,7 @@ func (a *aggregation) reveal(kernel *coding.Kernel, rows Range) {
 
 func (a *aggregation) row(row int) []byte {
 	size := len(a.extended) * integrity.BlockSize
-	return a.result.bytes[row*size:][:size]
+	return a.result.Bytes[row*size:][:size]
 }
 
 // compare returns how the result's sketches differ from what the helpers' imply.

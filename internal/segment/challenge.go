@@ -10,6 +10,7 @@ import (
 
 	"github.com/fmsrfs/fmsrfs/coding"
 	"github.com/fmsrfs/fmsrfs/integrity"
+	"github.com/fmsrfs/fmsrfs/internal/buffer"
 )
 
 // parallelFetches is how many spans of a challenge are downloaded at once from
@@ -88,13 +89,13 @@ func (ch *challenge) ask(ctx context.Context, servers ServerSet) {
 func (ch *challenge) unblind(server int, sketches coding.Matrix) {
 	key := ch.shardKey(ch.record, server)
 
-	pads := newBuffer(len(ch.rows) * integrity.BlockSize)
-	defer pads.release()
+	pads := buffer.New(len(ch.rows) * integrity.BlockSize)
+	defer pads.Release()
 
-	blocks := coding.MatrixOf(pads.bytes, len(ch.rows))
+	blocks := coding.MatrixOf(pads.Bytes, len(ch.rows))
 
 	for chunk, sketch := range sketches {
-		clear(pads.bytes)
+		clear(pads.Bytes)
 
 		for i, row := range ch.rows {
 			key.AddPad(blocks[i], chunk, row)
@@ -162,7 +163,7 @@ func (ch *challenge) sketchHere(ctx context.Context, server int, report *Report)
 	report.note(server, fetches.Wait())
 
 	for _, p := range pieces {
-		defer p.buffer.release()
+		defer p.buffer.Release()
 
 		report.BadBlocks += p.badBlocks
 	}

@@ -9,6 +9,7 @@ import (
 	"github.com/fmsrfs/fmsrfs/cloudio"
 	"github.com/fmsrfs/fmsrfs/coding"
 	"github.com/fmsrfs/fmsrfs/integrity"
+	"github.com/fmsrfs/fmsrfs/internal/buffer"
 )
 
 // retryBlocks is how many blocks are asked for at once from a shard that cannot
@@ -19,12 +20,12 @@ const retryBlocks = 16
 type download struct {
 	record  Record
 	grid    *integrity.Grid
-	buffers []*buffer
+	buffers []*buffer.Buffer
 	report  Report
 }
 
 type wholeShard struct {
-	buffer   *buffer
+	buffer   *buffer.Buffer
 	received []bool
 }
 
@@ -48,7 +49,7 @@ func (c *Cluster) download(ctx context.Context, r Record, servers ServerSet, pat
 		d.buffers = append(d.buffers, shard.buffer)
 		shards[server] = integrity.Shard{
 			Key: c.shardKey(r, server), Digest: r.shards[server].digest,
-			Sealed: shard.buffer.bytes[r.headerSize():], Received: shard.received,
+			Sealed: shard.buffer.Bytes[r.headerSize():], Received: shard.received,
 		}
 	}
 
@@ -64,7 +65,7 @@ func (c *Cluster) download(ctx context.Context, r Record, servers ServerSet, pat
 
 func newWholeShard(r Record) wholeShard {
 	// One byte more shows a shard that is too long.
-	return wholeShard{newBuffer(int(r.ShardSize()) + 1), make([]bool, r.code.PerServer()*r.Rows())}
+	return wholeShard{buffer.New(int(r.ShardSize()) + 1), make([]bool, r.code.PerServer()*r.Rows())}
 }
 
 func (c *Cluster) fetchShards(ctx context.Context, r Record, servers ServerSet, patient bool, report *Report) []wholeShard {
@@ -99,7 +100,7 @@ func (c *Cluster) fetchShards(ctx context.Context, r Record, servers ServerSet, 
 func (c *Cluster) fetchShard(ctx context.Context, r Record, server int) (wholeShard, error) {
 	shard := newWholeShard(r)
 
-	n, err := c.stores[server].Get(ctx, r.ShardName(server), 0, shard.buffer.bytes)
+	n, err := c.stores[server].Get(ctx, r.ShardName(server), 0, shard.buffer.Bytes)
 	if err != nil {
 		if errors.Is(err, cloudio.ErrCorrupt) {
 			c.fetchReadable(ctx, r, server, shard)
@@ -115,7 +116,7 @@ func (c *Cluster) fetchShard(ctx context.Context, r Record, server int) (wholeSh
 	switch {
 	case int64(n) != r.ShardSize():
 		return shard, wrongSize(r, server)
-	case !bytes.HasPrefix(shard.buffer.bytes, r.header(server, c.shardKey(r, server))):
+	case !bytes.HasPrefix(shard.buffer.Bytes, r.header(server, c.shardKey(r, server))):
 		return shard, corruptShard(r, server, "its header is altered")
 	}
 
@@ -127,7 +128,7 @@ func (c *Cluster) fetchReadable(ctx context.Context, r Record, server int, shard
 	for first := 0; first < len(shard.received); first += retryBlocks {
 		start, end := r.blockOffset(0, first), r.blockOffset(0, min(first+retryBlocks, len(shard.received)))
 
-		n, err := c.stores[server].Get(ctx, r.ShardName(server), int64(start), shard.buffer.bytes[start:end])
+		n, err := c.stores[server].Get(ctx, r.ShardName(server), int64(start), shard.buffer.Bytes[start:end])
 		if errors.Is(err, cloudio.ErrCorrupt) {
 			continue
 		} else if err != nil {
@@ -188,6 +189,6 @@ func (d *download) bytes() []byte {
 
 func (d *download) release() {
 	for _, b := range d.buffers {
-		b.release()
+		b.Release()
 	}
 }

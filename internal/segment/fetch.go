@@ -7,6 +7,7 @@ import (
 
 	"github.com/fmsrfs/fmsrfs/coding"
 	"github.com/fmsrfs/fmsrfs/integrity"
+	"github.com/fmsrfs/fmsrfs/internal/buffer"
 )
 
 // A piece is the same rows of some of one server's chunks, verified and unblinded.
@@ -15,7 +16,7 @@ type piece struct {
 	chunks []int
 	rows   Range
 
-	buffer *buffer
+	buffer *buffer.Buffer
 	// good says, chunk after chunk, which blocks arrived with a valid tag.
 	good      []bool
 	badBlocks int
@@ -26,14 +27,14 @@ type piece struct {
 // fetch gets rows of some of a server's code chunks, with one request a chunk.
 func (c *Cluster) fetch(ctx context.Context, r Record, server int, chunks []int, rows Range) *piece {
 	blocks := len(chunks) * rows.length()
-	p := &piece{server: server, chunks: chunks, rows: rows, buffer: newBuffer(blocks * integrity.SealedSize), good: make([]bool, blocks)}
+	p := &piece{server: server, chunks: chunks, rows: rows, buffer: buffer.New(blocks * integrity.SealedSize), good: make([]bool, blocks)}
 
 	key, name := c.shardKey(r, server), r.ShardName(server)
 	errs := make([]error, len(chunks))
 
 	fetchChunk := func(i int) {
 		chunk := chunks[i] % r.code.PerServer()
-		sealed := p.buffer.bytes[i*rows.length()*integrity.SealedSize:][:rows.length()*integrity.SealedSize]
+		sealed := p.buffer.Bytes[i*rows.length()*integrity.SealedSize:][:rows.length()*integrity.SealedSize]
 
 		var n int
 		if n, errs[i] = c.stores[server].Get(ctx, name, int64(r.blockOffset(chunk, rows.Start)), sealed); errs[i] != nil {
@@ -85,7 +86,7 @@ func (p *piece) block(i, row int) []byte {
 		return nil
 	}
 
-	return p.buffer.bytes[index*integrity.SealedSize:][:integrity.BlockSize]
+	return p.buffer.Bytes[index*integrity.SealedSize:][:integrity.BlockSize]
 }
 
 // fetched is the pieces of one segment that have arrived.
@@ -108,7 +109,7 @@ func (f *fetched) add(p *piece, report *Report) {
 
 func (f *fetched) release() {
 	for _, p := range f.pieces {
-		p.buffer.release()
+		p.buffer.Release()
 	}
 }
 
@@ -171,10 +172,10 @@ func (f *fetched) decode(buf []byte, offset int, only integrity.ChunkSet) {
 				continue
 			}
 
-			edge := newBuffer(rowSize)
-			f.coder.Decode(splitRow(natives, edge.bytes), blocks, have)
-			copy(buf[max(start, 0):], edge.bytes[max(-start, 0):])
-			edge.release()
+			edge := buffer.New(rowSize)
+			f.coder.Decode(splitRow(natives, edge.Bytes), blocks, have)
+			copy(buf[max(start, 0):], edge.Bytes[max(-start, 0):])
+			edge.Release()
 		}
 	})
 }

@@ -55,7 +55,7 @@ func example() (Record, shardBuffers) {
 
 	shards := NewCluster(integrity.MasterKey{}.Audit(), nil).seal(r, firstServers(p.Servers), source, r.code.Matrix)
 	for server := range p.Servers {
-		r.shards[server].digest = r.digest(shards[server].bytes)
+		r.shards[server].digest = r.digest(shards[server].Bytes)
 	}
 
 	return r, shards
@@ -67,7 +67,7 @@ func TestTheFormatIsPinned(t *testing.T) {
 	stored, err := r.MarshalBinary()
 	must(t, err)
 
-	sum := sha256.Sum256(slices.Concat(shards[0].bytes, shards[1].bytes, shards[2].bytes))
+	sum := sha256.Sum256(slices.Concat(shards[0].Bytes, shards[1].Bytes, shards[2].Bytes))
 
 	for got, want := range map[string]string{
 		r.ShardName(1): pinnedName, hex.EncodeToString(sum[:]): pinnedShards, hex.EncodeToString(stored): pinnedRecord,

@@ -85,7 +85,7 @@ func (g *gathering) askSpares(rows Range, lacking int) {
 }
 
 func (g *gathering) take(l landing[*piece]) {
-	g.ranking.observe(l.server, len(l.result.buffer.bytes), l.took, l.err)
+	g.ranking.observe(l.server, len(l.result.buffer.Bytes), l.took, l.err)
 	g.fetched.add(l.result, g.report)
 
 	if l.err != nil && slices.Contains(l.result.good, true) {

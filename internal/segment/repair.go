@@ -6,6 +6,7 @@ import (
 
 	"github.com/fmsrfs/fmsrfs/coding"
 	"github.com/fmsrfs/fmsrfs/integrity"
+	"github.com/fmsrfs/fmsrfs/internal/buffer"
 )
 
 // helperPatience makes a repair wait longer than a read. No user waits for it,
@@ -34,11 +35,13 @@ func (c *Cluster) Repair(ctx context.Context, r Record, bad ServerSet) (Record, 
 	} else if err != nil {
 		return r, report, err
 	}
-	defer b.buffer.release()
 
 	next := r
 	next.code = b.code
-	next, puts := c.write(ctx, next, bad, b.source, b.mix)
+	encoded := c.encode(next, bad, b.source, b.mix)
+	b.buffer.Release()
+
+	next, puts := encoded.record, c.put(ctx, encoded, bad)
 
 	if err := ctx.Err(); err != nil {
 		return r, Report{}, err
@@ -68,7 +71,7 @@ type rebuilt struct {
 	mix    coding.Matrix
 	code   coding.Code
 	// buffer, which may be nil, holds the source.
-	buffer *buffer
+	buffer *buffer.Buffer
 }
 
 // rebuild tries the ways to repair, from the cheapest.
@@ -127,9 +130,9 @@ func (c *Cluster) regenerate(ctx context.Context, r Record, plan coding.Plan, re
 // newRebuilt has room for the data rows of a plan's new chunks.
 func newRebuilt(r Record, plan coding.Plan) rebuilt {
 	width := len(plan.Mix)
-	held := newBuffer(r.dataRows() * width * integrity.BlockSize)
+	held := buffer.New(r.dataRows() * width * integrity.BlockSize)
 
-	return rebuilt{source: newTable(held.bytes, width), mix: coding.Identity(width), code: plan.Next, buffer: held}
+	return rebuilt{source: newTable(held.Bytes, width), mix: coding.Identity(width), code: plan.Next, buffer: held}
 }
 
 func (r Record) chunksByServer(chunks []int) (byServer [coding.MaxServers][]int) {
@@ -172,14 +175,14 @@ func (c *Cluster) fetchHelpers(ctx context.Context, r Record, helpers []int, f *
 
 // readWhole returns the segment, and the buffer that holds it, if any. The bad
 // servers are read only by a salvage, whose row check finds wrong coding.
-func (c *Cluster) readWhole(ctx context.Context, r Record, bad ServerSet, report *Report) ([]byte, *buffer, error) {
+func (c *Cluster) readWhole(ctx context.Context, r Record, bad ServerSet, report *Report) ([]byte, *buffer.Buffer, error) {
 	if good := r.stored() &^ bad; good.Len() >= r.Params.Need {
-		held := newBuffer(r.Size)
-		if c.readRows(ctx, r, good, 0, held.bytes, report) {
-			return held.bytes, held, nil
+		held := buffer.New(r.Size)
+		if c.readRows(ctx, r, good, 0, held.Bytes, report) {
+			return held.Bytes, held, nil
 		}
 
-		held.release()
+		held.Release()
 	}
 
 	if err := c.salvages.running.acquire(ctx); err != nil {

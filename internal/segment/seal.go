@@ -3,10 +3,11 @@ package segment
 import (
 	"github.com/fmsrfs/fmsrfs/coding"
 	"github.com/fmsrfs/fmsrfs/integrity"
+	"github.com/fmsrfs/fmsrfs/internal/buffer"
 )
 
 // shardBuffers has a shard for some servers, by index.
-type shardBuffers [coding.MaxServers]*buffer
+type shardBuffers [coding.MaxServers]*buffer.Buffer
 
 // seal computes whole shards. Their chunks, in order, are mix times the source.
 //
@@ -14,7 +15,7 @@ type shardBuffers [coding.MaxServers]*buffer
 // the shards. Each row is then coded and sealed while it is in the cache.
 func (c *Cluster) seal(r Record, servers ServerSet, source *table, mix coding.Matrix) shardBuffers {
 	parity := c.addParity(r, source)
-	defer parity.release()
+	defer parity.Release()
 
 	var (
 		shards  shardBuffers
@@ -23,11 +24,11 @@ func (c *Cluster) seal(r Record, servers ServerSet, source *table, mix coding.Ma
 
 	for _, server := range servers.Indexes() {
 		key := c.shardKey(r, server)
-		shards[server] = newBuffer(int(r.ShardSize()))
-		copy(shards[server].bytes, r.header(server, key))
+		shards[server] = buffer.New(int(r.ShardSize()))
+		copy(shards[server].Bytes, r.header(server, key))
 
 		for chunk := range r.code.PerServer() {
-			targets = append(targets, sealTarget{key, chunk, shards[server].bytes[r.blockOffset(chunk, 0):]})
+			targets = append(targets, sealTarget{key, chunk, shards[server].Bytes[r.blockOffset(chunk, 0):]})
 		}
 	}
 
@@ -45,11 +46,11 @@ type sealTarget struct {
 }
 
 func sealRows(targets []sealTarget, kernel *coding.Kernel, source *table, rows Range) {
-	scratch := newBuffer(len(targets) * integrity.BlockSize)
-	defer scratch.release()
+	scratch := buffer.New(len(targets) * integrity.BlockSize)
+	defer scratch.Release()
 
 	inputs := make([][]byte, source.width)
-	coded := splitRow(make([][]byte, len(targets)), scratch.bytes)
+	coded := splitRow(make([][]byte, len(targets)), scratch.Bytes)
 
 	for row := rows.Start; row < rows.End; row++ {
 		kernel.Apply(coded, splitRow(inputs, source.row(row)))
@@ -61,10 +62,10 @@ func sealRows(targets []sealTarget, kernel *coding.Kernel, source *table, rows R
 }
 
 // addParity gives the table its parity rows, in a buffer for the caller to release.
-func (c *Cluster) addParity(r Record, t *table) *buffer {
+func (c *Cluster) addParity(r Record, t *table) *buffer.Buffer {
 	aecc := c.key.AECC(r.ID, r.geometry())
-	parity := newBuffer(aecc.ParityRows() * t.rowSize())
-	t.parity = parity.bytes
+	parity := buffer.New(aecc.ParityRows() * t.rowSize())
+	t.parity = parity.Bytes
 
 	rows := make([][]byte, r.Rows())
 	for row := range rows {

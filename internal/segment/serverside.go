@@ -100,7 +100,7 @@ func (s *serverRepair) attempt(ctx context.Context, agents agents, aggregator in
 	}
 
 	a := newAggregation(s.Cluster, s.record, plan)
-	defer a.result.release()
+	defer a.result.Release()
 
 	if refused := a.offer(ctx, agents, aggregator); refused != 0 {
 		s.healthy &^= refused
@@ -157,7 +157,7 @@ func (s *serverRepair) blame(aggregator int, a *aggregation, difference coding.M
 // It holds even against helpers that know the matrix and agree on a lie.
 func (s *serverRepair) matchesDigest(b rebuilt) bool {
 	shard := s.seal(s.record, ServerSet(0).With(s.lost), b.source, b.mix)[s.lost]
-	defer shard.release()
+	defer shard.Release()
 
-	return s.record.digest(shard.bytes) == s.record.shards[s.lost].digest
+	return s.record.digest(shard.Bytes) == s.record.shards[s.lost].digest
 }

@@ -11,25 +11,46 @@ import (
 
 const withdrawTimeout = 2 * time.Second
 
-// Upload codes, protects and stores a segment, with a fresh matrix and fresh
-// generations. Servers that fail go into Record.Missing; with fewer than k+1
-// shards stored, the error is ErrTooFewServers.
+// Upload is Encode and then Store.
 func (c *Cluster) Upload(ctx context.Context, id ID, p Params, data []byte) (Record, error) {
-	if err := p.Validate(); err != nil {
+	encoded, err := c.Encode(id, p, data)
+	if err != nil {
 		return Record{}, err
 	}
 
+	return c.Store(ctx, encoded)
+}
+
+// Encoded is a segment's shards in memory.
+type Encoded struct {
+	record Record
+	shards shardBuffers
+}
+
+// Encode codes and protects a segment, with a fresh matrix and fresh generations.
+// It keeps no part of data.
+func (c *Cluster) Encode(id ID, p Params, data []byte) (Encoded, error) {
+	if err := p.Validate(); err != nil {
+		return Encoded{}, err
+	}
+
 	if len(data) > MaxSize {
-		return Record{}, fmt.Errorf("segment %s: %d bytes is more than %d", id, len(data), MaxSize)
+		return Encoded{}, fmt.Errorf("segment %s: %d bytes is more than %d", id, len(data), MaxSize)
 	}
 
 	r := Record{ID: id, Params: p, Size: len(data), Tokens: NewTokens(p, data), code: coding.NewCode(p.shape(), newRandom())}
 	if err := c.admit(r); err != nil {
-		return Record{}, err
+		return Encoded{}, err
 	}
 
-	all := firstServers(p.Servers)
-	r, report := c.write(ctx, r, all, newTable(data, r.code.Natives()), r.code.Matrix)
+	return c.encode(r, firstServers(p.Servers), newTable(data, r.code.Natives()), r.code.Matrix), nil
+}
+
+// Store uploads the shards, once. Servers that fail go into Record.Missing; with
+// fewer than k+1 shards stored, the error is ErrTooFewServers.
+func (c *Cluster) Store(ctx context.Context, e Encoded) (Record, error) {
+	r, p := e.record, e.record.Params
+	report := c.put(ctx, e, firstServers(p.Servers))
 
 	r.Missing = report.Unreachable
 
@@ -42,7 +63,7 @@ func (c *Cluster) Upload(ctx context.Context, id ID, p Params, data []byte) (Rec
 		c.withdraw(ctx, r)
 
 		return Record{}, fmt.Errorf("%w: %d stored segment %s, and it takes %d: %w",
-			ErrTooFewServers, stored, id, p.Need+1, report.causes(r.Missing))
+			ErrTooFewServers, stored, r.ID, p.Need+1, report.causes(r.Missing))
 	}
 
 	return r, nil
@@ -57,24 +78,30 @@ func (c *Cluster) withdraw(ctx context.Context, r Record) {
 	eachServer(r.stored(), func(server int) { _ = c.stores[server].Delete(ctx, r.ShardName(server)) })
 }
 
-// write gives some servers new shards, whose chunks are mix times the source. It
-// returns the record with their new generations, and the servers that failed.
-func (c *Cluster) write(ctx context.Context, r Record, servers ServerSet, source *table, mix coding.Matrix) (Record, Report) {
+// encode makes some servers new shards, whose chunks are mix times the source.
+func (c *Cluster) encode(r Record, servers ServerSet, source *table, mix coding.Matrix) Encoded {
 	for _, server := range servers.Indexes() {
 		r.shards[server].generation = integrity.NewGeneration()
 	}
 
 	shards := c.seal(r, servers, source, mix)
 
-	var errs [coding.MaxServers]error
-
 	for _, server := range servers.Indexes() {
-		r.shards[server].digest = r.digest(shards[server].bytes)
+		r.shards[server].digest = r.digest(shards[server].Bytes)
 	}
 
+	return Encoded{r, shards}
+}
+
+// put reports the servers that failed as unreachable.
+func (c *Cluster) put(ctx context.Context, e Encoded, servers ServerSet) Report {
+	r, shards := e.record, e.shards
+
+	var errs [coding.MaxServers]error
+
 	eachServer(servers, func(server int) {
-		errs[server] = c.stores[server].Put(ctx, r.ShardName(server), shards[server].bytes)
-		shards[server].release()
+		errs[server] = c.stores[server].Put(ctx, r.ShardName(server), shards[server].Bytes)
+		shards[server].Release()
 	})
 
 	var report Report
@@ -86,5 +113,5 @@ func (c *Cluster) write(ctx context.Context, r Record, servers ServerSet, source
 		}
 	}
 
-	return r, report
+	return report
 }

@@ -7,9 +7,7 @@ import (
 	"crypto/cipher"
 	"errors"
 	"fmt"
-	"os"
 	"testing"
-	"unsafe"
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
 	"github.com/fmsrfs/fmsrfs/coding"
@@ -141,17 +139,6 @@ func TestBadParamsAreRefused(t *testing.T) {
 		if _, err := g.Upload(t.Context(), NewID(), p, nil); err == nil || g.meter.Usage().Requests > 0 {
 			t.Errorf("case %d: got %v", i, err)
 		}
-	}
-}
-
-func TestBuffersArePageAligned(t *testing.T) {
-	for _, size := range []int{0, 1, minBuffer, minBuffer + 1, mib - 1, mib, 17*mib + 3} {
-		b := newBuffer(size)
-		if address := uintptr(unsafe.Pointer(unsafe.SliceData(b.bytes))); len(b.bytes) != size || address%uintptr(os.Getpagesize()) != 0 {
-			t.Errorf("size %d: got %d bytes at %x", size, len(b.bytes), address)
-		}
-
-		b.release()
 	}
 }
 

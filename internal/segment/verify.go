@@ -15,7 +15,7 @@ func (c *Cluster) VerifyShard(ctx context.Context, r Record, server int) error {
 	}
 
 	shard, err := c.fetchShard(ctx, r, server)
-	defer shard.buffer.release()
+	defer shard.buffer.Release()
 	if err != nil {
 		return err
 	}
@@ -24,7 +24,7 @@ func (c *Cluster) VerifyShard(ctx context.Context, r Record, server int) error {
 
 	for chunk := range r.code.PerServer() {
 		for row := range r.Rows() {
-			block := shard.buffer.bytes[r.blockOffset(chunk, row):][:integrity.SealedSize]
+			block := shard.buffer.Bytes[r.blockOffset(chunk, row):][:integrity.SealedSize]
 			if !key.Open(block, block, chunk, row) {
 				return corruptShard(r, server, fmt.Sprintf("row %d is altered", row))
 			}

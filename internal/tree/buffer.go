@@ -17,17 +17,17 @@ type span struct {
 
 func (s span) end() int64 { return s.start + int64(len(s.data)) }
 
-// buffer holds the writes to a file that are not blobs yet, as spans in order
+// writeBuffer holds the writes to a file that are not blobs yet, as spans in order
 // that do not overlap.
-type buffer struct {
+type writeBuffer struct {
 	spans []span
 	bytes int64
 }
 
 // memory is about what the buffer takes.
-func (b *buffer) memory() int64 { return b.bytes + int64(len(b.spans))*spanOverhead }
+func (b *writeBuffer) memory() int64 { return b.bytes + int64(len(b.spans))*spanOverhead }
 
-func (b *buffer) end() int64 {
+func (b *writeBuffer) end() int64 {
 	if len(b.spans) == 0 {
 		return 0
 	}
@@ -35,12 +35,12 @@ func (b *buffer) end() int64 {
 }
 
 // after returns the index of the first span that ends after offset.
-func (b *buffer) after(offset int64) int {
+func (b *writeBuffer) after(offset int64) int {
 	return sort.Search(len(b.spans), func(i int) bool { return b.spans[i].end() > offset })
 }
 
 // write overwrites spans in place and fills the gaps between them.
-func (b *buffer) write(offset int64, data []byte) {
+func (b *writeBuffer) write(offset int64, data []byte) {
 	for i := b.after(offset); len(data) > 0; {
 		n := len(data)
 
@@ -73,7 +73,7 @@ func grow(data, more []byte) []byte {
 }
 
 // overlay copies what the buffer holds of a range into buf.
-func (b *buffer) overlay(offset int64, buf []byte) {
+func (b *writeBuffer) overlay(offset int64, buf []byte) {
 	for _, s := range b.spans[b.after(offset):] {
 		if s.start >= offset+int64(len(buf)) {
 			return
@@ -83,7 +83,7 @@ func (b *buffer) overlay(offset int64, buf []byte) {
 }
 
 // join merges the spans that touch.
-func (b *buffer) join() {
+func (b *writeBuffer) join() {
 	joined := b.spans[:0]
 	for _, s := range b.spans {
 		if last := len(joined) - 1; last >= 0 && joined[last].end() == s.start {
@@ -98,12 +98,12 @@ func (b *buffer) join() {
 }
 
 // consume drops the first n bytes of a span, and keeps its memory for the rest.
-func (b *buffer) consume(i, n int) {
+func (b *writeBuffer) consume(i, n int) {
 	s := &b.spans[i]
 	s.start, s.data = s.start+int64(n), s.data[:copy(s.data, s.data[n:])]
 	b.bytes -= int64(n)
 }
 
-func (b *buffer) dropEmpty() {
+func (b *writeBuffer) dropEmpty() {
 	b.spans = slices.DeleteFunc(b.spans, func(s span) bool { return len(s.data) == 0 })
 }

@@ -13,7 +13,7 @@ func TestTheBufferHoldsWhatWasWrittenLast(t *testing.T) {
 	random := rand.New(rand.NewPCG(testenv.Seed(t), 0))
 
 	for range 300 {
-		var b buffer
+		var b writeBuffer
 		want := make([]byte, size)
 
 		for write := range 25 {

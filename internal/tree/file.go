@@ -23,7 +23,7 @@ type File struct {
 	refs   int // guarded by openFiles.mu
 
 	mu     sync.RWMutex // guards buffer, and orders changes of content
-	buffer buffer
+	buffer writeBuffer
 	// unflushed lets Stat see the buffer while a writer holds mu and waits for room.
 	unflushed atomic.Pointer[unflushed]
 

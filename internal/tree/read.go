@@ -90,16 +90,18 @@ func (f *File) fill(ctx context.Context, buf []byte, offset int64, extents []cat
 	filled := int64(0)
 
 	for _, e := range extents {
-		content, err := f.tree.content.Read(ctx, e.Blob)
-		if err == nil {
-			content, err = Bytes(e, content)
-		}
-		if err != nil {
+		var part []byte
+		var short error
+
+		err := f.tree.content.Read(ctx, e.Blob, func(content []byte) {
+			part, short = Bytes(e, content)
+			copy(buf[e.Start-offset:], part)
+		})
+		if err = cmp.Or(err, short); err != nil {
 			return err
 		}
 
 		clear(buf[filled : e.Start-offset])
-		copy(buf[e.Start-offset:], content)
 		filled = e.End - offset
 	}
 
@@ -190,7 +192,7 @@ func (f *File) prefetch(start, end int64) {
 		for i, e := range extents {
 			ids[i] = e.Blob
 		}
-		if !f.tree.content.Prefetch(ids) {
+		if !f.tree.content.Prefetch(ids, a.streak) {
 			return
 		}
 		a.covered = reached

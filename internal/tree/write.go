@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/fmsrfs/fmsrfs/internal/blob"
+	"github.com/fmsrfs/fmsrfs/internal/buffer"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
 	"github.com/fmsrfs/fmsrfs/internal/content"
 )
@@ -20,7 +21,7 @@ const (
 
 	// segmentsAhead is how far an import runs ahead of the uploads. The source is
 	// still there, so a longer spool would only cost disk writes.
-	segmentsAhead = 4
+	segmentsAhead = 8
 )
 
 // WriteAt writes into the file's buffer, and stores that when it is full. When it
@@ -70,7 +71,7 @@ func (f *File) publishBuffer(memoryBefore int64, written time.Time) {
 
 func (f *File) dropBuffer() {
 	before := f.buffer.memory()
-	f.buffer = buffer{}
+	f.buffer = writeBuffer{}
 	f.publishBuffer(before, time.Time{})
 }
 
@@ -198,18 +199,15 @@ func (f *File) Share(extents []catalog.Extent) error {
 	return err
 }
 
-type importBuffer [maxFileBuffer]byte
-
-var importBuffers = sync.Pool{New: func() any { return new(importBuffer) }}
-
 // Import stores the bytes of source from start to end at the same offsets, and
 // tells advance how many as it goes.
 func (f *File) Import(ctx context.Context, source io.ReaderAt, start, end int64, advance func(int64)) error {
-	room := importBuffers.Get().(*importBuffer)
-	defer importBuffers.Put(room)
+	scratch := buffer.New(int(min(end-start, maxFileBuffer)))
+	defer scratch.Release()
+	room := scratch.Bytes
 
 	return f.afterFlush(ctx, func() error {
-		b := buffer{spans: []span{{start: start, data: room[:0]}}}
+		b := writeBuffer{spans: []span{{start: start, data: room[:0]}}}
 
 		for s := &b.spans[0]; s.start < end; {
 			more := room[len(s.data):min(int64(len(room)), end-s.start)]

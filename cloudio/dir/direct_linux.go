@@ -1,0 +1,18 @@
+package dir
+
+import (
+	"os"
+
+	"golang.org/x/sys/unix"
+)
+
+// setDirect turns the page cache off or on for a file, and reports whether it could.
+func setDirect(file *os.File, direct bool) bool {
+	flags := 0
+	if direct {
+		flags = unix.O_DIRECT
+	}
+
+	_, err := unix.FcntlInt(file.Fd(), unix.F_SETFL, flags)
+	return err == nil
+}

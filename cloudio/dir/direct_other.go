@@ -1,0 +1,7 @@
+//go:build !linux
+
+package dir
+
+import "os"
+
+func setDirect(*os.File, bool) bool { return false }
