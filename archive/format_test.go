@@ -118,7 +118,8 @@ func TestDamagedCopiesOfReleasedFormatsRecover(t *testing.T) {
 		r.open()
 		r.wantSample(dir)
 
-		r.repair(1, 3, 4)
+		_, err = r.Repair(r.ctx, RepairOptions{Servers: []RepairTarget{{Server: 1, To: r.urls[0]}, {Server: 3}, {Server: 4}}})
+		must(t, err)
 		r.healthy()
 	})
 }

@@ -150,7 +150,8 @@ func (r *recovery) findKey(ctx context.Context, candidates []*candidate) (err er
 // number returns the servers in order, with no URL for those not found yet.
 func (r *recovery) number(candidates []*candidate) (numbered []config.Server, err error) {
 	keys := catalog.NewKeys(r.master)
-	found, doubtful := 0, 0
+	found := 0
+	var doubtful []*candidate
 
 	for _, c := range candidates {
 		if c.err != nil {
@@ -158,11 +159,10 @@ func (r *recovery) number(candidates []*candidate) (numbered []config.Server, er
 		}
 
 		var d catalog.Descriptor
-		if d, c.err = keys.OpenDescriptor(c.descriptor); c.err != nil {
-			// Its number is unknown, but the log's server list will place it.
-			if errors.Is(c.err, cloudio.ErrCorrupt) {
-				doubtful++
-			}
+		if d, c.err = keys.OpenDescriptor(c.descriptor); errors.Is(c.err, cloudio.ErrCorrupt) {
+			doubtful = append(doubtful, c)
+		}
+		if c.err != nil {
 			continue
 		}
 
@@ -175,10 +175,18 @@ func (r *recovery) number(candidates []*candidate) (numbered []config.Server, er
 		}
 	}
 
+	// A damaged descriptor may still show a free number. If not, the log's list of
+	// servers places it.
+	for _, c := range doubtful {
+		if d, err := catalog.PeekDescriptor(c.descriptor); err == nil && d.Server <= len(numbered) && numbered[d.Server-1].URL == "" {
+			numbered[d.Server-1] = c.setting
+		}
+	}
+
 	if found == 0 {
 		return nil, noDescriptor(candidates)
 	}
-	if found+doubtful < r.shape.Need {
+	if found+len(doubtful) < r.shape.Need {
 		return nil, errors.Join(fmt.Errorf("found %d of the archive's %d servers, and %d are needed; give more URLs",
 			found, r.shape.Servers, r.shape.Need), troubleOf(candidates))
 	}

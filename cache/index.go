@@ -17,6 +17,7 @@ import (
 	"path/filepath"
 	"sync"
 	"syscall"
+	"time"
 
 	"github.com/dgraph-io/badger/v4"
 	"github.com/dgraph-io/badger/v4/options"
@@ -32,6 +33,8 @@ const (
 	headKey      = "m-head"
 	appliedKey   = "m-applied"
 )
+
+const closeTimeout = time.Minute
 
 // ErrIndexDamaged reports an index that must be rebuilt from the servers.
 var ErrIndexDamaged = errors.New("the local index is damaged")
@@ -113,8 +116,8 @@ func badgerOptions(dir string) badger.Options {
 		WithSyncWrites(true).
 		WithDetectConflicts(false).
 		WithChecksumVerificationMode(options.OnBlockRead).
-		WithCompression(options.None).
-		WithBlockCacheSize(0).
+		WithCompression(options.Snappy).
+		WithBlockCacheSize(8 << 20).
 		WithMemTableSize(12 << 20).
 		WithNumMemtables(2).
 		WithNumCompactors(2).
@@ -175,7 +178,17 @@ func (x *Index) Close() error {
 	if err := x.space.forIndex(0); err != nil {
 		return fmt.Errorf("closing the index: %w", err)
 	}
-	return x.db.Close()
+
+	// Badger retries for ever when its directory has gone or turned read-only.
+	closed := make(chan error, 1)
+	go func() { closed <- x.db.Close() }()
+
+	select {
+	case err := <-closed:
+		return err
+	case <-time.After(closeTimeout):
+		return fmt.Errorf("the index in %s does not close; check its disk", x.dir)
+	}
 }
 
 func get(txn *badger.Txn, key string) ([]byte, error) {

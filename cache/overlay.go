@@ -10,36 +10,43 @@ import (
 )
 
 // rowOverhead is what a pending row takes in memory beyond its key and value.
-const rowOverhead = 96
+const rowOverhead = 160
 
 type pendingRow struct {
 	catalog.Change
 	batch uint64
 }
 
-// overlay holds the changes that the index does not have yet.
+// overlay holds the changes that the index does not have yet. Most uses are by
+// key, which the map serves far faster than the tree that keeps the order.
 type overlay struct {
-	rows *btree.BTreeG[pendingRow]
-	size int64 // in memory
+	rows  map[string]pendingRow
+	order *btree.BTreeG[string]
+	size  int64 // in memory
 }
 
 func newOverlay() *overlay {
-	const degree = 16
-	return &overlay{rows: btree.NewG(degree, func(a, b pendingRow) bool { return a.Key < b.Key })}
+	const degree = 32
+	return &overlay{rows: make(map[string]pendingRow), order: btree.NewOrderedG[string](degree)}
 }
 
-func keyOnly(key string) pendingRow { return pendingRow{Change: catalog.Change{Key: key}} }
-
 func (o *overlay) set(row pendingRow) (old pendingRow, replaced bool) {
-	o.size += int64(row.Size() + rowOverhead)
-	if old, replaced = o.rows.ReplaceOrInsert(row); replaced {
+	if old, replaced = o.rows[row.Key]; replaced {
+		row.Key = old.Key // the tree holds that copy
 		o.size -= int64(old.Size() + rowOverhead)
+	} else {
+		o.order.ReplaceOrInsert(row.Key)
 	}
+
+	o.rows[row.Key] = row
+	o.size += int64(row.Size() + rowOverhead)
 	return old, replaced
 }
 
 func (o *overlay) unset(key string) {
-	if old, found := o.rows.Delete(keyOnly(key)); found {
+	if old, found := o.rows[key]; found {
+		delete(o.rows, key)
+		o.order.Delete(key)
 		o.size -= int64(old.Size() + rowOverhead)
 	}
 }
@@ -47,7 +54,7 @@ func (o *overlay) unset(key string) {
 // forget drops a batch's changes, except where a later batch has the row.
 func (o *overlay) forget(batch catalog.Batch) {
 	for _, change := range batch.Changes {
-		if row, found := o.rows.Get(keyOnly(change.Key)); found && row.batch <= batch.Number {
+		if o.rows[change.Key].batch <= batch.Number {
 			o.unset(change.Key)
 		}
 	}
@@ -60,7 +67,7 @@ type liveRows struct {
 }
 
 func (r liveRows) get(key string) ([]byte, error) {
-	row, found := r.overlay.rows.Get(keyOnly(key))
+	row, found := r.overlay.rows[key]
 	switch {
 	case !found:
 		return currentRows{r.base}.get(key)
@@ -73,12 +80,12 @@ func (r liveRows) get(key string) ([]byte, error) {
 
 func (r liveRows) each(prefix, after string, visit Visitor) error {
 	pending := func(yield func(catalog.Change) error) (err error) {
-		r.overlay.rows.AscendGreaterOrEqual(keyOnly(max(prefix, after)), func(row pendingRow) bool {
-			if !strings.HasPrefix(row.Key, prefix) {
+		r.overlay.order.AscendGreaterOrEqual(max(prefix, after), func(key string) bool {
+			if !strings.HasPrefix(key, prefix) {
 				return false
 			}
-			if row.Key > after {
-				err = yield(row.Change)
+			if key > after {
+				err = yield(r.overlay.rows[key].Change)
 			}
 			return err == nil
 		})

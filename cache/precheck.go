@@ -3,10 +3,8 @@ package cache
 import (
 	"errors"
 	"fmt"
-	"maps"
 	"os"
 	"path/filepath"
-	"slices"
 
 	"github.com/dgraph-io/badger/v4"
 	"github.com/dgraph-io/badger/v4/options"
@@ -39,27 +37,27 @@ func removeEmptyLogs(dir string) error {
 // goroutines of its own, where damage causes a panic that nobody can catch; and
 // a table that is checked through its lasting mapping stays in resident memory.
 func verifyTables(dir string) error {
-	ids, err := tablesInManifest(dir)
+	tables, err := tablesInManifest(dir)
 	if err != nil {
 		return err
 	}
 
-	for _, id := range ids {
-		if err := verifyTable(table.NewFilename(id, dir)); err != nil {
+	for id, entry := range tables {
+		if err := verifyTable(table.NewFilename(id, dir), entry.Compression); err != nil {
 			return fmt.Errorf("table %d: %w", id, err)
 		}
 	}
 	return nil
 }
 
-func verifyTable(path string) (err error) {
+func verifyTable(path string, compression options.CompressionType) (err error) {
 	file, err := z.OpenMmapFile(path, os.O_RDONLY, 0)
 	if err != nil {
 		return err
 	}
 	defer func() { err = errors.Join(err, z.Munmap(file.Data), file.Fd.Close()) }()
 
-	opened, err := table.OpenTable(file, table.Options{BlockSize: 4 << 10, Compression: options.None})
+	opened, err := table.OpenTable(file, table.Options{BlockSize: 4 << 10, Compression: compression})
 	if err != nil {
 		return err
 	}
@@ -67,7 +65,7 @@ func verifyTable(path string) (err error) {
 }
 
 // tablesInManifest leaves out half-written tables, which Badger deletes itself.
-func tablesInManifest(dir string) ([]uint64, error) {
+func tablesInManifest(dir string) (map[uint64]badger.TableManifest, error) {
 	file, err := os.Open(filepath.Join(dir, badger.ManifestFilename))
 	if errors.Is(err, os.ErrNotExist) {
 		return nil, nil
@@ -77,5 +75,5 @@ func tablesInManifest(dir string) ([]uint64, error) {
 	defer file.Close()
 
 	manifest, _, err := badger.ReplayManifestFile(file, 0, badgerOptions(dir))
-	return slices.Collect(maps.Keys(manifest.Tables)), err
+	return manifest.Tables, err
 }

@@ -10,9 +10,12 @@ import (
 )
 
 // Snapshot is the index at one moment. It holds no lock, so it suits long scans.
+// It serves one goroutine.
 type Snapshot struct {
 	db  *badger.DB
 	txn *badger.Txn
+
+	absent string // the last key not found; making a name asks for it more than once
 }
 
 // Snapshot returns the index as it is now.
@@ -147,7 +150,15 @@ func (s *Snapshot) merge(prefix, after string, batch uint64, upper func(func(cat
 type currentRows struct{ *Snapshot }
 
 func (r currentRows) get(key string) ([]byte, error) {
+	if key == r.absent {
+		return nil, ErrNoRow
+	}
+
 	stored, err := get(r.view(), currentTable+key)
+	if errors.Is(err, ErrNoRow) {
+		r.absent = key
+	}
+
 	_, value := unstamp(stored)
 	return value, err
 }

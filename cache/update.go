@@ -52,6 +52,12 @@ func (s *Spool) Update(change func(*Update) error) error {
 	return err
 }
 
+// IsPending reports whether a row was set so lately that the index lacks it.
+func (u *Update) IsPending(key string) bool {
+	row, found := u.spool.overlay.rows[key]
+	return found && !row.Removed
+}
+
 // Set stores a row, and keeps value. It must not be called during a scan.
 func (u *Update) Set(key string, value []byte) { u.Apply(catalog.Change{Key: key, Value: value}) }
 
@@ -71,7 +77,7 @@ func (u *Update) Apply(change catalog.Change) {
 
 	old, replaced := u.spool.overlay.set(pendingRow{Change: change, batch: number})
 	if !replaced {
-		old = keyOnly(change.Key)
+		old.Key = change.Key
 	}
 	u.changes, u.undo = append(u.changes, change), append(u.undo, old)
 }

@@ -18,7 +18,7 @@ import (
 )
 
 const (
-	memoryLimit = 400 * units.MiB
+	memoryLimit = 352 * units.MiB
 
 	// lastChance is how long a command has left after a second signal.
 	lastChance = 5 * time.Second

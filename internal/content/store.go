@@ -10,6 +10,7 @@ import (
 	"github.com/fmsrfs/fmsrfs/cache"
 	"github.com/fmsrfs/fmsrfs/internal/blob"
 	"github.com/fmsrfs/fmsrfs/internal/buffer"
+	"github.com/fmsrfs/fmsrfs/internal/catalog"
 	"github.com/fmsrfs/fmsrfs/internal/damage"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
 )
@@ -109,9 +110,12 @@ func (b *Blob) Release() {
 func (s *Store) Add(u *cache.Update, b *Blob) error {
 	s.pins.add(b.ID)
 
-	stored, err := s.has(u.Rows, b.ID)
-	if err != nil || stored {
-		return err
+	// A blob that was new a moment ago needs no second search of the index. At worst
+	// it is stored twice.
+	if b.sealed == nil || u.IsPending(catalog.BlobKey(b.ID)) {
+		if stored, err := s.has(u.Rows, b.ID); err != nil || stored {
+			return err
+		}
 	}
 
 	if b.sealed == nil {
