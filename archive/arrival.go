@@ -98,9 +98,13 @@ func (v arrival) name(number uint64, name tree.Name) error {
 		return err
 	}
 
+	v.arrived(number, name)
+	return nil
+}
+
+func (v arrival) arrived(number uint64, name tree.Name) {
 	v.files.Add(1)
 	v.a.tree.Announce(name.Dir, name.Name, number)
-	return nil
 }
 
 func (v arrival) setMetadata(ctx context.Context, number uint64, like catalog.Inode, xattrs []localfs.Xattr) error {

@@ -264,6 +264,10 @@ func (g *getter) copyRun(ctx context.Context, run []catalog.Extent, local *os.Fi
 		ids[i] = e.Blob
 	}
 
+	if start, end := run[0].Start, run[len(run)-1].End; end-start >= content.RunSize {
+		defer localfs.StartWriteback(local, start, end)
+	}
+
 	return g.a.content.ReadEach(ctx, ids, func(i int, data []byte, err error) error {
 		g.files.Activity.Touch()
 

@@ -15,6 +15,7 @@ import (
 
 	"github.com/fmsrfs/fmsrfs/internal/backend"
 	"github.com/fmsrfs/fmsrfs/internal/blob"
+	"github.com/fmsrfs/fmsrfs/internal/buffer"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
 	"github.com/fmsrfs/fmsrfs/internal/localfs"
 	"github.com/fmsrfs/fmsrfs/internal/progress"
@@ -24,6 +25,9 @@ import (
 // largeFile is the size from which files go in one at a time. Each is sealed on
 // all cores anyway, and its blobs then lie side by side, which makes reads cheap.
 const largeFile = 2 * blob.MaxSize
+
+// queuedFiles keeps the workers busy while the walk reads a directory.
+const queuedFiles = 256
 
 // Put makes dest in the archive a copy of the local file or tree src, with its
 // metadata, and then syncs. Names that only dest has are kept. A file appears
@@ -71,9 +75,9 @@ func (a *Archive) ownPlaces() map[localfs.FileID]bool {
 // putter is a Put under way. One goroutine walks, and others store small files.
 type putter struct {
 	arrival
-	workers *errgroup.Group
-	own     map[localfs.FileID]bool
-	links   map[localfs.FileID]uint64 // the inodes of source files with several names
+	queue chan queuedFile
+	own   map[localfs.FileID]bool
+	links map[localfs.FileID]uint64 // the inodes of source files with several names
 }
 
 // source is a local file and the name that it is to have.
@@ -81,6 +85,10 @@ type source struct {
 	path string
 	localfs.Info
 	tree.Name
+}
+
+func (s source) inode() catalog.Inode {
+	return catalog.Inode{Mode: s.Mode, UID: s.UID, GID: s.GID, Size: s.Size, Accessed: s.Accessed, Modified: s.Modified}
 }
 
 func (p *putter) run(ctx context.Context, src, dest string, info localfs.Info) error {
@@ -91,8 +99,11 @@ func (p *putter) run(ctx context.Context, src, dest string, info localfs.Info) e
 		return err
 	}
 
-	p.workers, ctx = errgroup.WithContext(ctx)
-	p.workers.SetLimit(2 * runtime.GOMAXPROCS(0))
+	workers, ctx := errgroup.WithContext(ctx)
+	p.queue = make(chan queuedFile, queuedFiles)
+	for range 2 * runtime.GOMAXPROCS(0) {
+		workers.Go(func() error { return p.work(ctx) })
+	}
 
 	if progress.Wanted(ctx) {
 		counting, stop := context.WithCancel(ctx)
@@ -101,7 +112,26 @@ func (p *putter) run(ctx context.Context, src, dest string, info localfs.Info) e
 	}
 
 	err = p.put(ctx, top, nil)
-	return cmp.Or(p.workers.Wait(), err)
+	close(p.queue)
+	return cmp.Or(workers.Wait(), err)
+}
+
+// queuedFile waits for a worker, and keeps its directory from being finished.
+type queuedFile struct {
+	source
+	dir *pendingDir
+}
+
+func (p *putter) work(ctx context.Context) error {
+	for next := range p.queue {
+		_, err := p.putFile(ctx, next.source)
+		next.dir.release()
+
+		if err := cmp.Or(p.judge(next.path, err), ctx.Err()); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 func (p *putter) put(ctx context.Context, s source, parent *pendingDir) error {
@@ -117,13 +147,12 @@ func (p *putter) put(ctx context.Context, s source, parent *pendingDir) error {
 		return p.judge(s.path, err)
 	}
 
-	parent.hold()
-	p.workers.Go(func() error {
-		defer parent.release()
-		_, err := p.putFile(ctx, s)
-		return p.judge(s.path, err)
-	})
-	return nil
+	select {
+	case p.queue <- queuedFile{s, parent.hold()}:
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
 }
 
 func (p *putter) putDir(ctx context.Context, s source, parent *pendingDir) error {
@@ -142,7 +171,8 @@ func (p *putter) putDir(ctx context.Context, s source, parent *pendingDir) error
 	}
 
 	dir := parent.enter(func() {
-		p.fail(s.path, p.putMetadata(ctx, number, s))
+		xattrs, err := localfs.Xattrs(s.path)
+		p.fail(s.path, errors.Join(err, p.setMetadata(ctx, number, s.inode(), xattrs)))
 		p.a.tree.Announce(s.Dir, s.Name.Name, number)
 	})
 	defer dir.release()
@@ -178,6 +208,14 @@ func specOf(info localfs.Info) tree.Spec {
 
 // putFile stores anything but a directory.
 func (p *putter) putFile(ctx context.Context, s source) (number uint64, err error) {
+	xattrs, err := localfs.Xattrs(s.path)
+	if err != nil {
+		return 0, ofFile(err)
+	}
+	if s.Type() == syscall.S_IFREG && s.Size <= tree.MaxPlaced && !s.IsSparse() && len(xattrs) == 0 {
+		return p.putSmall(ctx, s)
+	}
+
 	spec := specOf(s.Info)
 	if s.Type() == syscall.S_IFLNK {
 		if spec.Target, err = os.Readlink(s.path); err != nil {
@@ -191,8 +229,36 @@ func (p *putter) putFile(ctx context.Context, s source) (number uint64, err erro
 				return err
 			}
 		}
-		return p.putMetadata(ctx, number, s)
+		return p.setMetadata(ctx, number, s.inode(), xattrs)
 	})
+}
+
+func (p *putter) putSmall(ctx context.Context, s source) (uint64, error) {
+	local, err := localfs.Open(s.path, s.Info)
+	if err != nil {
+		return 0, ofFile(err)
+	}
+	defer p.close(local, s)
+
+	data := buffer.New(int(s.Size))
+	defer data.Release()
+
+	if _, err := (sourceReader{local}).ReadAt(data.Bytes, 0); err != nil {
+		return 0, err
+	}
+	number, err := p.a.tree.PlaceSmall(ctx, s.Name, s.inode(), data.Bytes)
+	if err == nil {
+		p.advance(ctx, s.Size)
+		p.arrived(number, s.Name)
+	}
+	return number, err
+}
+
+func (p *putter) close(local *localfs.File, s source) {
+	if local.Changed() {
+		p.a.logger.Warnf("%s changed while it was read; put it again for a consistent copy", s.path)
+	}
+	local.Close()
 }
 
 // sourceReader marks the errors of reading as the file's own.
@@ -211,7 +277,7 @@ func (p *putter) putContent(ctx context.Context, number uint64, s source) error 
 	if err != nil {
 		return ofFile(err)
 	}
-	defer local.Close()
+	defer p.close(local, s)
 
 	file, err := p.a.tree.Open(number)
 	if err != nil {
@@ -228,19 +294,5 @@ func (p *putter) putContent(ctx context.Context, number uint64, s source) error 
 		}
 		offset = end
 	}
-
-	if local.Changed() {
-		p.a.logger.Warnf("%s changed while it was read; put it again for a consistent copy", s.path)
-	}
 	return nil
-}
-
-func (p *putter) putMetadata(ctx context.Context, number uint64, s source) error {
-	xattrs, err := localfs.Xattrs(s.path)
-	if err != nil {
-		return ofFile(err)
-	}
-
-	like := catalog.Inode{Mode: s.Mode, UID: s.UID, GID: s.GID, Size: s.Size, Accessed: s.Accessed, Modified: s.Modified}
-	return p.setMetadata(ctx, number, like, xattrs)
 }

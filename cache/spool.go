@@ -10,8 +10,9 @@ import (
 )
 
 const (
-	// maxJournal closes a batch, which keeps commits and memory bounded.
-	maxJournal = 4 << 20
+	// maxJournal closes a batch of small files early, so that commits stay bounded
+	// and overlap with the writing.
+	maxJournal = 1 << 20
 	// maxOverlay sends batches to the index before they are committed.
 	maxOverlay = 32 << 20
 

@@ -29,6 +29,15 @@ func (s *fileSystem) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.At
 	return s.attr(out, n, err)
 }
 
+// Access is asked only in root's private mount, where the kernel checks nothing.
+func (s *fileSystem) Access(_ <-chan struct{}, in *fuse.AccessIn) fuse.Status {
+	n, err := s.tree.Stat(in.NodeId)
+	if err == nil && in.Mask&unix.X_OK != 0 && !n.IsDir() && n.Mode&0o111 == 0 {
+		return fuse.EACCES
+	}
+	return s.status(err)
+}
+
 func given[T any](value T, ok bool) *T {
 	if !ok {
 		return nil
@@ -36,8 +45,7 @@ func given[T any](value T, ok bool) *T {
 	return &value
 }
 
-// isShown keeps ACLs out of the mount. The kernel would not enforce them, and cp
-// would trust them to set the mode.
+// isShown keeps ACLs out of the mount, since the kernel would not enforce them.
 func isShown(name string) bool {
 	return runtime.GOOS != "linux" ||
 		strings.HasPrefix(name, "user.") || strings.HasPrefix(name, "trusted.") || strings.HasPrefix(name, "security.")
@@ -78,7 +86,9 @@ func fit(dest, value []byte) (uint32, fuse.Status) {
 }
 
 func (s *fileSystem) SetXAttr(_ <-chan struct{}, in *fuse.SetXAttrIn, name string, value []byte) fuse.Status {
-	if !isShown(name) {
+	if name == accessACL {
+		return s.setPlainACL(&in.InHeader, value)
+	} else if !isShown(name) {
 		return fuse.ENOTSUP
 	}
 

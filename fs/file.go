@@ -1,6 +1,7 @@
 package fs
 
 import (
+	"errors"
 	"syscall"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -41,6 +42,12 @@ func (s *fileSystem) Create(_ <-chan struct{}, in *fuse.CreateIn, name string, o
 	if err == nil {
 		err = s.open(n.Number, in.Flags, &out.OpenOut)
 	}
+
+	// What is copied in is seldom read soon. Going around the page cache saves a copy,
+	// and the kernel's search for privileges to drop before each write.
+	if in.Flags&syscall.O_ACCMODE == syscall.O_WRONLY && !isPrivileged(n) {
+		out.OpenFlags |= fuse.FOPEN_DIRECT_IO
+	}
 	return s.entry(&out.EntryOut, n, err)
 }
 
@@ -63,10 +70,43 @@ func (s *fileSystem) Read(_ <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse.
 }
 
 func (s *fileSystem) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32, fuse.Status) {
+	if in.WriteFlags&fuse.WRITE_KILL_SUIDGID != 0 {
+		if err := s.dropPrivileges(in.NodeId); err != nil {
+			return 0, s.status(err)
+		}
+	}
+
 	if err := s.files.get(in.Fh).WriteAt(s.ctx, data, int64(in.Offset)); err != nil {
 		return 0, s.status(err)
 	}
 	return uint32(len(data)), fuse.OK
+}
+
+func isPrivileged(n tree.Node) bool {
+	return n.Mode&(syscall.S_ISUID|syscall.S_ISGID) != 0 || n.Xattrs > 0
+}
+
+// dropPrivileges does for a direct write what the kernel does for any other.
+func (s *fileSystem) dropPrivileges(number uint64) error {
+	n, err := s.tree.Stat(number)
+	if err != nil || !isPrivileged(n) {
+		return err
+	}
+	if err := s.tree.RemoveXattr(number, "security.capability"); err != nil && !errors.Is(err, tree.ErrNoXattr) {
+		return err
+	}
+
+	mode := n.Mode &^ syscall.S_ISUID
+	if mode&syscall.S_IXGRP != 0 {
+		mode &^= syscall.S_ISGID
+	}
+	if mode == n.Mode {
+		return nil
+	}
+
+	defer s.expire(number)
+	_, err = s.tree.SetAttrs(s.ctx, number, tree.Attrs{Mode: &mode})
+	return err
 }
 
 // Flush is close(2), whose error reaches the caller.

@@ -32,6 +32,7 @@ type fileSystem struct {
 	fuse.RawFileSystem
 
 	ctx     context.Context
+	server  *fuse.Server
 	archive *archive.Archive
 	tree    *tree.Tree
 	logger  logrus.FieldLogger
@@ -45,6 +46,12 @@ var _ fuse.RawFileSystem = (*fileSystem)(nil)
 func newFileSystem(a *archive.Archive, files *tree.Tree) *fileSystem {
 	return &fileSystem{RawFileSystem: fuse.NewDefaultRawFileSystem(), ctx: context.Background(), archive: a, tree: files, logger: a.Logger()}
 }
+
+func (s *fileSystem) Init(server *fuse.Server) { s.server = server }
+
+// expire has the kernel ask again for attributes that changed without its knowing.
+// It refuses if it has none, which is as good.
+func (s *fileSystem) expire(inode uint64) { s.server.InodeNotify(inode, -1, 0) }
 
 func (*fileSystem) String() string { return typeName }
 

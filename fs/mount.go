@@ -98,9 +98,14 @@ func placesOf(a *archive.Archive) []string {
 
 func fuseOptions(a *archive.Archive, allowOther, readOnly bool) *fuse.MountOptions {
 	options := &fuse.MountOptions{
-		Name: typeName, FsName: a.Home(), AllowOther: allowOther, Options: []string{"default_permissions"},
+		Name: typeName, FsName: a.Home(), AllowOther: allowOther,
 		MaxWrite: maxIO, MaxBackground: maxBackground, DisableSplice: true,
 		Logger: log.New(debugWriter{a.Logger()}, "fuse: ", 0),
+	}
+
+	// Checking modes costs a round trip a file, and refuses root nothing.
+	if allowOther || os.Geteuid() != 0 {
+		options.Options = append(options.Options, "default_permissions")
 	}
 	if readOnly {
 		options.Options = append(options.Options, "ro")

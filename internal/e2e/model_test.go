@@ -63,6 +63,7 @@ func (g generator) operation() operation {
 	xattr, id := pick(g, "user.a", "user.b", "trusted.c"), pick(g, 0, 1000, 1001, -1)
 	openFlags := pick(g, 0, unix.O_CREAT, unix.O_CREAT, unix.O_CREAT|unix.O_EXCL, unix.O_TRUNC, unix.O_APPEND, unix.O_NOFOLLOW)
 	renameFlags, xattrFlags := pick[uint](g, 0, 0, unix.RENAME_NOREPLACE, unix.RENAME_EXCHANGE), pick(g, 0, unix.XATTR_CREATE, unix.XATTR_REPLACE)
+	access := pick(g, unix.O_RDWR, unix.O_RDWR, unix.O_WRONLY)
 	allocation := pick[uint32](g, 0, unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE)
 
 	onPaths := func(name string, do func(from, to string) error) operation {
@@ -85,7 +86,7 @@ func (g generator) operation() operation {
 			return "a pipe", nil
 		}
 
-		fd, err := unix.Open(s.root+"/"+from, unix.O_RDWR|unix.O_CLOEXEC|openFlags, mode)
+		fd, err := unix.Open(s.root+"/"+from, access|unix.O_CLOEXEC|openFlags, mode)
 		if err == nil && s.held[slot] != 0 {
 			err = unix.Close(s.held[slot])
 		}

@@ -236,3 +236,35 @@ func TestEightWritersAtOnce(t *testing.T) {
 		t.Errorf("appended lines: %q, %v", lines, err)
 	}
 }
+
+func TestAPrivateMountTellsWhatCanBeRun(t *testing.T) {
+	u := newMount(t)
+	shell(t, u.mount, `printf '#!/bin/sh\necho ran' >f; if test -x f || ./f; then exit 1; fi; chmod +x f; test -x f; ./f; test -x .`)
+}
+
+func TestWritesToANewFileDropPrivilegesAndShowToReaders(t *testing.T) {
+	testenv.Root(t)
+	u := newMount(t, "--allow-other")
+
+	writer, err := os.OpenFile(u.path("f"), os.O_CREATE|os.O_WRONLY, 0o666)
+	must(t, err)
+	defer writer.Close()
+	reader, err := os.Open(u.path("f"))
+	must(t, errors.Join(err, unix.Chmod(u.path("f"), 0o6777)))
+	defer reader.Close()
+
+	for _, text := range []string{"old", "new"} {
+		_, errno := as(1000, operation{do: func(*side) (string, error) {
+			_, err := writer.WriteAt([]byte(text), 0)
+			return "", err
+		}}, nil)
+
+		got := make([]byte, len(text))
+		if _, err := reader.ReadAt(got, 0); errno != 0 || string(got) != text {
+			t.Errorf("wrote %q with errno %d, read %q with error %v", text, errno, got, err)
+		}
+	}
+	if mode := stat(t, u.path("f")).Mode & tree.PermissionBits; mode != 0o777 {
+		t.Errorf("the mode is %o", mode)
+	}
+}

@@ -42,6 +42,9 @@ func (i Info) Type() uint32 { return i.Mode & unix.S_IFMT }
 // IsDir reports whether the file is a directory.
 func (i Info) IsDir() bool { return i.Type() == unix.S_IFDIR }
 
+// IsSparse reports whether the file may have holes.
+func (i Info) IsSparse() bool { return i.allocated < i.Size }
+
 //nolint:unconvert // the fields' types differ by platform
 func infoOf(stat *unix.Stat_t) Info {
 	return Info{
@@ -146,7 +149,7 @@ func (f *File) ReadAt(buf []byte, offset int64) (done int, err error) {
 // at the file's size, if there is none.
 func (f *File) NextData(offset int64) (start, end int64) {
 	size := f.info.Size
-	if f.info.allocated >= size {
+	if !f.info.IsSparse() {
 		return offset, size
 	}
 

@@ -70,7 +70,7 @@ func BenchmarkLocal(b *testing.B) {
 
 func (l *lab) largeFile() {
 	l.fresh("big")
-	l.time("the disk: 2.2 GiB", "cat big big <(head -c 205M big) | dd of=work/limit bs=8M iflag=fullblock oflag=direct status=none; sync")
+	l.time("the disk: 2.2 GiB", "dd if=/dev/zero of=work/limit bs=8M count=282 oflag=direct status=none; sync")
 
 	l.fresh("big")
 	l.run(resticInit)
