@@ -20,7 +20,7 @@ const (
 	// A spot check reads about this share of what its sample does from the
 	// catalog's copies, and at least minCatalogCheck bytes.
 	catalogShare    = 0.25
-	minCatalogCheck = 64 << 10
+	minCatalogCheck = 24 << 10
 )
 
 // CheckOptions say how much to check. The zero value is the default spot check.

@@ -23,6 +23,8 @@ const (
 	// storeRate is the least speed, in bytes a second, at which an agent is
 	// expected to work with its own store before it answers.
 	storeRate = 256 << 10
+
+	briefReply = 64 << 10
 )
 
 var errStalled = errors.New("the agent stalled")
@@ -35,6 +37,8 @@ type call struct {
 	message, upload []byte
 	// work is how many bytes the agent moves before it answers.
 	work int
+	// brief calls move little, and share one connection.
+	brief bool
 }
 
 // A reply is the body of a successful call. It fails if the agent stalls.
@@ -108,7 +112,12 @@ func (c *Client) roundTrip(r *reply, call call, progress func()) error {
 		defer lend(request, call.upload, progress)()
 	}
 
-	r.response, err = c.transport.RoundTrip(request)
+	transport := c.transport
+	if call.brief {
+		transport = c.shared
+	}
+
+	r.response, err = transport.RoundTrip(request)
 	if _, untrusted := errors.AsType[*tls.CertificateVerificationError](err); untrusted || errors.Is(err, errWrongPin) {
 		return &remoteError{cloudio.ErrDenied, err.Error()}
 	}
@@ -174,6 +183,8 @@ func (r *reply) failure() error {
 
 // fill reads a whole reply of at most len(buf) bytes.
 func (c *Client) fill(ctx context.Context, call call, buf []byte) (int, error) {
+	call.brief = len(call.upload) == 0 && len(buf) <= briefReply
+
 	r, err := c.send(ctx, call)
 	if err != nil {
 		return 0, err

@@ -32,6 +32,7 @@ type Client struct {
 	endpoint      Endpoint
 	authorization string
 	transport     *http.Transport
+	shared        *http.Transport
 	stallLimit    time.Duration
 	meter         *cloudio.Meter
 }
@@ -41,7 +42,7 @@ var _ cloudio.Store = (*Client)(nil)
 // NewClient touches no network.
 func NewClient(endpoint Endpoint, token string) *Client {
 	return &Client{
-		endpoint: endpoint, authorization: bearer(token), transport: endpoint.transport(),
+		endpoint: endpoint, authorization: bearer(token), transport: endpoint.transport(), shared: endpoint.sharedTransport(),
 		stallLimit: stallLimit, meter: new(cloudio.Meter),
 	}
 }
@@ -111,7 +112,7 @@ func (c *Client) List(ctx context.Context, dir string, visit func(cloudio.Object
 		return err
 	}
 
-	r, err := c.send(ctx, call{method: http.MethodGet, path: listPath + "?dir=" + dir})
+	r, err := c.send(ctx, call{method: http.MethodGet, path: listPath + "?dir=" + dir, brief: true})
 	if err != nil {
 		return c.describe(ctx, "list", dir, err)
 	}
@@ -157,6 +158,7 @@ func readListing(body io.Reader, dir string, visit func(cloudio.Object) bool) er
 // Close implements cloudio.Store.
 func (c *Client) Close() error {
 	c.transport.CloseIdleConnections()
+	c.shared.CloseIdleConnections()
 	return nil
 }
 

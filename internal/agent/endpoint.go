@@ -83,3 +83,14 @@ func (e Endpoint) transport() *http.Transport {
 		ExpectContinueTimeout: continueWait, MaxResponseHeaderBytes: maxHeaders,
 	}
 }
+
+// sharedTransport speaks HTTP/2. A check is hundreds of tiny calls, whose handshakes
+// and headers would otherwise outweigh the sketches. Bulk data is faster without it.
+func (e Endpoint) sharedTransport() *http.Transport {
+	const pingAfter = 10 * time.Second
+
+	t := e.transport()
+	t.ForceAttemptHTTP2, t.HTTP2 = true, &http.HTTP2Config{SendPingTimeout: pingAfter}
+
+	return t
+}

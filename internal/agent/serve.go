@@ -62,7 +62,7 @@ func Serve(ctx context.Context, o Options) error {
 	}
 	defer server.Close()
 
-	config := &tls.Config{Certificates: []tls.Certificate{certificate}, MinVersion: tls.VersionTLS13}
+	config := &tls.Config{Certificates: []tls.Certificate{certificate}, MinVersion: tls.VersionTLS13, NextProtos: []string{"h2", "http/1.1"}}
 	failed := make(chan error, 1)
 
 	go func() { failed <- server.Serve(tls.NewListener(listener, config)) }()
