@@ -74,9 +74,13 @@ func (v arrival) directory(name tree.Name, spec tree.Spec) (uint64, error) {
 			err = syscall.ENOTDIR
 		}
 	}
-	v.a.tree.Announce(name.Dir, name.Name, n.Number)
+	v.touched(name, n.Number)
 	return n.Number, err
 }
+
+// touched announces a directory, but not its name: a process that works inside it
+// would lose its path.
+func (v arrival) touched(name tree.Name, dir uint64) { v.a.tree.Announce(name.Dir, "", dir) }
 
 // place makes anything but a directory, and gives it its name once fill has made
 // it whole.
@@ -131,17 +135,4 @@ func (v arrival) finish(ctx context.Context) (TransferResult, error) {
 		return result, cmp.Or(err, syncErr)
 	}
 	return result, cmp.Or(syncErr, err)
-}
-
-func xattrsOf(files *tree.Tree, n tree.Node) (xattrs []localfs.Xattr, err error) {
-	if n.Xattrs == 0 {
-		return nil, nil
-	}
-
-	names, err := files.Xattrs(n.Number)
-	for _, name := range names {
-		value, getErr := files.Xattr(n.Number, name)
-		xattrs, err = append(xattrs, localfs.Xattr{Name: name, Value: value}), cmp.Or(err, getErr)
-	}
-	return xattrs, err
 }

@@ -1,6 +1,7 @@
 package archive
 
 import (
+	"bytes"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -27,9 +28,11 @@ type auditMemory struct {
 func loadAuditMemory(file string, c credential) (*auditMemory, error) {
 	m := &auditMemory{file: file}
 
+	// A line of JSON, and then a line for each token that was spent since.
 	text, err := os.ReadFile(file)
+	state, since, _ := bytes.Cut(text, []byte("\n"))
 	if err == nil {
-		err = json.Unmarshal(text, m)
+		err = json.Unmarshal(state, m)
 	}
 	if err != nil && !errors.Is(err, os.ErrNotExist) {
 		return nil, fmt.Errorf("%s: %w; restore it, or remove it and accept that spent tokens are used again", file, err)
@@ -37,6 +40,9 @@ func loadAuditMemory(file string, c credential) (*auditMemory, error) {
 
 	if m.Archive != c.Archive || m.Spent == nil {
 		m = &auditMemory{file: file, Archive: c.Archive, Spent: make(map[string]int)}
+	}
+	for id := range bytes.FieldsSeq(since) {
+		m.Spent[string(id)]++
 	}
 	if c.Head.Compare(m.Head) >= 0 {
 		m.Head, m.Servers = c.Head, nil
@@ -49,7 +55,18 @@ func (m *auditMemory) save() error {
 	if err != nil {
 		return err
 	}
-	return durable.WriteFile(m.file, text)
+	return durable.WriteFile(m.file, append(text, '\n'))
+}
+
+func (m *auditMemory) spend(id string) error {
+	file, err := os.OpenFile(m.file, os.O_WRONLY|os.O_APPEND, 0)
+	if err != nil {
+		return err
+	}
+
+	m.Spent[id]++
+	_, err = file.WriteString(id + "\n")
+	return errors.Join(err, file.Sync(), file.Close())
 }
 
 // saw remembers the newest commit. An audit from a read-only place goes without.
@@ -68,12 +85,7 @@ func (m *auditMemory) take(record segment.Record) (*segment.Token, error) {
 
 	id := record.ID.String()
 	next := max(m.Spent[id], 0)
-	if next >= len(record.Tokens) {
-		return nil, nil
-	}
-
-	if m.Spent[id] = next + 1; m.save() != nil {
-		m.Spent[id] = next
+	if next >= len(record.Tokens) || m.spend(id) != nil {
 		return nil, nil
 	}
 	return &record.Tokens[next], nil

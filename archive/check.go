@@ -13,6 +13,7 @@ import (
 	"github.com/fmsrfs/fmsrfs/internal/progress"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
 	"github.com/fmsrfs/fmsrfs/internal/servers"
+	"github.com/fmsrfs/fmsrfs/internal/units"
 )
 
 const (
@@ -325,7 +326,7 @@ func (s *survey) conclude(ctx context.Context) (result CheckResult, err error) {
 
 	switch {
 	case lostSegments > 0:
-		return result, errorOf(ErrLost, "%s cannot be recovered; tell the archive's owner", counted(lostSegments, "segment"))
+		return result, errorOf(ErrLost, "%s cannot be recovered; tell the archive's owner", units.Count(lostSegments, "segment"))
 	case len(result.LostFiles) > 0:
 		return result, lostError(result.LostFiles)
 	case bad != 0:
@@ -349,7 +350,7 @@ func (s *survey) describe(server *ServerCheck, status *ServerStatus, bad bool) {
 	case s.unreachable.Has(i):
 		status.State, status.Reason = string(servers.Unreachable), "some requests failed"
 	default:
-		status.State, status.Reason = string(servers.Damaged), counted(server.MissingShards, "shard")+" missing"
+		status.State, status.Reason = string(servers.Damaged), units.Count(server.MissingShards, "shard")+" missing"
 	}
 	server.URL, server.State, server.Reason = status.URL, status.State, status.Reason
 }

@@ -217,3 +217,22 @@ func TestTheStateCommandRunsOnceForEachChange(t *testing.T) {
 		t.Errorf("the command saw %q, %v", text, err)
 	}
 }
+
+func TestTheCheckerFinishesARepairThatTakesSeveralBudgets(t *testing.T) {
+	r := newSmallRig(t)
+	r.storeAll("f", 24, 70*kib)
+	r.configure(func(c *config.Config) { c.Check.DailyBytes = 900 * kib })
+
+	r.wipe(2)
+	must(t, r.enlist(r.ctx, []RepairTarget{{Server: 2}}, segment.ServerSet(0).With(1)))
+
+	for day := range time.Duration(12) {
+		must(t, r.checker.startDay(time.Now().Add(2*day*units.Day)))
+		if err := r.checker.mend(cloudio.WithMeter(r.ctx, r.checker.meter), time.Now()); !errors.Is(err, errOverBudget) {
+			must(t, err)
+		}
+	}
+	if server := r.status().Servers[1]; server.State != "ok" {
+		t.Errorf("status: %+v", server)
+	}
+}

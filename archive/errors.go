@@ -44,11 +44,4 @@ func errorOf(kind error, format string, args ...any) error {
 	return &kindError{message: fmt.Sprintf(format, args...), kinds: []error{kind}}
 }
 
-func counted(n int64, thing string) string {
-	if n == 1 {
-		return "1 " + thing
-	}
-	return fmt.Sprintf("%d %ss", n, thing)
-}
-
 func invalid(format string, args ...any) error { return errorOf(ErrInvalid, format, args...) }

@@ -1,6 +1,7 @@
 package archive
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -13,6 +14,7 @@ import (
 	"github.com/fmsrfs/fmsrfs/internal/damage"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
 	"github.com/fmsrfs/fmsrfs/internal/tree"
+	"github.com/fmsrfs/fmsrfs/internal/units"
 )
 
 // eachFile visits the regular files in or under some paths; all if there are none.
@@ -127,5 +129,75 @@ func (a *Archive) lostFiles(ctx context.Context, paths []string, in scope) (name
 
 func lostError(files []string) error {
 	return fmt.Errorf("%w: it affects %s; bring back any server that is blank, or copy what is lost in again",
-		ErrLost, counted(int64(len(files)), "file"))
+		ErrLost, units.Count(int64(len(files)), "file"))
+}
+
+// publishLosses makes the catalog's loss rows agree with the ledger, which a
+// Recover does not keep.
+func (a *Archive) publishLosses() error {
+	known := make(map[string][]byte)
+
+	if a.ledger.Summary().Lost > 0 {
+		err := a.ledger.Each(func(id segment.ID, mark damage.Mark) error {
+			if mark.HasLoss() {
+				known[catalog.LossKey(id)] = catalog.Loss{Lost: mark.Lost, Spoilt: mark.Spoilt}.Encode()
+			}
+			return nil
+		})
+		if err != nil {
+			return err
+		}
+	}
+
+	var changes []catalog.Change
+	err := a.spool.View(func(rows cache.Rows) error {
+		return rows.Scan(catalog.LossPrefix, "", func(key string, value []byte) error {
+			if known[key] == nil {
+				changes = append(changes, catalog.Change{Key: key, Removed: true})
+			} else if bytes.Equal(known[key], value) {
+				delete(known, key)
+			}
+			return nil
+		})
+	})
+	for key, value := range known {
+		changes = append(changes, catalog.Change{Key: key, Value: value})
+	}
+
+	for _, change := range changes {
+		if err != nil {
+			break
+		}
+		err = a.spool.Update(func(u *cache.Update) error {
+			u.Apply(change)
+			return nil
+		})
+	}
+	return err
+}
+
+// spoiltFiles fails if a file went to the servers already damaged. No server is to
+// blame, so nothing else would keep a Sync from vouching for it.
+func (a *Archive) spoiltFiles(ctx context.Context) error {
+	if a.ledger.Summary().Lost == 0 {
+		return nil
+	}
+
+	spoilt := make(map[segment.ID]bool)
+	err := a.ledger.Each(func(id segment.ID, mark damage.Mark) error {
+		if len(mark.Spoilt) > 0 {
+			spoilt[id] = true
+		}
+		return nil
+	})
+	if err != nil || len(spoilt) == 0 {
+		return err
+	}
+
+	names, err := a.lostFiles(ctx, []string{"/"}, func(id segment.ID) bool { return spoilt[id] })
+	if len(names) > 0 {
+		return errorOf(ErrLost, "the local disk spoilt %s before the upload, such as %q; `fmsrfs fsck` lists what to copy in again",
+			units.Count(int64(len(names)), "file"), names[0])
+	}
+	return err
 }

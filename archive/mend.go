@@ -51,12 +51,6 @@ type mender struct {
 	failure  error
 }
 
-// storedObject is an object on one server.
-type storedObject struct {
-	server int
-	name   string
-}
-
 // mend writes the new shards, commits, and deletes the old. One segment's failure
 // does not keep the others waiting. The caller holds the maintenance turn.
 func (a *Archive) mend(ctx context.Context, what mending) (RepairResult, error) {
@@ -192,8 +186,15 @@ func (m *mender) mendSegment(ctx context.Context, record segment.Record, bad seg
 		}
 	}
 
+	// The checker starts afresh after each interruption, so it cannot afford to read
+	// what is rebuilt already. Its sweep does that.
+	verify := a.cluster.VerifyShard
+	if m.confirm {
+		verify = a.cluster.CheckPresence
+	}
+
 	for _, server := range (m.rebuilding &^ bad).Indexes() {
-		err := a.cluster.VerifyShard(ctx, record, server)
+		err := verify(ctx, record, server)
 		if isBad(err) {
 			bad = bad.With(server)
 		} else if err != nil {

@@ -7,15 +7,11 @@ import (
 	"errors"
 	"slices"
 
-	"golang.org/x/sync/errgroup"
-
 	"github.com/fmsrfs/fmsrfs/internal/blob"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
 	"github.com/fmsrfs/fmsrfs/internal/progress"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
 )
-
-const parallelDeletes = 16
 
 type locatedBlob struct {
 	id blob.ID
@@ -55,22 +51,4 @@ func (a *Archive) moveBlobs(ctx context.Context, blobs []locatedBlob) (stuck map
 		}
 	}
 	return stuck, nil
-}
-
-// deleteAll tries every object, and returns the first failure.
-func (a *Archive) deleteAll(ctx context.Context, objects []storedObject) error {
-	var group errgroup.Group
-	group.SetLimit(parallelDeletes)
-
-	advance := progress.Counter(ctx, "delete", int64(len(objects)))
-	for _, o := range objects {
-		if ctx.Err() != nil {
-			break
-		}
-		group.Go(func() error {
-			defer advance()
-			return a.pool.Servers[o.server].Delete(ctx, o.name)
-		})
-	}
-	return cmp.Or(group.Wait(), ctx.Err())
 }

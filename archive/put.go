@@ -173,7 +173,7 @@ func (p *putter) putDir(ctx context.Context, s source, parent *pendingDir) error
 	dir := parent.enter(func() {
 		xattrs, err := localfs.Xattrs(s.path)
 		p.fail(s.path, errors.Join(err, p.setMetadata(ctx, number, s.inode(), xattrs)))
-		p.a.tree.Announce(s.Dir, s.Name.Name, number)
+		p.touched(s.Name, number)
 	})
 	defer dir.release()
 

@@ -80,7 +80,7 @@ func (r *restorer) restoreDir(ctx context.Context, source string, n tree.Node, n
 	if err != nil {
 		return err
 	}
-	defer r.a.tree.Announce(name.Dir, name.Name, dir)
+	defer r.touched(name, dir)
 
 	err = r.past.EachEntry(n.Number, func(entry catalog.Entry) error {
 		child, err := r.past.Stat(entry.Inode)

@@ -9,6 +9,7 @@ import (
 
 	"github.com/fmsrfs/fmsrfs/internal/segment"
 	"github.com/fmsrfs/fmsrfs/internal/servers"
+	"github.com/fmsrfs/fmsrfs/internal/units"
 )
 
 const statusPatience = 3 * time.Second
@@ -157,7 +158,7 @@ func (a *Archive) serverStatuses() []ServerStatus {
 		case summary.Flags[i].Rebuilding:
 			condition, condition.Reason = damaged, "its repair is unfinished"
 		case summary.Shards[i] > 0:
-			condition, condition.Reason = damaged, counted(summary.Shards[i], "shard")+" missing or damaged"
+			condition, condition.Reason = damaged, units.Count(summary.Shards[i], "shard")+" missing or damaged"
 		case summary.Flags[i].Catalog:
 			condition, condition.Reason = damaged, "its copy of the catalog is incomplete"
 		}

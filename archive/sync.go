@@ -153,31 +153,6 @@ func (a *Archive) flush(ctx context.Context) error {
 	}
 }
 
-// hurry ends the pause between attempts, and returns the last attempt that began.
-func (u *uploader) hurry() uint64 {
-	u.mu.Lock()
-	defer u.mu.Unlock()
-
-	if !u.running {
-		select {
-		case u.wake <- struct{}{}:
-		default:
-		}
-	}
-	return u.attempt
-}
-
-// failed returns the last attempt that has ended, and why.
-func (u *uploader) failed() (uint64, error) {
-	u.mu.Lock()
-	defer u.mu.Unlock()
-
-	if u.running {
-		return u.attempt - 1, u.failure
-	}
-	return u.attempt, u.failure
-}
-
 // flushQuietly sends on what nobody syncs.
 func (a *Archive) flushQuietly(ctx context.Context) {
 	ticker := time.NewTicker(flushInterval)

@@ -1,6 +1,7 @@
 package archive
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -10,8 +11,11 @@ import (
 	"sync/atomic"
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
+	"github.com/fmsrfs/fmsrfs/internal/localfs"
 	"github.com/fmsrfs/fmsrfs/internal/progress"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
+	"github.com/fmsrfs/fmsrfs/internal/tree"
+	"github.com/fmsrfs/fmsrfs/internal/units"
 )
 
 // TransferResult is what a Put or Get moved.
@@ -82,9 +86,9 @@ func (t *transfer) result() (TransferResult, error) {
 
 	switch {
 	case t.lost:
-		return result, fmt.Errorf("%w: %s not copied; `fmsrfs fsck --full` shows the damage", ErrLost, counted(int64(len(t.failed)), "file"))
+		return result, fmt.Errorf("%w: %s not copied; `fmsrfs fsck --full` shows the damage", ErrLost, units.Count(int64(len(t.failed)), "file"))
 	case len(t.failed) > 0:
-		return result, fmt.Errorf("%s not copied; remove the cause, and run the command again", counted(int64(len(t.failed)), "file"))
+		return result, fmt.Errorf("%s not copied; remove the cause, and run the command again", units.Count(int64(len(t.failed)), "file"))
 	}
 	return result, nil
 }
@@ -114,4 +118,17 @@ func (d *pendingDir) release() {
 		d.finish()
 		d.parent.release()
 	}
+}
+
+func xattrsOf(files *tree.Tree, n tree.Node) (xattrs []localfs.Xattr, err error) {
+	if n.Xattrs == 0 {
+		return nil, nil
+	}
+
+	names, err := files.Xattrs(n.Number)
+	for _, name := range names {
+		value, getErr := files.Xattr(n.Number, name)
+		xattrs, err = append(xattrs, localfs.Xattr{Name: name, Value: value}), cmp.Or(err, getErr)
+	}
+	return xattrs, err
 }

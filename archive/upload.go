@@ -302,3 +302,28 @@ func (u *uploader) commit(ctx context.Context, uploads []*upload) error {
 	maps.DeleteFunc(u.uploaded, func(batch uint64, _ segment.Record) bool { return batch <= through })
 	return err
 }
+
+// hurry ends the pause between attempts, and returns the last attempt that began.
+func (u *uploader) hurry() uint64 {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+
+	if !u.running {
+		select {
+		case u.wake <- struct{}{}:
+		default:
+		}
+	}
+	return u.attempt
+}
+
+// failed returns the last attempt that has ended, and why.
+func (u *uploader) failed() (uint64, error) {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+
+	if u.running {
+		return u.attempt - 1, u.failure
+	}
+	return u.attempt, u.failure
+}

@@ -130,9 +130,12 @@ func (s *Spool) Changes(b Batch) (catalog.Batch, error) {
 // that the local disk has spoilt since they were written.
 func (s *Spool) ReadSegment(b Batch, data []byte) (spoilt []segment.Range, err error) {
 	// A file that is gone or cut short will not mend, and must not hold up the rest.
-	if err = readAt(s.disk, b.segmentName(), 0, data); errors.Is(err, fs.ErrNotExist) {
+	// What data held before is somebody's plaintext, and must not stand in for it.
+	if err = readAt(s.disk, b.segmentName(), 0, data); errors.Is(err, fs.ErrNotExist) || errors.Is(err, io.EOF) {
 		clear(data)
-	} else if err != nil && !errors.Is(err, io.EOF) {
+		err = readAt(s.disk, b.segmentName(), 0, data)
+	}
+	if err != nil && !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, io.EOF) {
 		return nil, fmt.Errorf("%w; if the disk cannot read it, delete that file to give up its content", err)
 	}
 

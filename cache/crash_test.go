@@ -292,3 +292,18 @@ func FuzzRecord(f *testing.F) {
 		}
 	})
 }
+
+func TestASegmentThatIsCutShortNeverPassesOnTheBuffersOldBytes(t *testing.T) {
+	disk := Directory(t.TempDir())
+	spool := openSpool(t, newIndex(t), disk)
+	must(t, errors.Join(step(spool, 1), step(spool, 2), spool.Close()))
+
+	closed, _ := spool.Closed(0, 1)
+	must(t, os.Truncate(disk.path(closed[0].segmentName()), 800))
+
+	data := bytes.Repeat([]byte("secret!"), 200)
+	spoilt, err := spool.ReadSegment(closed[0], data)
+	if err != nil || fmt.Sprint(spoilt) != "[{700 1400}]" || bytes.Contains(data, []byte("secret")) {
+		t.Errorf("got %v, %v, or old bytes", spoilt, err)
+	}
+}

@@ -126,8 +126,8 @@ func (r Rows) Point(number uint64) (catalog.Point, error) {
 	return decodeRow(r, catalog.Key(catalog.PointPrefix, number), catalog.DecodePoint)
 }
 
-// Horizon returns the oldest point that gc has kept; the zero Point before any gc.
-func (r Rows) Horizon() (catalog.Point, error) {
+// horizon returns the oldest point that gc has kept; the zero Point before any gc.
+func (r Rows) horizon() (catalog.Point, error) {
 	number, err := r.Number(catalog.HorizonKey)
 	if err != nil || number == 0 {
 		return catalog.Point{}, err

@@ -68,7 +68,7 @@ func (s *Spool) View(read func(Rows) error) error {
 func (s *Spool) ViewAt(batch uint64, read func(Rows) error) error {
 	return s.view(func(base *Snapshot) error {
 		// Rows that gc has pruned would read as holes and missing names.
-		horizon, err := Rows{liveRows{s.overlay, base}}.Horizon()
+		horizon, err := Rows{liveRows{s.overlay, base}}.horizon()
 		if err != nil {
 			return err
 		}

@@ -36,6 +36,8 @@ type Options struct {
 	ReadOnly bool
 	// AllowOther lets other users in, as far as the files' modes do.
 	AllowOther bool
+	// NoExec keeps the files from being run as programs.
+	NoExec bool
 	// At mounts a past point, read-only.
 	At archive.Point
 }
@@ -74,6 +76,9 @@ func Mount(a *archive.Archive, dir string, o Options) (*Mounted, error) {
 	m := &Mounted{dir: dir, done: make(chan struct{})}
 
 	options := fuseOptions(a, o.AllowOther, o.ReadOnly || files.Writable() != nil)
+	if o.NoExec {
+		options.Options = append(options.Options, "noexec")
+	}
 	if m.server, err = fuse.NewServer(system, dir, options); err != nil {
 		return nil, mountError(dir, o, err)
 	}

@@ -2,7 +2,7 @@
 //
 // Calls that can hang in the kernel run on goroutines of their own, so that a
 // dead mount does not hold the caller past its context. The one exception is
-// copying an object into the page cache, after its file was created.
+// writing an object's bytes, which are the caller's, after its file was created.
 package dir
 
 import (

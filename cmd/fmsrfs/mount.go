@@ -56,6 +56,7 @@ With --at, the mount is read-only and can stand beside the live one.`,
 	flags.BoolVarP(&f.foreground, "foreground", "f", false, "stay in the foreground, and log to standard error")
 	flags.BoolVar(&request.Options.ReadOnly, "read-only", false, "refuse changes")
 	flags.BoolVar(&request.Options.AllowOther, "allow-other", false, "let other users in, as far as the files' permissions allow")
+	flags.BoolVar(&request.Options.NoExec, "noexec", false, "keep the files from being run as programs")
 	addAtFlag(flags, &request.Options.At)
 	flags.Var(sizeFlag(&request.CacheSize, config.MinCacheSize), "cache-size", "local disk for data that has been read")
 	flags.Var(sizeFlag(&request.SpoolSize, config.MinSpoolSize), "spool-size", "local disk for data not yet uploaded")

@@ -13,13 +13,13 @@ const helperUsage = "usage: mount.fmsrfs HOME DIR [-o OPTION,...]"
 var (
 	// helperFlags are the options that are flags of the mount command too.
 	helperFlags = []string{
-		"read-only", "allow-other", "at", "cache-size", "spool-size", "idle-after", "check-every", "listen", "verbose",
+		"read-only", "allow-other", "noexec", "at", "cache-size", "spool-size", "idle-after", "check-every", "listen", "verbose",
 	}
 
 	// ignoredOptions are for mount(8) itself, or are what a FUSE mount does anyway.
 	ignoredOptions = []string{
 		"defaults", "rw", "auto", "noauto", "nofail", "-netdev", "user", "users", "nouser", "owner", "group", "comment",
-		"dev", "nodev", "suid", "nosuid", "exec", "noexec", "async", "default-permissions",
+		"dev", "nodev", "suid", "nosuid", "exec", "async", "default-permissions",
 		"atime", "noatime", "relatime", "norelatime", "diratime", "nodiratime", "lazytime", "nolazytime",
 	}
 )

@@ -37,7 +37,7 @@ func (h *host) get(ctx context.Context, request TransferRequest) (archive.Transf
 	if dir := h.mountReached(ctx, request); dir != "" {
 		dest, inside := Below(dir, resolveOutside(h.mountPoints(), request.Local))
 		if m := h.daemon.mounts.find(dir); inside && m != nil && m.writable {
-			return h.archive.Restore(ctx, request.Archived, dest, request.At)
+			return h.restore(ctx, request, dest)
 		}
 
 		return archive.TransferResult{}, fmt.Errorf(
@@ -46,6 +46,18 @@ func (h *host) get(ctx context.Context, request TransferRequest) (archive.Transf
 	}
 
 	return h.archive.Get(ctx, request.Archived, request.Local, request.At)
+}
+
+// restore succeeds once all is delivered, as any get does, and names the servers
+// that did not take part.
+func (h *host) restore(ctx context.Context, request TransferRequest, dest string) (archive.TransferResult, error) {
+	result, err := h.archive.Restore(ctx, request.Archived, dest, request.At)
+	if errors.Is(err, archive.ErrDegraded) {
+		h.archive.Logger().Warn(err)
+		return result, nil
+	}
+
+	return result, err
 }
 
 // mountReached returns the mount into which a get would write, if any.

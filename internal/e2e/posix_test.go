@@ -240,6 +240,9 @@ func TestEightWritersAtOnce(t *testing.T) {
 func TestAPrivateMountTellsWhatCanBeRun(t *testing.T) {
 	u := newMount(t)
 	shell(t, u.mount, `printf '#!/bin/sh\necho ran' >f; if test -x f || ./f; then exit 1; fi; chmod +x f; test -x f; ./f; test -x .`)
+
+	u.remount(0, "--noexec")
+	shell(t, u.mount, `if ./f; then exit 1; fi`)
 }
 
 func TestWritesToANewFileDropPrivilegesAndShowToReaders(t *testing.T) {

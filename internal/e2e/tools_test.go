@@ -149,3 +149,15 @@ func TestAFollowersMountShowsNewCommits(t *testing.T) {
 		})
 	}
 }
+
+func TestRestoringKeepsTheWorkingDirectoryAndNeedsNotEveryServer(t *testing.T) {
+	u := newMount(t)
+	shell(t, u.mount, "mkdir p; echo old >p/f")
+	commit := strconv.FormatUint(result[archive.SyncResult](u, 0, "sync").Commit, 10)
+	must(t, os.RemoveAll(u.servers[3]))
+
+	got := shell(t, u.path("p"), `rm f; FMSRFS_HOME=$1 "$2" get --at "$3" p/f f &>/dev/null; env pwd -P; cat f`, u.home, program, commit)
+	if want := u.path("p") + "\nold\n"; got != want {
+		t.Errorf("got %q, want %q", got, want)
+	}
+}

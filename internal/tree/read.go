@@ -4,13 +4,9 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"sync"
-	"syscall"
 
 	"github.com/fmsrfs/fmsrfs/cache"
-	"github.com/fmsrfs/fmsrfs/internal/blob"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
-	"github.com/fmsrfs/fmsrfs/internal/content"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
 )
 
@@ -107,94 +103,4 @@ func (f *File) fill(ctx context.Context, buf []byte, offset int64, extents []cat
 
 	clear(buf[filled:])
 	return nil
-}
-
-// NextData returns the first offset from the given one on that is not in a hole.
-func (f *File) NextData(ctx context.Context, offset int64) (int64, error) {
-	return f.seek(ctx, offset, func(rows cache.Rows, n Node) (int64, error) {
-		extents, err := extentsIn(rows, f.number, offset, n.Size, 1)
-		if len(extents) == 0 {
-			return 0, cmp.Or(err, error(syscall.ENXIO))
-		}
-		return max(offset, extents[0].Start), err
-	})
-}
-
-// NextHole returns the first offset from the given one on that is in a hole. The
-// end of the file counts as one.
-func (f *File) NextHole(ctx context.Context, offset int64) (int64, error) {
-	return f.seek(ctx, offset, func(rows cache.Rows, n Node) (int64, error) {
-		if n.Stored == n.Size && !n.Excess {
-			return n.Size, nil
-		}
-
-		err := rows.Extents(f.number, offset, func(e catalog.Extent) error {
-			if e.Start > offset {
-				return cache.ErrStop
-			}
-			offset = e.End
-			return nil
-		})
-		return min(offset, n.Size), err
-	})
-}
-
-func (f *File) seek(ctx context.Context, offset int64, find func(cache.Rows, Node) (int64, error)) (found int64, err error) {
-	if err := f.Flush(ctx); err != nil {
-		return 0, err
-	}
-
-	err = f.tree.viewNode(f.number, func(rows cache.Rows, n Node) (err error) {
-		if offset < 0 || offset >= n.Size {
-			return syscall.ENXIO
-		}
-		found, err = find(rows, n)
-		return err
-	})
-	return found, err
-}
-
-const (
-	// The kernel sends reads out of order, so near enough counts as sequential.
-	sequentialSlack = 2 << 20
-	// Prefetching starts after this much, which one small read never reaches.
-	minStreak = 512 << 10
-	maxAhead  = 32 << 20
-)
-
-// readAhead follows a sequential reader.
-type readAhead struct {
-	mu      sync.Mutex
-	next    int64 // where the reader is
-	streak  int64 // bytes that it has read in a row
-	covered int64 // where the prefetched extents end
-}
-
-// prefetch keeps ahead of a reader by a distance that grows with its streak.
-func (f *File) prefetch(start, end int64) {
-	a := &f.ahead
-	a.mu.Lock()
-	defer a.mu.Unlock()
-
-	if start < a.next-sequentialSlack || start > a.next+sequentialSlack {
-		a.next, a.streak, a.covered = start, 0, 0
-	}
-	a.streak += max(end-max(a.next, start), 0)
-	a.next, a.covered = max(a.next, end), max(a.covered, end)
-
-	for a.streak >= minStreak && a.covered < a.next+min(4*a.streak, maxAhead) {
-		extents, reached, size, err := f.extents(a.covered, a.covered+content.RunSize)
-		if err != nil || a.covered >= size {
-			return
-		}
-
-		ids := make([]blob.ID, len(extents))
-		for i, e := range extents {
-			ids[i] = e.Blob
-		}
-		if !f.tree.content.Prefetch(ids, a.streak) {
-			return
-		}
-		a.covered = reached
-	}
 }
