@@ -104,9 +104,8 @@ func (l *lab) atSize(size string, compare bool) string {
 
 	// The comparison is slow, so later rounds verify the shards only.
 	if l.run("fmsrfs fsck --full"); compare {
-		l.run("fmsrfs mount work/mount")
-		l.time(size+": compare through a mount", "diff -r input work/mount/input")
-		l.unmount(size + ": compare through a mount")
+		l.time(size+": get", "fmsrfs get input work/out; sync")
+		l.run("diff -r input work/out")
 	}
 	return fmt.Sprintf("| %s | %.1f MiB | %d bytes | %.1f MiB |", size, float64(index)/mib, commit, float64(check.BytesRead)/mib)
 }
