@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/fmsrfs/fmsrfs/cache"
+	"github.com/fmsrfs/fmsrfs/internal/catalog"
 	"github.com/fmsrfs/fmsrfs/internal/config"
 	"github.com/fmsrfs/fmsrfs/internal/faults"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
@@ -247,4 +248,22 @@ func TestAMendedRecordIsDurableBeforeItsMarkIsCleared(t *testing.T) {
 	if dirty.Load() || r.ledger.Summary().Unwritten != 0 {
 		t.Errorf("unsynced: %v, with %+v", dirty.Load(), r.ledger.Summary())
 	}
+}
+
+func TestACommitOnTooFewServersReleasesNothing(t *testing.T) {
+	r := newRig(t)
+	for _, store := range r.faults[:2] {
+		store.Before(faults.Only(faults.Put, catalog.LogDir, faults.Fail(faults.ErrInjected)))
+	}
+	want := files{"f": r.store("f", 100*kib)}
+
+	result, err := r.Sync(r.ctx)
+	if wantError(t, err, segment.ErrTooFewServers); result.PendingBytes < 100*kib || result.Commit != 1 {
+		t.Errorf("got %+v", result)
+	}
+
+	r.reopen()
+	r.sync()
+	r.wipe(3, 4)
+	r.follower().verify(want)
 }
