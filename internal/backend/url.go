@@ -45,6 +45,12 @@ func Normalize(url string) (string, error) {
 		return "", err
 	}
 
+	// An escape or the working directory can bring in what no URL may hold, and
+	// the normal form is what later runs must open.
+	if _, err := parse(p.String()); err != nil {
+		return "", err
+	}
+
 	return p.String(), nil
 }
 

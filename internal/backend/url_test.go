@@ -127,6 +127,7 @@ func FuzzNormalize(f *testing.F) {
 	for text := range refusals {
 		f.Add(text)
 	}
+	f.Add("file:/%000")
 
 	f.Fuzz(func(t *testing.T, text string) {
 		once, err := Normalize(text)
