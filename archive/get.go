@@ -12,19 +12,14 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/fmsrfs/fmsrfs/internal/blob"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
-	"github.com/fmsrfs/fmsrfs/internal/content"
 	"github.com/fmsrfs/fmsrfs/internal/localfs"
 	"github.com/fmsrfs/fmsrfs/internal/progress"
 	"github.com/fmsrfs/fmsrfs/internal/tree"
 )
 
-// Enough requests are in flight to hide a distant server's latency.
-const (
-	parallelFiles = 16
-	parallelRuns  = 12
-)
+// parallelFiles keeps enough requests in flight to hide a distant server's latency.
+const parallelFiles = 16
 
 // Get makes the local path dest a copy of the archive's file or tree src, with its
 // metadata. Names that only dest has are kept. It follows no symbolic link below
@@ -200,86 +195,6 @@ func (g *getter) getFile(ctx context.Context, t target) error {
 		g.transfer.files.Add(1)
 	}
 	return err
-}
-
-func (g *getter) getContent(ctx context.Context, t target, name string) (err error) {
-	file, err := g.files.Open(t.Number)
-	if err != nil {
-		return err
-	}
-	defer file.Close(ctx)
-
-	if err := file.Flush(ctx); err != nil {
-		return err
-	}
-	local, err := t.dir.Create(name)
-	if err != nil {
-		return err
-	}
-
-	size, err := g.copyExtents(ctx, file, local)
-	if err == nil && size < t.Size {
-		err = local.Truncate(t.Size) // it ends in a hole
-	}
-	return errors.Join(err, local.Close())
-}
-
-// copyExtents returns where the last one ends.
-func (g *getter) copyExtents(ctx context.Context, file *tree.File, local *os.File) (end int64, err error) {
-	group, ctx := errgroup.WithContext(ctx)
-
-	err = file.EachExtents(func(extents []catalog.Extent) error {
-		for len(extents) > 0 {
-			run := leadingRun(extents)
-			extents, end = extents[len(run):], run[len(run)-1].End
-
-			select {
-			case g.runs <- struct{}{}:
-			case <-ctx.Done():
-				return ctx.Err()
-			}
-			group.Go(func() error {
-				defer func() { <-g.runs }()
-				return g.copyRun(ctx, run, local)
-			})
-		}
-		return nil
-	})
-	return end, cmp.Or(group.Wait(), err)
-}
-
-func leadingRun(extents []catalog.Extent) []catalog.Extent {
-	size := int64(0)
-	for i, e := range extents {
-		if size += e.End - e.Start; size >= content.RunSize {
-			return extents[:i+1]
-		}
-	}
-	return extents
-}
-
-func (g *getter) copyRun(ctx context.Context, run []catalog.Extent, local *os.File) error {
-	ids := make([]blob.ID, len(run))
-	for i, e := range run {
-		ids[i] = e.Blob
-	}
-
-	if start, end := run[0].Start, run[len(run)-1].End; end-start >= content.RunSize {
-		defer localfs.StartWriteback(local, start, end)
-	}
-
-	return g.a.content.ReadEach(ctx, ids, func(i int, data []byte, err error) error {
-		g.files.Activity.Touch()
-
-		if err == nil {
-			data, err = tree.Bytes(run[i], data)
-		}
-		if err == nil {
-			_, err = local.WriteAt(data, run[i].Start)
-			g.advance(ctx, int64(len(data)))
-		}
-		return err
-	})
 }
 
 func (g *getter) setMetadata(t target, dir *localfs.Dir, name string) error {

@@ -9,7 +9,8 @@ import (
 	"github.com/fmsrfs/fmsrfs/cloudio"
 )
 
-const bounceSize = 1 << 20
+// bounceSize takes one chunk's share of a long read in one go.
+const bounceSize = 1536 << 10
 
 // A read that has to wait goes through one of these, so that it can be
 // abandoned without leaving the caller's buffer in the kernel's hands.

@@ -20,21 +20,26 @@ const (
 // go. It keeps large reads out of the caches. visit gets a blob's content, valid
 // for that call only, or the reason why there is none.
 func (s *Store) ReadEach(ctx context.Context, ids []blob.ID, visit func(i int, content []byte, err error) error) error {
+	return s.eachSealed(ctx, ids, false, func(i int, sealed []byte) error {
+		return s.openOrLoad(ctx, ids[i], sealed, func(content []byte, err error) error { return visit(i, content, err) })
+	})
+}
+
+// openOrLoad tries harder if sealed is not the blob.
+func (s *Store) openOrLoad(ctx context.Context, id blob.ID, sealed []byte, visit func([]byte, error) error) error {
 	plain := blob.Borrow()
 	defer plain.Release()
 
-	return s.eachSealed(ctx, ids, false, func(i int, sealed []byte) error {
-		if content, err := s.Sealer.Open(plain.Bytes, ids[i], sealed); err == nil {
-			return visit(i, content, nil)
-		}
+	if content, err := s.Sealer.Open(plain.Bytes, id, sealed); err == nil {
+		return visit(content, nil)
+	}
 
-		content, err := s.load(ctx, ids[i], false)
-		if err != nil {
-			return visit(i, nil, err)
-		}
-		defer content.Release()
-		return visit(i, content.Bytes, nil)
-	})
+	content, err := s.load(ctx, id, false)
+	if err != nil {
+		return visit(nil, err)
+	}
+	defer content.Release()
+	return visit(content.Bytes, nil)
 }
 
 // Prefetch starts to bring blobs into memory. It is false, and does nothing, when

@@ -82,7 +82,7 @@ func (d *Dir) Place(name string, build func(temporary string) error) error {
 }
 
 // Create makes a new regular file.
-func (d *Dir) Create(name string) (*os.File, error) {
+func (d *Dir) Create(name string) (*Writer, error) {
 	var fd int
 	err := retry("create", d.Path(name), func() (err error) {
 		fd, err = unix.Openat(d.fd, name, unix.O_WRONLY|unix.O_CREAT|unix.O_EXCL|unix.O_CLOEXEC, privateFile)
@@ -91,7 +91,7 @@ func (d *Dir) Create(name string) (*os.File, error) {
 	if err != nil {
 		return nil, err
 	}
-	return os.NewFile(uintptr(fd), d.Path(name)), nil
+	return &Writer{file: os.NewFile(uintptr(fd), d.Path(name))}, nil
 }
 
 // Symlink makes a symbolic link.

@@ -10,8 +10,13 @@ func (d *Dir) mknod(name string, mode uint32, device int) error {
 	return unix.Mknodat(d.fd, name, mode, device)
 }
 
-// StartWriteback has the disk take a range now, while the next one is fetched,
-// and not all at the end. It is only advice.
-func StartWriteback(file *os.File, start, end int64) {
-	_ = unix.SyncFileRange(int(file.Fd()), start, end-start, unix.SYNC_FILE_RANGE_WRITE)
+// setDirect turns the page cache off or on for a file, and reports whether it could.
+func setDirect(file *os.File, direct bool) bool {
+	flags := 0
+	if direct {
+		flags = unix.O_DIRECT
+	}
+
+	_, err := unix.FcntlInt(file.Fd(), unix.F_SETFL, flags)
+	return err == nil
 }

@@ -1,13 +1,10 @@
 package tree
 
 import (
-	"cmp"
 	"context"
-	"fmt"
 
 	"github.com/fmsrfs/fmsrfs/cache"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
-	"github.com/fmsrfs/fmsrfs/internal/segment"
 )
 
 // extents returns the first stored extents that overlap a range, clipped to it
@@ -45,14 +42,6 @@ func (f *File) EachExtents(visit func([]catalog.Extent) error) error {
 	return nil
 }
 
-// Bytes returns the part of a blob's content that an extent maps.
-func Bytes(e catalog.Extent, content []byte) ([]byte, error) {
-	if end := e.Skip + e.End - e.Start; end <= int64(len(content)) {
-		return content[e.Skip:end], nil
-	}
-	return nil, fmt.Errorf("%w: blob %s is shorter than its extent", segment.ErrLost, e.Blob)
-}
-
 // ReadAt fills buf, or as much as the file has from offset on. It never returns
 // fewer bytes for any other reason.
 func (f *File) ReadAt(ctx context.Context, buf []byte, offset int64) (int, error) {
@@ -86,14 +75,7 @@ func (f *File) fill(ctx context.Context, buf []byte, offset int64, extents []cat
 	filled := int64(0)
 
 	for _, e := range extents {
-		var part []byte
-		var short error
-
-		err := f.tree.content.Read(ctx, e.Blob, func(content []byte) {
-			part, short = Bytes(e, content)
-			copy(buf[e.Start-offset:], part)
-		})
-		if err = cmp.Or(err, short); err != nil {
+		if err := f.tree.content.ReadExtent(ctx, e, buf[e.Start-offset:e.End-offset]); err != nil {
 			return err
 		}
 
