@@ -197,5 +197,6 @@ func (x *Index) reset() error {
 	x.head, x.applied = catalog.Head{}, 0
 	x.mu.Unlock()
 
+	defer x.readers.retire()
 	return x.db.DropPrefix([]byte(currentTable), []byte(historyTable))
 }

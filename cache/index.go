@@ -45,6 +45,8 @@ type Index struct {
 	dir   string
 	space *Space
 
+	readers readers
+
 	applying sync.Mutex // admits one batch at a time, and guards torn
 	torn     bool       // the last attempt to apply a batch failed
 
@@ -173,6 +175,8 @@ func (x *Index) Verify() error {
 
 // Close closes the index.
 func (x *Index) Close() error {
+	x.readers.retire()
+
 	// Closing writes a table through a mapping, which on a full disk is a SIGBUS.
 	// All writes are synced, so leaving the files as they are loses nothing.
 	if err := x.space.forIndex(0); err != nil {
@@ -208,6 +212,7 @@ func (x *Index) write(size int, fill func(*badger.WriteBatch) error) error {
 		return err
 	}
 	defer x.space.measureIndex(x.dir)
+	defer x.readers.retire()
 
 	batch := x.db.NewWriteBatch()
 	defer batch.Cancel()

@@ -12,14 +12,14 @@ import (
 // Snapshot is the index at one moment. It holds no lock, so it suits long scans.
 // It serves one goroutine.
 type Snapshot struct {
-	db  *badger.DB
-	txn *badger.Txn
+	index  *Index
+	reader *reader
 
 	absent string // the last key not found; making a name asks for it more than once
 }
 
 // Snapshot returns the index as it is now.
-func (x *Index) Snapshot() *Snapshot { return &Snapshot{db: x.db, txn: x.db.NewTransaction(false)} }
+func (x *Index) Snapshot() *Snapshot { return &Snapshot{index: x, reader: x.readers.acquire(x.db)} }
 
 // WholeSnapshot returns the index as it is between two batches, and the number of
 // the last one in it.
@@ -34,20 +34,19 @@ func (x *Index) WholeSnapshot() (*Snapshot, uint64, error) {
 }
 
 // lazySnapshot starts only when it is first read, which most updates never need.
-func (x *Index) lazySnapshot() *Snapshot { return &Snapshot{db: x.db} }
+func (x *Index) lazySnapshot() *Snapshot { return &Snapshot{index: x} }
 
 func (s *Snapshot) view() *badger.Txn {
-	if s.txn == nil {
-		s.txn = s.db.NewTransaction(false)
+	if s.reader == nil {
+		s.reader = s.index.readers.acquire(s.index.db)
 	}
-	return s.txn
+	return s.reader.txn
 }
 
 // Close releases the snapshot.
 func (s *Snapshot) Close() {
-	if s.txn != nil {
-		s.txn.Discard()
-	}
+	s.reader.release()
+	s.reader = nil
 }
 
 // Rows returns the current rows.

@@ -46,6 +46,7 @@ type Spool struct {
 	settling sync.Mutex // one settle or Release at a time
 
 	mu        sync.RWMutex // guards the fields below, and makes each Update atomic
+	update    Update       // the one under way; its memory serves the next
 	overlay   *overlay
 	batches   []*Batch // in order; the last may be open
 	bySegment map[segment.ID]uint64

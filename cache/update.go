@@ -8,7 +8,8 @@ import (
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
 )
 
-// Update is one atomic operation on the catalog. It reads its own changes.
+// Update is one atomic operation on the catalog. It reads its own changes, and
+// must not be kept.
 type Update struct {
 	Rows
 
@@ -41,7 +42,9 @@ func (s *Spool) Update(change func(*Update) error) error {
 	base := s.index.lazySnapshot()
 	defer base.Close()
 
-	u := &Update{Rows: Rows{liveRows{s.overlay, base}}, spool: s}
+	u := &s.update
+	*u = Update{Rows: Rows{liveRows{s.overlay, base}}, spool: s, changes: u.changes[:0], undo: u.undo[:0]}
+
 	err := change(u)
 	if err == nil && (len(u.changes) > 0 || u.sealed != nil) {
 		err = u.journal()
