@@ -8,7 +8,6 @@ import (
 	"io"
 	"os"
 	"path/filepath"
-	"runtime"
 	"syscall"
 
 	"golang.org/x/sync/errgroup"
@@ -17,6 +16,7 @@ import (
 	"github.com/fmsrfs/fmsrfs/internal/blob"
 	"github.com/fmsrfs/fmsrfs/internal/buffer"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
+	"github.com/fmsrfs/fmsrfs/internal/cores"
 	"github.com/fmsrfs/fmsrfs/internal/localfs"
 	"github.com/fmsrfs/fmsrfs/internal/progress"
 	"github.com/fmsrfs/fmsrfs/internal/tree"
@@ -101,7 +101,7 @@ func (p *putter) run(ctx context.Context, src, dest string, info localfs.Info) e
 
 	workers, ctx := errgroup.WithContext(ctx)
 	p.queue = make(chan queuedFile, queuedFiles)
-	for range 2 * runtime.GOMAXPROCS(0) {
+	for range 2 * cores.Count() {
 		workers.Go(func() error { return p.work(ctx) })
 	}
 

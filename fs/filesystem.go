@@ -22,6 +22,9 @@ const (
 
 	blockSize = 4096
 	statBlock = 512
+	// bestIO sizes the buffer that cp maps for each file. A larger one copies large
+	// files no faster, and small ones more slowly.
+	bestIO = 256 << 10
 	// freeSpace is what statfs reports, since clouds state no capacity.
 	freeSpace = 1 << 50
 )
@@ -108,7 +111,7 @@ func fillAttr(attr *fuse.Attr, n tree.Node) {
 	*attr = fuse.Attr{
 		Ino: n.Number, Mode: n.Mode, Nlink: n.Links, Rdev: n.Device, Owner: fuse.Owner{Uid: n.UID, Gid: n.GID},
 		Size: uint64(n.Size), Blocks: uint64((n.Stored + blockSize - 1) / blockSize * (blockSize / statBlock)),
-		Blksize: maxIO,
+		Blksize: bestIO,
 	}
 	if n.IsDir() {
 		attr.Size, attr.Blksize = blockSize, blockSize

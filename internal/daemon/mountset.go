@@ -15,8 +15,12 @@ import (
 	"github.com/fmsrfs/fmsrfs/archive"
 	"github.com/fmsrfs/fmsrfs/fs"
 	"github.com/fmsrfs/fmsrfs/internal/control"
+	"github.com/fmsrfs/fmsrfs/internal/cores"
 	"github.com/fmsrfs/fmsrfs/internal/health"
 )
+
+// go-fuse has a reader for each core up to this many, and a few more.
+const maxReaders, spareReaders = 16, 2
 
 // mount is one mount point, with its health page if it has one.
 type mount struct {
@@ -103,6 +107,9 @@ func (s *mountSet) add(request MountRequest) (pageURL string, err error) {
 		m.closePage()
 		return "", err
 	}
+
+	// Not sooner: go-fuse keeps a reader of /dev/fuse for each processor that it sees.
+	cores.AllowForWaiting(min(cores.Count(), maxReaders) + spareReaders)
 
 	s.mu.Lock()
 	s.byDir[request.Dir] = m

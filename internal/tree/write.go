@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"io"
-	"runtime"
 	"sync"
 	"syscall"
 	"time"
@@ -13,6 +12,7 @@ import (
 	"github.com/fmsrfs/fmsrfs/internal/buffer"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
 	"github.com/fmsrfs/fmsrfs/internal/content"
+	"github.com/fmsrfs/fmsrfs/internal/cores"
 )
 
 const (
@@ -132,7 +132,7 @@ func (f *File) storeSpan(ctx context.Context, s span, how storing) (stored int, 
 
 func (t *Tree) prepare(pieces [][]byte) []*content.Blob {
 	blobs := make([]*content.Blob, len(pieces))
-	workers := min(len(pieces), runtime.GOMAXPROCS(0))
+	workers := min(len(pieces), cores.Count())
 
 	share := func(worker int) {
 		for i := worker; i < len(pieces); i += workers {
