@@ -4,7 +4,6 @@ package s3
 import (
 	"cmp"
 	"context"
-	"crypto/md5"
 	"encoding/base64"
 	"errors"
 	"net/http"
@@ -18,6 +17,7 @@ import (
 	"github.com/minio/minio-go/v7/pkg/s3utils"
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
+	"github.com/fmsrfs/fmsrfs/cloudio/internal/digest"
 	"github.com/fmsrfs/fmsrfs/cloudio/internal/lend"
 	"github.com/fmsrfs/fmsrfs/cloudio/internal/report"
 	"github.com/fmsrfs/fmsrfs/cloudio/internal/web"
@@ -132,15 +132,15 @@ func (s *store) Put(ctx context.Context, name string, data []byte) error {
 
 	// This has the server refuse an upload that was damaged on its way. Buckets
 	// with Object Lock demand it, and it spares signing the payload.
-	sum := md5.Sum(data)
-	digest := base64.StdEncoding.EncodeToString(sum[:])
+	sum := digest.MD5(data)
+	encoded := base64.StdEncoding.EncodeToString(sum[:])
 	options := minio.PutObjectOptions{ContentType: "application/octet-stream", DisableContentSha256: true}
 
 	loan := lend.New(data)
 	defer loan.Recall()
 
 	err := s.call(ctx, func(ctx context.Context, c *minio.Core) error {
-		_, err := c.PutObject(ctx, s.bucket, s.prefix+name, loan.Reader(), int64(len(data)), digest, "", options)
+		_, err := c.PutObject(ctx, s.bucket, s.prefix+name, loan.Reader(), int64(len(data)), encoded, "", options)
 
 		return err
 	})

@@ -3,7 +3,6 @@ package swift
 
 import (
 	"context"
-	"crypto/md5"
 	"encoding/hex"
 	"errors"
 	"path"
@@ -14,6 +13,7 @@ import (
 	ncw "github.com/ncw/swift/v2"
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
+	"github.com/fmsrfs/fmsrfs/cloudio/internal/digest"
 	"github.com/fmsrfs/fmsrfs/cloudio/internal/lend"
 	"github.com/fmsrfs/fmsrfs/cloudio/internal/report"
 	"github.com/fmsrfs/fmsrfs/cloudio/internal/web"
@@ -77,7 +77,7 @@ func (s *store) Put(ctx context.Context, name string, data []byte) error {
 
 	// TLS ends before the disk, so only this has Swift refuse an upload that was
 	// damaged on its way. The sender's copy is released once Put succeeds.
-	sum := md5.Sum(data)
+	sum := digest.MD5(data)
 	etag, header := hex.EncodeToString(sum[:]), ncw.Headers{"Content-Length": strconv.Itoa(len(data))}
 
 	loan := lend.New(data)
