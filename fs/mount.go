@@ -22,10 +22,11 @@ import (
 
 	"github.com/fmsrfs/fmsrfs/archive"
 	"github.com/fmsrfs/fmsrfs/internal/backend"
+	"github.com/fmsrfs/fmsrfs/internal/mountpoint"
 )
 
 const (
-	typeName = "fmsrfs"
+	typeName = mountpoint.TypeName
 	maxIO    = 1 << 20
 	// Read-ahead requests that may wait for the servers at once.
 	maxBackground = 32
@@ -60,7 +61,7 @@ func Mount(a *archive.Archive, dir string, o Options) (*Mounted, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := CheckMountPoint(dir, placesOf(a)...); err != nil {
+	if err := mountpoint.Check(dir, placesOf(a)...); err != nil {
 		return nil, err
 	}
 
@@ -181,7 +182,7 @@ func (m *Mounted) unmount(lazily bool) error {
 	if m.detached {
 		return nil
 	}
-	err := unmount(m.dir, lazily)
+	err := mountpoint.Unmount(m.dir, lazily)
 	if errors.Is(err, syscall.EBUSY) {
 		return fmt.Errorf("%s is in use: %w", m.dir, syscall.EBUSY)
 	}

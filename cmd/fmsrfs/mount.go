@@ -11,10 +11,11 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/fmsrfs/fmsrfs/archive"
-	"github.com/fmsrfs/fmsrfs/fs"
 	"github.com/fmsrfs/fmsrfs/internal/config"
 	"github.com/fmsrfs/fmsrfs/internal/daemon"
 	"github.com/fmsrfs/fmsrfs/internal/health"
+	"github.com/fmsrfs/fmsrfs/internal/mountpoint"
+	"github.com/fmsrfs/fmsrfs/internal/paths"
 )
 
 type mountFlags struct {
@@ -90,7 +91,7 @@ func (a *app) runMount(ctx context.Context, dir string, f mountFlags) error {
 	}
 
 	request := f.request
-	request.Dir = daemon.Resolve(dir)
+	request.Dir = paths.Resolve(dir)
 	request.Options.ReadOnly = request.Options.ReadOnly || request.Options.At != archive.Point{}
 
 	if !archive.Exists(client.Home) {
@@ -130,7 +131,7 @@ func (a *app) daemonArguments(home, dir string) []string {
 // createDefaultArchive first makes sure that the mount can succeed, so that a
 // mistake leaves nothing behind.
 func (a *app) createDefaultArchive(ctx context.Context, home string, request daemon.MountRequest, passphraseFile string) error {
-	if err := fs.CheckMountPoint(request.Dir, home); err != nil {
+	if err := mountpoint.Check(request.Dir, home); err != nil {
 		return err
 	}
 	if request.Listen != "" {

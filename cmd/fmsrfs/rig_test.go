@@ -15,6 +15,7 @@ import (
 
 	"github.com/fmsrfs/fmsrfs/internal/config"
 	"github.com/fmsrfs/fmsrfs/internal/daemon"
+	"github.com/fmsrfs/fmsrfs/internal/paths"
 	"github.com/fmsrfs/fmsrfs/internal/testenv"
 )
 
@@ -32,7 +33,7 @@ type rig struct {
 func newRig(t *testing.T) *rig {
 	t.Parallel()
 
-	r := &rig{T: t, dir: daemon.Resolve(t.TempDir())}
+	r := &rig{T: t, dir: paths.Resolve(t.TempDir())}
 	r.env = append(os.Environ(), quickExit, "FMSRFS_HOME="+r.path("home"))
 
 	t.Cleanup(func() {

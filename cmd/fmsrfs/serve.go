@@ -9,7 +9,7 @@ import (
 
 	"github.com/fmsrfs/fmsrfs/internal/agent"
 	"github.com/fmsrfs/fmsrfs/internal/backend"
-	"github.com/fmsrfs/fmsrfs/internal/daemon"
+	"github.com/fmsrfs/fmsrfs/internal/paths"
 )
 
 type agentAddress struct {
@@ -83,7 +83,6 @@ func (a *app) runServe(ctx context.Context, storeURL string, options agent.Optio
 // holds reports whether a store is a directory that is or contains path.
 func holds(storeURL, path string) bool {
 	dir, local := backend.LocalPath(storeURL)
-	_, inside := daemon.Below(daemon.Resolve(dir), daemon.Resolve(path))
 
-	return local && inside
+	return local && paths.Within(paths.Resolve(path), paths.Resolve(dir))
 }

@@ -6,6 +6,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/fmsrfs/fmsrfs/internal/daemon"
+	"github.com/fmsrfs/fmsrfs/internal/paths"
 )
 
 func (a *app) umountCommand() *cobra.Command {
@@ -37,7 +38,7 @@ func (a *app) runUmount(ctx context.Context, dir string) error {
 	}
 
 	ctx, done := a.console.showProgress(ctx)
-	result, err := daemon.Unmount(ctx, client, daemon.Resolve(dir))
+	result, err := daemon.Unmount(ctx, client, paths.Resolve(dir))
 	done()
 
 	if !result.Unmounted {

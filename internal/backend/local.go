@@ -4,10 +4,10 @@ import (
 	"errors"
 	"fmt"
 	"net/url"
-	"os"
-	"os/user"
 	"path/filepath"
 	"strings"
+
+	"github.com/fmsrfs/fmsrfs/internal/paths"
 )
 
 // LocalPath returns the absolute path of a server that is a directory.
@@ -21,7 +21,7 @@ func LocalPath(url string) (string, bool) {
 }
 
 func parsePath(text string) (place, error) {
-	path, err := expandHome(text)
+	path, err := paths.ExpandHome(text)
 	if err == nil {
 		path, err = filepath.Abs(path)
 	}
@@ -40,27 +40,4 @@ func parseFileURL(text string) (place, error) {
 	}
 
 	return place{scheme: fileScheme, path: filepath.Clean(u.Path)}, nil
-}
-
-// expandHome does for ~ and ~USER what a shell does not do within quotes.
-func expandHome(path string) (string, error) {
-	first, rest, _ := strings.Cut(path, "/")
-
-	name, ok := strings.CutPrefix(first, "~")
-	if !ok {
-		return path, nil
-	}
-
-	if name == "" {
-		home, err := os.UserHomeDir()
-
-		return filepath.Join(home, rest), err
-	}
-
-	account, err := user.Lookup(name)
-	if err != nil {
-		return "", err
-	}
-
-	return filepath.Join(account.HomeDir, rest), nil
 }

@@ -1,13 +1,10 @@
 package backend
 
 import (
-	"os"
-	"path/filepath"
 	"strings"
-)
 
-// As in the kernel, so that a loop of links ends.
-const maxLinks = 40
+	"github.com/fmsrfs/fmsrfs/internal/paths"
+)
 
 // Overlap reports whether two URLs or paths name the same place, or one inside
 // the other. A malformed URL overlaps nothing.
@@ -27,36 +24,13 @@ func Overlap(a, b string) bool {
 	}
 
 	if first.scheme == fileScheme {
-		first.path, second.path = resolve(first.path, maxLinks), resolve(second.path, maxLinks)
+		first.path, second.path = paths.Resolve(first.path), paths.Resolve(second.path)
 	}
 
 	return within(first.path, second.path) || within(second.path, first.path)
 }
 
+// within compares object prefixes as well as paths, so it cleans neither.
 func within(inner, outer string) bool {
 	return outer == "" || strings.HasPrefix(inner+"/", strings.TrimSuffix(outer, "/")+"/")
-}
-
-// resolve follows the symbolic links in an absolute path, of which neither the
-// end nor a link's target need exist yet.
-func resolve(path string, links int) string {
-	if resolved, err := filepath.EvalSymlinks(path); err == nil {
-		return resolved
-	}
-	if path == filepath.Dir(path) {
-		return path
-	}
-
-	parent := resolve(filepath.Dir(path), links)
-	path = filepath.Join(parent, filepath.Base(path))
-
-	target, err := os.Readlink(path)
-	if err != nil || links == 0 {
-		return path
-	}
-	if !filepath.IsAbs(target) {
-		target = filepath.Join(parent, target)
-	}
-
-	return resolve(filepath.Clean(target), links-1)
 }

@@ -17,6 +17,8 @@ import (
 	"github.com/fmsrfs/fmsrfs/internal/control"
 	"github.com/fmsrfs/fmsrfs/internal/cores"
 	"github.com/fmsrfs/fmsrfs/internal/health"
+	"github.com/fmsrfs/fmsrfs/internal/mountpoint"
+	"github.com/fmsrfs/fmsrfs/internal/paths"
 )
 
 // go-fuse has a reader for each core up to this many, and a few more.
@@ -72,7 +74,7 @@ func (s *mountSet) isLeaving(dir string) bool {
 	defer s.mu.Unlock()
 
 	if s.byDir[dir] != nil {
-		_, mounted := mountedHome(dir)
+		_, mounted := mountpoint.Find(dir)
 		return !mounted
 	}
 
@@ -88,7 +90,7 @@ func (s *mountSet) add(request MountRequest) (pageURL string, err error) {
 		return "", control.ErrRetry
 	}
 
-	if dir := holderOf(s.dirs(), request.Dir); dir == request.Dir {
+	if dir := paths.Holder(s.dirs(), request.Dir); dir == request.Dir {
 		return "", fmt.Errorf("the archive is already mounted at %s; use it, or run `fmsrfs umount` on it first", dir)
 	} else if dir != "" {
 		return "", fmt.Errorf("%s is inside this archive's mount at %s; choose a directory outside it", request.Dir, dir)
@@ -164,7 +166,7 @@ func (s *mountSet) remove(dir string, force bool) error {
 	}
 
 	// Someone else may have unmounted it in the same moment.
-	if _, mounted := mountedHome(dir); err == nil || !mounted {
+	if _, mounted := mountpoint.Find(dir); err == nil || !mounted {
 		s.forget(dir, m)
 		return nil
 	}

@@ -7,6 +7,7 @@ import (
 	"path"
 
 	"github.com/fmsrfs/fmsrfs/archive"
+	"github.com/fmsrfs/fmsrfs/internal/paths"
 )
 
 // TransferRequest is a put or a get. Its local path is absolute.
@@ -23,7 +24,7 @@ func (h *host) put(ctx context.Context, request TransferRequest) (archive.Transf
 	}
 
 	for _, dir := range h.mountPoints() {
-		if _, holds := Below(Resolve(request.Local), dir); holds {
+		if paths.Within(dir, paths.Resolve(request.Local)) {
 			return archive.TransferResult{}, fmt.Errorf(
 				"%s holds this archive's mount at %s; unmount it first, or copy with `cp -ax`", request.Local, dir)
 		}
@@ -35,7 +36,7 @@ func (h *host) put(ctx context.Context, request TransferRequest) (archive.Transf
 // get copies into this process's mount inside the archive, without going through it.
 func (h *host) get(ctx context.Context, request TransferRequest) (archive.TransferResult, error) {
 	if dir := h.mountReached(ctx, request); dir != "" {
-		dest, inside := Below(dir, resolveOutside(h.mountPoints(), request.Local))
+		dest, inside := paths.Below(paths.ResolveOutside(h.mountPoints(), request.Local), dir)
 		if m := h.daemon.mounts.find(dir); inside && m != nil && m.writable {
 			return h.restore(ctx, request, dest)
 		}
@@ -67,7 +68,7 @@ func (h *host) mountReached(ctx context.Context, request TransferRequest) string
 	}
 
 	for _, dir := range h.mountPoints() {
-		rest, holds := Below(Resolve(request.Local), dir)
+		rest, holds := paths.Below(dir, paths.Resolve(request.Local))
 		if holds && h.exists(ctx, path.Join(request.Archived, rest), request.At) {
 			return dir
 		}
@@ -80,7 +81,7 @@ func (h *host) mountReached(ctx context.Context, request TransferRequest) string
 func (h *host) mountHolding(path string) string {
 	dirs := h.mountPoints()
 
-	return holderOf(dirs, resolveOutside(dirs, path))
+	return paths.Holder(dirs, paths.ResolveOutside(dirs, path))
 }
 
 func (h *host) exists(ctx context.Context, name string, at archive.Point) bool {

@@ -10,8 +10,9 @@ import (
 	"time"
 
 	"github.com/fmsrfs/fmsrfs/archive"
-	"github.com/fmsrfs/fmsrfs/fs"
 	"github.com/fmsrfs/fmsrfs/internal/control"
+	"github.com/fmsrfs/fmsrfs/internal/mountpoint"
+	"github.com/fmsrfs/fmsrfs/internal/paths"
 )
 
 // reapTimeout bounds the wait for an ended daemon's parent to collect it.
@@ -36,12 +37,12 @@ type UnmountResult struct {
 // was the daemon's last, Unmount returns once the daemon has exited. The home is
 // taken from the mount table, and c.Home only if the table does not name it.
 func Unmount(ctx context.Context, c Client, dir string) (UnmountResult, error) {
-	home, mounted := mountedHome(dir)
+	found, mounted := mountpoint.Find(dir)
 	if !mounted {
 		return UnmountResult{}, fmt.Errorf("no archive is mounted at %s; `fmsrfs status` lists the mount points, and `fmsrfs sync` uploads what is pending", dir)
 	}
 
-	if filepath.IsAbs(home) && Resolve(home) != Resolve(c.Home) {
+	if home := found.Home; filepath.IsAbs(home) && paths.Resolve(home) != paths.Resolve(c.Home) {
 		// Opening a home runs its commands and writes files in it.
 		if info, err := os.Stat(home); err == nil && !ownedByUs(info) {
 			return UnmountResult{}, fmt.Errorf("%s was mounted by another user; run this as that user, or use the plain `umount`", dir)
@@ -86,11 +87,11 @@ func unmount(ctx context.Context, c Client, request unmountRequest) (UnmountResu
 
 // unmountDead clears the mount point first, which works even if the home is gone.
 func unmountDead(ctx context.Context, c Client, request unmountRequest) (UnmountResult, error) {
-	if _, err := fs.ClearDead(request.Dir); err != nil {
+	if _, err := mountpoint.ClearDead(request.Dir); err != nil {
 		return UnmountResult{}, err
 	}
 
-	_, mounted := mountedHome(request.Dir)
+	_, mounted := mountpoint.Find(request.Dir)
 
 	result, err := unmountOperation.runHere(ctx, c, request)
 	if errors.Is(err, archive.ErrNoArchive) && mounted {
@@ -106,10 +107,10 @@ func (h *host) unmount(ctx context.Context, request unmountRequest) (UnmountResu
 	}
 
 	// It is not ours, so its daemon has died or has just unmounted it.
-	if _, err := fs.ClearDead(request.Dir); err != nil {
+	if _, err := mountpoint.ClearDead(request.Dir); err != nil {
 		return UnmountResult{}, err
 	}
-	if _, mounted := mountedHome(request.Dir); mounted {
+	if _, mounted := mountpoint.Find(request.Dir); mounted {
 		return UnmountResult{}, fmt.Errorf("%s is served by another home; name that one with --home, or use `fusermount3 -u`", request.Dir)
 	}
 

@@ -20,7 +20,7 @@ import (
 	"time"
 
 	"github.com/fmsrfs/fmsrfs/archive"
-	"github.com/fmsrfs/fmsrfs/fs"
+	"github.com/fmsrfs/fmsrfs/internal/mountpoint"
 	"github.com/fmsrfs/fmsrfs/internal/testenv"
 )
 
@@ -208,7 +208,7 @@ func (u *user) crash() {
 
 func (u *user) kill() {
 	u.crash()
-	_, _ = fs.ClearDead(u.mount)
+	_, _ = mountpoint.ClearDead(u.mount)
 }
 
 func (u *user) reap() {

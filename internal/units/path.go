@@ -3,10 +3,10 @@ package units
 import (
 	"errors"
 	"fmt"
-	"os"
-	"os/user"
 	"path/filepath"
 	"strings"
+
+	"github.com/fmsrfs/fmsrfs/internal/paths"
 )
 
 // ParsePath makes a path absolute. It expands ~ and ~user, which no shell does in
@@ -30,26 +30,15 @@ func ParsePath(path, base string) (string, error) {
 }
 
 func expandTilde(path string) (string, error) {
-	first, rest, _ := strings.Cut(path, "/")
+	expanded, err := paths.ExpandHome(path)
 
-	name, found := strings.CutPrefix(first, "~")
-	if !found {
+	switch {
+	case err == nil:
+		return expanded, nil
+	case path == "~" || strings.HasPrefix(path, "~/"):
+		return "", fmt.Errorf("expand %s: %w; write the path in full", path, err)
+	default:
+		// As in a shell, ~name is an ordinary file name if there is no such user.
 		return path, nil
 	}
-
-	if name == "" {
-		home, err := os.UserHomeDir()
-		if err != nil {
-			return "", fmt.Errorf("expand %s: %w; write the path in full", path, err)
-		}
-
-		return filepath.Join(home, rest), nil
-	}
-
-	// As in a shell, ~name is an ordinary file name if there is no such user.
-	if account, err := user.Lookup(name); err == nil {
-		path = filepath.Join(account.HomeDir, rest)
-	}
-
-	return path, nil
 }

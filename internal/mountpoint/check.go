@@ -1,19 +1,22 @@
-package fs
+// Package mountpoint owns what can be done to an fmsrfs mount from outside: finding
+// it in the kernel's table, vetting its directory, and unmounting it. It knows
+// nothing of archives.
+package mountpoint
 
 import (
 	"errors"
 	"fmt"
 	"io"
 	"os"
-	"path/filepath"
-	"strings"
 	"syscall"
+
+	"github.com/fmsrfs/fmsrfs/internal/paths"
 )
 
-// CheckMountPoint fails unless dir can be mounted: FUSE is there, and dir is
+// Check fails unless dir can be mounted: FUSE is there, and dir is
 // missing or empty and holds none of the paths in keepOut. It changes nothing,
 // except that it clears a mount whose daemon has died.
-func CheckMountPoint(dir string, keepOut ...string) error {
+func Check(dir string, keepOut ...string) error {
 	if err := checkFUSE(); err != nil {
 		return err
 	}
@@ -21,46 +24,20 @@ func CheckMountPoint(dir string, keepOut ...string) error {
 		return err
 	}
 
-	point := realPath(dir)
+	point := paths.Resolve(dir)
 	for _, place := range keepOut {
-		switch place = realPath(place); {
-		case within(place, point):
+		switch place = paths.Resolve(place); {
+		case paths.Within(place, point):
 			return fmt.Errorf("%s would lie inside the mount %s, which cannot hold its own home or servers; choose another directory", place, dir)
-		case within(point, place):
+		case paths.Within(point, place):
 			return fmt.Errorf("the mount %s would lie inside %s, which is the archive's home or one of its servers; choose another directory", dir, place)
 		}
 	}
 
-	if isOurMount(point) {
+	if _, mounted := Find(point); mounted {
 		return fmt.Errorf("%s is mounted already; unmount it with `fmsrfs umount`, or choose another directory", dir)
 	}
 	return checkEmpty(dir)
-}
-
-func within(path, dir string) bool {
-	return path == dir || strings.HasPrefix(path, strings.TrimSuffix(dir, "/")+"/")
-}
-
-// realPath resolves links as far as the path exists. It looks at a mount point
-// only through a link, since it may be dead or hung.
-func realPath(path string) string {
-	path, _ = filepath.Abs(path) // without a working directory, later steps fail
-
-	if parent := filepath.Dir(path); parent != path {
-		path = filepath.Join(realPath(parent), filepath.Base(path))
-	}
-	if isOurMount(path) {
-		return path
-	}
-
-	resolved, err := filepath.EvalSymlinks(path)
-	var dead *os.PathError
-	if errors.Is(err, syscall.ENOTCONN) && errors.As(err, &dead) {
-		return dead.Path
-	} else if err != nil {
-		return path
-	}
-	return resolved
 }
 
 func checkEmpty(dir string) error {
@@ -83,8 +60,8 @@ func checkEmpty(dir string) error {
 // ClearDead unmounts dir if it is an fmsrfs mount whose daemon has died, and
 // reports whether it was.
 func ClearDead(dir string) (bool, error) {
-	point := realPath(dir)
-	if !isOurMount(point) {
+	point := paths.Resolve(dir)
+	if _, mounted := Find(point); !mounted {
 		return false, nil
 	}
 
@@ -93,5 +70,5 @@ func ClearDead(dir string) (bool, error) {
 	if err := syscall.Statfs(point, &stat); !errors.Is(err, syscall.ENOTCONN) && !errors.Is(err, syscall.ECONNABORTED) {
 		return false, nil
 	}
-	return true, unmount(point, true)
+	return true, Unmount(point, true)
 }

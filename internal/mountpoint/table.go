@@ -1,0 +1,27 @@
+package mountpoint
+
+import "github.com/moby/sys/mountinfo"
+
+// TypeName is the FUSE subtype under which an archive is mounted.
+const TypeName = "fmsrfs"
+
+// Mount is an entry of the kernel's table.
+type Mount struct {
+	Home         string // the mount's source
+	Major, Minor int    // its device
+}
+
+// Find returns the fmsrfs mount, live or dead, at a resolved path. One that lies
+// under another mount does not count, and without a table none is known.
+func Find(dir string) (Mount, bool) {
+	mounts, err := mountinfo.GetMounts(func(m *mountinfo.Info) (skip, stop bool) {
+		return m.Mountpoint != dir, false
+	})
+	if err != nil || len(mounts) == 0 {
+		return Mount{}, false
+	}
+
+	top := mounts[len(mounts)-1]
+
+	return Mount{Home: top.Source, Major: top.Major, Minor: top.Minor}, isOurs(top.FSType)
+}
