@@ -19,7 +19,6 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"slices"
 	"sync"
 	"time"
 
@@ -64,6 +63,7 @@ type Archive struct {
 	logger   logrus.FieldLogger
 	master   integrity.MasterKey
 
+	bridgeEnd
 	*local
 	*remote
 	content *content.Store
@@ -114,7 +114,10 @@ func newArchive(h home, logger logrus.FieldLogger) *Archive {
 		silent.SetOutput(io.Discard)
 		logger = silent
 	}
-	return &Archive{home: h, logger: logger, maintenance: newTurn(), following: newTurn(), completing: newTurn()}
+
+	a := &Archive{home: h, logger: logger, maintenance: newTurn(), following: newTurn(), completing: newTurn()}
+	a.bridgeEnd = a.showInside
+	return a
 }
 
 func withRecoveryHint(err error) error {
@@ -238,34 +241,3 @@ func (a *Archive) release() (err error) {
 // ReadOnly reports whether this home only follows the archive, or has been
 // superseded as its writer.
 func (a *Archive) ReadOnly() bool { return a.spool.Refusal() != nil }
-
-// Config returns the settings in force.
-func (a *Archive) Config() config.Config {
-	settings := a.settings
-	settings.Servers = slices.Clone(settings.Servers)
-
-	for i, url := range a.pool.URLs() {
-		settings.Servers[i].URL = url
-	}
-	return settings
-}
-
-// Tree returns the files as of a point, for package fs to mount.
-func (a *Archive) Tree(ctx context.Context, at Point) (*tree.Tree, error) {
-	a.catchUpOrWarn(ctx)
-
-	if at == (Point{}) {
-		return a.tree, nil
-	}
-	point, err := a.findPoint(at)
-	if err != nil {
-		return nil, err
-	}
-	return a.tree.At(point.Through), nil
-}
-
-// Home returns the directory of the local state.
-func (a *Archive) Home() string { return string(a.home) }
-
-// Logger returns the logger of the options.
-func (a *Archive) Logger() logrus.FieldLogger { return a.logger }

@@ -155,7 +155,7 @@ func TestLossStaysLocalAndCopyingInAgainMendsIt(t *testing.T) {
 	}
 
 	out := filepath.Join(t.TempDir(), "out")
-	got, err := r.Get(r.ctx, "/", out, Point{})
+	got, err := r.Get(r.ctx, "/", out, GetOptions{})
 	wantError(t, err, ErrLost)
 	if left, _ := os.ReadDir(out); len(got.Failed) != 2 || len(left) != 3 {
 		t.Errorf("get failed on %v and left %v", got.Failed, left)

@@ -25,7 +25,7 @@ func newArchive(ctx context.Context, dir string) *archive.Archive {
 
 	letter := filepath.Join(dir, "letter.txt")
 	check(0, os.WriteFile(letter, []byte("Keep this."), 0o600))
-	check(a.Put(ctx, letter, "letters/first.txt"))
+	check(a.Put(ctx, letter, "letters/first.txt", archive.PutOptions{}))
 	return a
 }
 
@@ -39,9 +39,9 @@ func Example() {
 	defer a.Close()
 
 	check(0, os.WriteFile(dir+"/letter.txt", []byte("Keep this."), 0o600))
-	check(a.Put(ctx, dir+"/letter.txt", "letters/first.txt"))
+	check(a.Put(ctx, dir+"/letter.txt", "letters/first.txt", archive.PutOptions{}))
 
-	check(0, a.List(ctx, "letters", archive.Point{}, func(e archive.Entry) error {
+	check(0, a.List(ctx, "letters", archive.ListOptions{}, func(e archive.Entry) error {
 		fmt.Println(e.Name, e.Size)
 		return nil
 	}))
@@ -75,7 +75,7 @@ func ExampleRecover() {
 	a := check(archive.Open(ctx, dir+"/new", archive.Options{}))
 	defer a.Close()
 
-	check(a.Get(ctx, "letters/first.txt", dir+"/back.txt", archive.Point{}))
+	check(a.Get(ctx, "letters/first.txt", dir+"/back.txt", archive.GetOptions{}))
 	fmt.Println(string(check(os.ReadFile(dir + "/back.txt"))))
 	// Output: Keep this.
 }

@@ -107,11 +107,11 @@ func TestRestoreMovesOnlyMetadata(t *testing.T) {
 	r.sync()
 	r.reopen()
 
-	result, err := r.Restore(r.ctx, "/", "/", before)
+	result, err := r.Restore(r.ctx, "/", "/", RestoreOptions{At: before})
 	must(t, err)
 	atMost(t, "restoring", result.BytesRead+result.BytesWritten, 1, 32*kib)
 
-	_, err = r.Restore(r.ctx, "/", "inside/itself", Point{})
+	_, err = r.Restore(r.ctx, "/", "inside/itself", RestoreOptions{})
 	must(t, err)
 	r.gc(GCOptions{})
 	r.follower().verify(files{"f0": want["f0"], "f1": want["f1"], "inside/itself/f0": want["f0"]})

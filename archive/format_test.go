@@ -51,7 +51,7 @@ func sampleRig(t *testing.T, dir string) *rig {
 // wantManifest compares a point with what the system's tools saw in the mount.
 func (r *rig) wantManifest(at Point, want string) {
 	r.t.Helper()
-	view, err := r.Tree(r.ctx, at)
+	view, err := r.treeAt(r.ctx, at)
 	must(r.t, err)
 
 	var lines []string

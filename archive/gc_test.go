@@ -48,13 +48,13 @@ func TestHistoryRestoresEveryPointUntilGC(t *testing.T) {
 	r.gc(GCOptions{Keep: time.Since(between.Time)})
 	r.verifyAt(firstPoint, first)
 
-	past, err := r.Tree(r.ctx, firstPoint)
+	past, err := r.treeAt(r.ctx, firstPoint)
 	must(t, err)
 	r.gc(GCOptions{})
 	_, err = past.Resolve("f0")
 	wantError(t, err, cache.ErrExpired)
 
-	if _, err := r.follower().Tree(r.ctx, secondPoint); err == nil {
+	if _, err := r.follower().treeAt(r.ctx, secondPoint); err == nil {
 		t.Error("an expired point opens")
 	}
 	atMost(t, "what is left", r.storedBytes(), 1, 32*kib)

@@ -25,8 +25,8 @@ const parallelFiles = 16
 // metadata. Names that only dest has are kept. It follows no symbolic link below
 // dest, and a file appears under its name when it is whole. Files that cannot be
 // copied are listed in the result, and fail the call.
-func (a *Archive) Get(ctx context.Context, src, dest string, at Point) (TransferResult, error) {
-	files, err := a.Tree(ctx, at)
+func (a *Archive) Get(ctx context.Context, src, dest string, o GetOptions) (TransferResult, error) {
+	files, err := a.treeAt(ctx, o.At)
 	if err != nil {
 		return TransferResult{}, err
 	}

@@ -7,6 +7,7 @@ import (
 
 	"github.com/fmsrfs/fmsrfs/cache"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
+	"github.com/fmsrfs/fmsrfs/internal/tree"
 )
 
 // Point is a moment in the archive's history: a commit, or else the last commit
@@ -34,6 +35,20 @@ func (a *Archive) History(ctx context.Context) (commits []Commit, err error) {
 		return nil
 	})
 	return commits, err
+}
+
+// treeAt returns the files as of a point.
+func (a *Archive) treeAt(ctx context.Context, at Point) (*tree.Tree, error) {
+	a.catchUpOrWarn(ctx)
+
+	if at == (Point{}) {
+		return a.tree, nil
+	}
+	point, err := a.findPoint(at)
+	if err != nil {
+		return nil, err
+	}
+	return a.tree.At(point.Through), nil
 }
 
 func (a *Archive) eachPoint(visit func(catalog.Point) error) error {

@@ -26,9 +26,15 @@ type Entry struct {
 	Target string
 }
 
+// ListOptions change what List shows.
+type ListOptions struct {
+	// At is the point to list.
+	At Point
+}
+
 // List visits a directory's entries in order of name. Any other file lists itself.
-func (a *Archive) List(ctx context.Context, name string, at Point, visit func(Entry) error) error {
-	files, err := a.Tree(ctx, at)
+func (a *Archive) List(ctx context.Context, name string, o ListOptions, visit func(Entry) error) error {
+	files, err := a.treeAt(ctx, o.At)
 	if err != nil {
 		return err
 	}

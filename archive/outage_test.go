@@ -197,7 +197,7 @@ func TestNewestContentWinsOverAnUploadInFlight(t *testing.T) {
 	history, err := follower.History(r.ctx)
 	must(t, err)
 	for _, commit := range history {
-		_, err := follower.Get(r.ctx, "/", t.TempDir(), Point{Commit: commit.Number})
+		_, err := follower.Get(r.ctx, "/", t.TempDir(), GetOptions{At: Point{Commit: commit.Number}})
 		must(t, err)
 	}
 }

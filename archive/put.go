@@ -12,7 +12,6 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/fmsrfs/fmsrfs/internal/backend"
 	"github.com/fmsrfs/fmsrfs/internal/blob"
 	"github.com/fmsrfs/fmsrfs/internal/buffer"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
@@ -33,7 +32,7 @@ const queuedFiles = 256
 // metadata, and then syncs. Names that only dest has are kept. A file appears
 // under its name when it is whole, and what the archive already has is not sent
 // again. Files that cannot be read are listed in the result, and fail the call.
-func (a *Archive) Put(ctx context.Context, src, dest string) (TransferResult, error) {
+func (a *Archive) Put(ctx context.Context, src, dest string, _ PutOptions) (TransferResult, error) {
 	if err := a.spool.Refusal(); err != nil {
 		return TransferResult{}, err
 	}
@@ -55,21 +54,6 @@ func (a *Archive) Put(ctx context.Context, src, dest string) (TransferResult, er
 		return TransferResult{}, err
 	}
 	return p.finish(ctx)
-}
-
-// ownPlaces returns the home and the servers on this machine. A Put that read them
-// would chase its own output, and store the key.
-func (a *Archive) ownPlaces() map[localfs.FileID]bool {
-	own := make(map[localfs.FileID]bool)
-
-	for _, url := range append(a.pool.URLs(), string(a.home)) {
-		if dir, ok := backend.LocalPath(url); ok {
-			if info, err := localfs.Lstat(dir + "/."); err == nil {
-				own[info.ID] = true
-			}
-		}
-	}
-	return own
 }
 
 // putter is a Put under way. One goroutine walks, and others store small files.

@@ -15,16 +15,16 @@ import (
 // Restore makes dest in the archive a copy of what src was at a point, and then
 // syncs. Only metadata moves, however large the files are. Names that only dest
 // has are kept.
-func (a *Archive) Restore(ctx context.Context, src, dest string, at Point) (TransferResult, error) {
+func (a *Archive) Restore(ctx context.Context, src, dest string, o RestoreOptions) (TransferResult, error) {
 	// The present is read as of a commit too, so that dest may lie inside src.
-	if at == (Point{}) {
+	if o.At == (Point{}) {
 		if err := cmp.Or(a.spool.Refusal(), a.flush(ctx)); err != nil {
 			return TransferResult{}, err
 		}
-		at.Commit = a.index.Head().Number
+		o.At.Commit = a.index.Head().Number
 	}
 
-	past, err := a.Tree(ctx, at)
+	past, err := a.treeAt(ctx, o.At)
 	if err != nil {
 		return TransferResult{}, err
 	}

@@ -110,7 +110,12 @@ func (r *rig) reopen() {
 
 func (r *rig) configure(edit func(*config.Config)) {
 	r.t.Helper()
-	settings := r.Config()
+	settings := r.settings
+	settings.Servers = slices.Clone(settings.Servers)
+	for i, url := range r.pool.URLs() {
+		settings.Servers[i].URL = url
+	}
+
 	edit(&settings)
 	must(r.t, config.Write(r.home.config(), settings))
 	r.reopen()
@@ -212,7 +217,7 @@ func (r *rig) sync() SyncResult {
 }
 
 func (r *rig) readRange(name string, at Point, offset int64, size int) ([]byte, error) {
-	view, err := r.Tree(r.ctx, at)
+	view, err := r.treeAt(r.ctx, at)
 	if err != nil {
 		return nil, err
 	}
@@ -254,7 +259,7 @@ func (r *rig) verifyAt(at Point, want files) {
 
 func (r *rig) names(at Point) (names []string) {
 	r.t.Helper()
-	must(r.t, r.List(r.ctx, "/", at, func(e Entry) error {
+	must(r.t, r.List(r.ctx, "/", ListOptions{At: at}, func(e Entry) error {
 		names = append(names, e.Name)
 		return nil
 	}))

@@ -25,8 +25,7 @@ type Status struct {
 	ID   string `json:"id"`
 	Code string `json:"code"`
 	Need int    `json:"need"`
-	// Mounted is for whoever mounts the archive to set.
-	Mounted        bool   `json:"mounted"`
+
 	ReadOnly       bool   `json:"read_only"`
 	ReadOnlyReason string `json:"read_only_reason"`
 

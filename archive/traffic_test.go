@@ -27,7 +27,7 @@ func TestStorageReadCheckAndRepairStayWithinTheirBounds(t *testing.T) {
 	atMost(t, "a read", r.traffic(func() { r.verify(want) }).BytesRead, 1.02, size)
 
 	r.reopen()
-	got, err := r.Get(r.ctx, "big0", filepath.Join(t.TempDir(), "out"), Point{})
+	got, err := r.Get(r.ctx, "big0", filepath.Join(t.TempDir(), "out"), GetOptions{})
 	must(t, err)
 	atMost(t, "a get", got.BytesRead, 1.02, size)
 

@@ -11,19 +11,26 @@ import (
 // An idle direction saves up the allowance of this part of a second.
 const burstsPerSecond = 10
 
-// Limit returns a Store that moves at most bandwidth bytes a second in each
-// direction, and has at most concurrency calls under way. Zero means no limit.
-// Whole calls are paced, so the bandwidth holds on average over a few objects.
-func Limit(store Store, bandwidth int64, concurrency int) Store {
+// Limits bound the use of a Store. A zero field means no limit.
+type Limits struct {
+	// Bandwidth is in bytes a second, for each direction. Whole calls are paced,
+	// so it holds on average over a few objects.
+	Bandwidth int64
+	// Concurrency is how many calls may be under way.
+	Concurrency int
+}
+
+// Limit returns a Store that keeps within the limits.
+func Limit(store Store, limits Limits) Store {
 	s := &limited{Store: store}
 
-	if bandwidth > 0 {
-		burst := int(max(1, bandwidth/burstsPerSecond))
-		s.up = rate.NewLimiter(rate.Limit(bandwidth), burst)
-		s.down = rate.NewLimiter(rate.Limit(bandwidth), burst)
+	if limits.Bandwidth > 0 {
+		burst := int(max(1, limits.Bandwidth/burstsPerSecond))
+		s.up = rate.NewLimiter(rate.Limit(limits.Bandwidth), burst)
+		s.down = rate.NewLimiter(rate.Limit(limits.Bandwidth), burst)
 	}
-	if concurrency > 0 {
-		s.slots = make(chan struct{}, concurrency)
+	if limits.Concurrency > 0 {
+		s.slots = make(chan struct{}, limits.Concurrency)
 	}
 
 	return s

@@ -28,6 +28,9 @@ type Object struct {
 // Store is a flat set of immutable objects. Names are slash-separated parts of
 // lower-case letters, digits, dots and dashes. A Store is safe for concurrent
 // use, and touches no caller's buffer after a method has returned.
+//
+// Other programs may implement it, so it will never gain a method. A new ability
+// gets an interface of its own.
 type Store interface {
 	// Create makes the directory, container or bucket unless it exists. No other
 	// method makes it: a place that has vanished must not come back empty.

@@ -23,7 +23,7 @@ func inFakeTime(t *testing.T, test func(*testing.T, *faults.Store)) {
 
 func TestWrappersConform(t *testing.T) {
 	storetest.Run(t, func(t *testing.T) cloudio.Store {
-		return cloudio.Retry(cloudio.Limit(new(cloudio.Meter).Wrap(dir.New(t.TempDir()+"/server")), 1<<30, 1))
+		return cloudio.Retry(cloudio.Limit(new(cloudio.Meter).Wrap(dir.New(t.TempDir()+"/server")), cloudio.Limits{Bandwidth: 1 << 30, Concurrency: 1}))
 	})
 }
 
@@ -94,7 +94,7 @@ func TestWaitsEndWithTheContext(t *testing.T) {
 
 		faulty.Before(faults.Fail(faults.ErrInjected))
 		storetest.WantKind(t, cloudio.Retry(faulty).Delete(ctx, "a"), context.DeadlineExceeded)
-		storetest.WantKind(t, cloudio.Limit(faulty, 10, 0).Put(ctx, "a", make([]byte, 100)), context.DeadlineExceeded)
+		storetest.WantKind(t, cloudio.Limit(faulty, cloudio.Limits{Bandwidth: 10}).Put(ctx, "a", make([]byte, 100)), context.DeadlineExceeded)
 	})
 }
 
@@ -140,7 +140,7 @@ func TestLongListingIsNotRetried(t *testing.T) {
 
 func TestBandwidth(t *testing.T) {
 	inFakeTime(t, func(t *testing.T, faulty *faults.Store) {
-		store, data := cloudio.Limit(faulty, 1000, 0), make([]byte, 5000)
+		store, data := cloudio.Limit(faulty, cloudio.Limits{Bandwidth: 1000}), make([]byte, 5000)
 
 		wantTenSeconds := func(call func(name string)) {
 			var calls sync.WaitGroup
@@ -170,7 +170,7 @@ func TestConcurrency(t *testing.T) {
 
 			return faults.HangUntil(release)(ctx, op, name)
 		})
-		store := cloudio.Limit(faulty, 0, 3)
+		store := cloudio.Limit(faulty, cloudio.Limits{Concurrency: 3})
 
 		var calls sync.WaitGroup
 		for range 4 {

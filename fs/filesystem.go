@@ -46,8 +46,8 @@ type fileSystem struct {
 
 var _ fuse.RawFileSystem = (*fileSystem)(nil)
 
-func newFileSystem(a *archive.Archive, files *tree.Tree) *fileSystem {
-	return &fileSystem{RawFileSystem: fuse.NewDefaultRawFileSystem(), ctx: context.Background(), archive: a, tree: files, logger: a.Logger()}
+func newFileSystem(a *archive.Archive, files *tree.Tree, logger logrus.FieldLogger) *fileSystem {
+	return &fileSystem{RawFileSystem: fuse.NewDefaultRawFileSystem(), ctx: context.Background(), archive: a, tree: files, logger: logger}
 }
 
 func (s *fileSystem) Init(server *fuse.Server) { s.server = server }

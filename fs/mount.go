@@ -21,7 +21,7 @@ import (
 	"github.com/sirupsen/logrus"
 
 	"github.com/fmsrfs/fmsrfs/archive"
-	"github.com/fmsrfs/fmsrfs/internal/backend"
+	"github.com/fmsrfs/fmsrfs/internal/bridge"
 	"github.com/fmsrfs/fmsrfs/internal/mountpoint"
 )
 
@@ -61,11 +61,13 @@ func Mount(a *archive.Archive, dir string, o Options) (*Mounted, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := mountpoint.Check(dir, placesOf(a)...); err != nil {
+
+	inside := bridge.Cross(a)
+	if err := mountpoint.Check(dir, inside.Places...); err != nil {
 		return nil, err
 	}
 
-	files, err := a.Tree(context.Background(), o.At)
+	files, err := inside.TreeAt(context.Background(), bridge.Point(o.At))
 	if err != nil {
 		return nil, err
 	}
@@ -73,10 +75,10 @@ func Mount(a *archive.Archive, dir string, o Options) (*Mounted, error) {
 		return nil, err
 	}
 
-	system := newFileSystem(a, files)
+	system := newFileSystem(a, files, inside.Logger)
 	m := &Mounted{dir: dir, done: make(chan struct{})}
 
-	options := fuseOptions(a, o.AllowOther, o.ReadOnly || files.Writable() != nil)
+	options := fuseOptions(inside, o.AllowOther, o.ReadOnly || files.Writable() != nil)
 	if o.NoExec {
 		options.Options = append(options.Options, "noexec")
 	}
@@ -92,21 +94,11 @@ func Mount(a *archive.Archive, dir string, o Options) (*Mounted, error) {
 	return m, nil
 }
 
-func placesOf(a *archive.Archive) []string {
-	places := []string{a.Home()}
-	for _, server := range a.Config().Servers {
-		if dir, ok := backend.LocalPath(server.URL); ok {
-			places = append(places, dir)
-		}
-	}
-	return places
-}
-
-func fuseOptions(a *archive.Archive, allowOther, readOnly bool) *fuse.MountOptions {
+func fuseOptions(inside bridge.Inside, allowOther, readOnly bool) *fuse.MountOptions {
 	options := &fuse.MountOptions{
-		Name: typeName, FsName: a.Home(), AllowOther: allowOther,
+		Name: typeName, FsName: inside.Home, AllowOther: allowOther,
 		MaxWrite: maxIO, MaxBackground: maxBackground, DisableSplice: true,
-		Logger: log.New(debugWriter{a.Logger()}, "fuse: ", 0),
+		Logger: log.New(debugWriter{inside.Logger}, "fuse: ", 0),
 	}
 
 	// Checking modes costs a round trip a file, and refuses root nothing.

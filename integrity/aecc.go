@@ -24,8 +24,8 @@ type Geometry struct {
 	DataRows int
 }
 
-// UnitsPerRow returns the units in a block.
-func (g Geometry) UnitsPerRow() int {
+// unitsPerRow returns the units in a block.
+func (g Geometry) unitsPerRow() int {
 	return BlockSize / g.Unit
 }
 
@@ -40,7 +40,7 @@ func (g Geometry) ParityRows() int {
 }
 
 func (g Geometry) dataUnits() int {
-	return g.DataRows * g.UnitsPerRow()
+	return g.DataRows * g.unitsPerRow()
 }
 
 // AECC is the adversarial error-correcting code of one segment. All its chunks

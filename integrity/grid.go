@@ -62,7 +62,7 @@ func NewGrid(code coding.Code, aecc *AECC, shards []Shard) *Grid {
 	g := &Grid{code: code, coder: NewRowCoder(code), aecc: aecc, rows: rows, doubtful: make([][]bool, rows)}
 
 	for range code.Chunks() {
-		g.units = append(g.units, make([]trust, rows*aecc.UnitsPerRow()))
+		g.units = append(g.units, make([]trust, rows*aecc.unitsPerRow()))
 	}
 
 	for _, shard := range shards {
@@ -179,7 +179,7 @@ func (g *Grid) blockTrust(server, index int) []trust {
 }
 
 func (g *Grid) rowTrust(chunk, row int) []trust {
-	return g.units[chunk][row*g.aecc.UnitsPerRow():][:g.aecc.UnitsPerRow()]
+	return g.units[chunk][row*g.aecc.unitsPerRow():][:g.aecc.unitsPerRow()]
 }
 
 func fill(units []trust, level trust) {

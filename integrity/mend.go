@@ -151,7 +151,7 @@ func (g *Grid) unverifiedRuns() iter.Seq[run] {
 }
 
 func (g *Grid) runFrom(first int) run {
-	perRow := g.aecc.UnitsPerRow()
+	perRow := g.aecc.unitsPerRow()
 	r := run{row: first / perRow, first: first, end: (first/perRow + 1) * perRow}
 
 	for chunk, units := range g.units {

@@ -26,7 +26,7 @@ func TestArchiveOverFourKindsOfServer(t *testing.T) {
 	storetest.Must(t, err)
 
 	withArchive(t, home, func(a *archive.Archive) {
-		_, err := a.Put(t.Context(), source, "file")
+		_, err := a.Put(t.Context(), source, "file", archive.PutOptions{})
 		storetest.Must(t, err)
 		wantBadServers(t, a, nil)
 	})
@@ -73,7 +73,7 @@ func wantContent(t *testing.T, a *archive.Archive, want []byte) {
 	t.Helper()
 	path := filepath.Join(t.TempDir(), "copy")
 
-	_, err := a.Get(t.Context(), "file", path, archive.Point{})
+	_, err := a.Get(t.Context(), "file", path, archive.GetOptions{})
 	storetest.Must(t, err)
 
 	if got, err := os.ReadFile(path); !bytes.Equal(got, want) {

@@ -9,8 +9,8 @@ import (
 	"github.com/fmsrfs/fmsrfs/cloudio"
 )
 
-// DefaultConcurrency is how many requests a server gets at once, unless told.
-const DefaultConcurrency = 32
+// defaultConcurrency is how many requests a server gets at once, unless told.
+const defaultConcurrency = 32
 
 // Options are one server's settings.
 type Options struct {
@@ -19,7 +19,7 @@ type Options struct {
 	Credentials map[string]string
 
 	Bandwidth   int64 // bytes a second; 0 means no limit
-	Concurrency int   // 0 means DefaultConcurrency
+	Concurrency int   // 0 means defaultConcurrency
 	Meter       *cloudio.Meter
 }
 
@@ -52,7 +52,7 @@ func Open(url string, o Options) (*Connection, error) {
 	// The meter is innermost so that it sees every try, and the limit is inside
 	// the retries so that a call gives up its slot while it backs off.
 	meter := cmp.Or(o.Meter, new(cloudio.Meter))
-	limited := cloudio.Limit(meter.Wrap(store), o.Bandwidth, cmp.Or(o.Concurrency, DefaultConcurrency))
+	limited := cloudio.Limit(meter.Wrap(store), cloudio.Limits{Bandwidth: o.Bandwidth, Concurrency: cmp.Or(o.Concurrency, defaultConcurrency)})
 
 	return &Connection{Store: cloudio.Retry(limited), URL: place.String(), Backend: store, Meter: meter}, nil
 }

@@ -3,6 +3,8 @@ package daemon
 import (
 	"context"
 
+	"github.com/sirupsen/logrus"
+
 	"github.com/fmsrfs/fmsrfs/archive"
 	"github.com/fmsrfs/fmsrfs/internal/control"
 )
@@ -11,6 +13,7 @@ import (
 type host struct {
 	archive *archive.Archive
 	server  *control.Server
+	log     logrus.FieldLogger
 	daemon  *Daemon // nil in a command that has opened the archive for itself
 }
 
@@ -23,7 +26,7 @@ func openHost(ctx context.Context, c Client, options archive.Options) (*host, er
 		return nil, err
 	}
 
-	h := &host{archive: opened, server: control.NewServer()}
+	h := &host{archive: opened, server: control.NewServer(), log: c.Log}
 	c.Log.AddHook(warningRelay{h.server})
 
 	for _, operation := range served {

@@ -38,6 +38,7 @@ var served = []interface{ serve(*host) }{
 type StatusResult struct {
 	archive.Status
 
+	Mounted     bool     `json:"mounted"`
 	PID         int      `json:"pid"` // 0 without a daemon
 	MountPoints []string `json:"mount_points"`
 }
@@ -75,7 +76,7 @@ func (h *host) mountPoints() []string {
 func (h *host) list(ctx context.Context, request ListRequest) ([]archive.Entry, error) {
 	var entries []archive.Entry
 
-	err := h.archive.List(ctx, request.Path, request.At, func(entry archive.Entry) error {
+	err := h.archive.List(ctx, request.Path, archive.ListOptions{At: request.At}, func(entry archive.Entry) error {
 		entries = append(entries, entry)
 		return nil
 	})

@@ -30,7 +30,7 @@ func (h *host) put(ctx context.Context, request TransferRequest) (archive.Transf
 		}
 	}
 
-	return h.archive.Put(ctx, request.Local, request.Archived)
+	return h.archive.Put(ctx, request.Local, request.Archived, archive.PutOptions{})
 }
 
 // get copies into this process's mount inside the archive, without going through it.
@@ -46,15 +46,15 @@ func (h *host) get(ctx context.Context, request TransferRequest) (archive.Transf
 			request.Local, dir)
 	}
 
-	return h.archive.Get(ctx, request.Archived, request.Local, request.At)
+	return h.archive.Get(ctx, request.Archived, request.Local, archive.GetOptions{At: request.At})
 }
 
 // restore succeeds once all is delivered, as any get does, and names the servers
 // that did not take part.
 func (h *host) restore(ctx context.Context, request TransferRequest, dest string) (archive.TransferResult, error) {
-	result, err := h.archive.Restore(ctx, request.Archived, dest, request.At)
+	result, err := h.archive.Restore(ctx, request.Archived, dest, archive.RestoreOptions{At: request.At})
 	if errors.Is(err, archive.ErrDegraded) {
-		h.archive.Logger().Warn(err)
+		h.log.Warn(err)
 		return result, nil
 	}
 
@@ -86,7 +86,7 @@ func (h *host) mountHolding(path string) string {
 
 func (h *host) exists(ctx context.Context, name string, at archive.Point) bool {
 	found := errors.New("found")
-	err := h.archive.List(ctx, name, at, func(archive.Entry) error { return found })
+	err := h.archive.List(ctx, name, archive.ListOptions{At: at}, func(archive.Entry) error { return found })
 
 	return err == nil || errors.Is(err, found)
 }
