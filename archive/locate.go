@@ -216,3 +216,49 @@ func noDescriptor(candidates []*candidate) error {
 	}
 	return fmt.Errorf("found no intact descriptor: %w; give more URLs", troubleOf(candidates))
 }
+
+// findHead finds the newest commit. Each commit lists all servers, and those may
+// know a newer one.
+func (r *recovery) findHead(ctx context.Context) error {
+	given := slices.Clone(r.settings.Servers)
+
+	for {
+		r.pool.Probe(ctx) // so that servers that are down cost no more waiting
+		found, unreadable, err := r.log.Newest(ctx)
+		if err != nil {
+			return fmt.Errorf("%w; give more of the archive's servers, or try again later", err)
+		}
+		if found.Position().Compare(r.head.Position()) <= 0 {
+			return nil
+		}
+		r.head, r.unreadable = found, unreadable
+
+		listed := slices.Clone(given)
+		for i, url := range r.head.Servers {
+			if i < len(listed) && listed[i].URL == "" {
+				listed[i].URL = url
+			}
+		}
+
+		same := slices.EqualFunc(listed, r.settings.Servers, func(a, b config.Server) bool { return a.URL == b.URL })
+		if same {
+			return nil
+		}
+		if err := r.reconnect(listed); err != nil {
+			return err
+		}
+	}
+}
+
+func (r *recovery) reconnect(settings []config.Server) error {
+	connected, err := connect(catalog.NewKeys(r.master), r.shape, settings, r.options.faults.wrapStore)
+	if err != nil {
+		return err
+	}
+	if r.remote != nil {
+		_ = r.pool.Close() // only connections are left to lose
+	}
+
+	r.remote, r.settings.Servers = connected, settings
+	return nil
+}

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"slices"
 
 	"github.com/fmsrfs/fmsrfs/cache"
 	"github.com/fmsrfs/fmsrfs/integrity"
@@ -84,52 +83,6 @@ type recovery struct {
 	lost []string
 	// unreadable names a commit after the head that has no good copy.
 	unreadable string
-}
-
-// findHead finds the newest commit. Each commit lists all servers, and those may
-// know a newer one.
-func (r *recovery) findHead(ctx context.Context) error {
-	given := slices.Clone(r.settings.Servers)
-
-	for {
-		r.pool.Probe(ctx) // so that servers that are down cost no more waiting
-		found, unreadable, err := r.log.Newest(ctx)
-		if err != nil {
-			return fmt.Errorf("%w; give more of the archive's servers, or try again later", err)
-		}
-		if found.Position().Compare(r.head.Position()) <= 0 {
-			return nil
-		}
-		r.head, r.unreadable = found, unreadable
-
-		listed := slices.Clone(given)
-		for i, url := range r.head.Servers {
-			if i < len(listed) && listed[i].URL == "" {
-				listed[i].URL = url
-			}
-		}
-
-		same := slices.EqualFunc(listed, r.settings.Servers, func(a, b config.Server) bool { return a.URL == b.URL })
-		if same {
-			return nil
-		}
-		if err := r.reconnect(listed); err != nil {
-			return err
-		}
-	}
-}
-
-func (r *recovery) reconnect(settings []config.Server) error {
-	connected, err := connect(catalog.NewKeys(r.master), r.shape, settings, r.options.faults.wrapStore)
-	if err != nil {
-		return err
-	}
-	if r.remote != nil {
-		_ = r.pool.Close() // only connections are left to lose
-	}
-
-	r.remote, r.settings.Servers = connected, settings
-	return nil
 }
 
 // build changes nothing in the home until the new index is whole.
@@ -237,59 +190,6 @@ func (r *recovery) takeOver(ctx context.Context, index *cache.Index, ledger *dam
 			return writer, nil
 		}
 	}
-}
-
-// fitSpool decides whether what the home has left goes on from the servers' head.
-// It refuses a rollback, and to drop anything that the servers lack.
-func (r *recovery) fitSpool() (keep bool, err error) {
-	r.unsent = nil
-
-	batches, err := cache.BatchNumbers(r.disk)
-	if err != nil {
-		return false, err
-	}
-	object, _, err := cache.LastCommit(r.disk)
-	if err != nil {
-		return false, err
-	}
-
-	last, err := r.keys.OpenCommit(object)
-	switch {
-	case err != nil: // no record of it; batch numbers must do
-		keep = len(batches) > 0 && batches[0] <= r.head.Through+1 && len(r.head.Lineage) == 1
-	case last.Hash == r.head.Hash:
-		keep = true
-	case last.Parent == r.head.Hash:
-		keep, r.unsent = true, &last
-	case last.Position().Compare(r.head.Position()) > 0:
-		return false, rolledBack(r.head.Head, last.Head)
-	}
-
-	pending := len(batches) > 0
-	if !keep && pending && err == nil && r.head.Continues(last.Head) {
-		pending = batches[len(batches)-1] > last.Through
-	}
-
-	switch readOnly := r.options.ReadOnly || len(r.lost) > 0; {
-	case pending && (!keep || readOnly):
-		return false, fmt.Errorf("%s holds changes that were never uploaded and cannot be added now; "+
-			"copy them out with `fmsrfs get`, and recover into a new home", r.home.spool())
-	case r.unsent != nil && readOnly:
-		return false, rolledBack(r.head.Head, last.Head)
-	}
-	return keep, nil
-}
-
-func (r *recovery) saveSpool(keep bool) error {
-	if r.unsent != nil {
-		return nil
-	}
-	if !keep {
-		if err := cache.Clear(r.disk); err != nil {
-			return err
-		}
-	}
-	return cache.SaveCommit(r.disk, r.head.Object)
 }
 
 func (r *recovery) saveConfig() error {
