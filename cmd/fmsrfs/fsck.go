@@ -35,6 +35,9 @@ It exits 0 if all is well, 3 if redundancy is reduced, and 4 if data is lost.`,
 			if err := validateCheck(options); err != nil {
 				return err
 			}
+			if err := a.checkArchivePaths(paths...); err != nil {
+				return err
+			}
 			options.Paths = paths
 
 			result, err := perform(ctx, a, daemon.Check, options)

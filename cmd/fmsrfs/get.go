@@ -25,6 +25,10 @@ and 4 if some data cannot be recovered.`,
   fmsrfs get --at 2h projects/thesis ~/thesis-before-the-accident`,
 		Args: takes(2, 2),
 		RunE: a.action(func(ctx context.Context, args []string) error {
+			if err := a.checkGet(ctx, args[0], args[1], at); err != nil {
+				return err
+			}
+
 			result, err := a.transfer(ctx, daemon.Get, args[1], args[0], at)
 			if !hasResult(err) && result.Failed == nil {
 				return err
@@ -44,4 +48,17 @@ and 4 if some data cannot be recovered.`,
 	addAtFlag(c.Flags(), &at)
 
 	return c
+}
+
+func (a *app) checkGet(ctx context.Context, src, dest string, at archive.Point) error {
+	if err := a.checkArchivePaths(src); err != nil || !namesDirectory(dest) {
+		return err
+	}
+
+	isFile, err := a.isArchivedFile(ctx, src, at)
+	if isFile {
+		return slashedFile(src, dest)
+	}
+
+	return err
 }

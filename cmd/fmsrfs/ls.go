@@ -44,6 +44,9 @@ are not UTF-8 are shown as escapes; scripts should use --json, which loses nothi
   fmsrfs ls -l --at 2026-03-31 photos`,
 		Args: takes(0, 1),
 		RunE: a.action(func(ctx context.Context, args []string) error {
+			if err := a.checkArchivePaths(args...); err != nil {
+				return err
+			}
 			if len(args) > 0 {
 				request.Path = args[0]
 			}

@@ -22,6 +22,10 @@ the exit code is then 1.`,
   fmsrfs put big.iso images/big.iso`,
 		Args: takes(2, 2),
 		RunE: a.action(func(ctx context.Context, args []string) error {
+			if err := a.checkPut(args[0], args[1]); err != nil {
+				return err
+			}
+
 			result, err := a.transfer(ctx, daemon.Put, args[0], args[1], archive.Point{})
 			if !hasResult(err) && result.Failed == nil {
 				return err
@@ -33,6 +37,17 @@ the exit code is then 1.`,
 			})
 		}),
 	}
+}
+
+func (a *app) checkPut(src, dest string) error {
+	if err := a.checkArchivePaths(dest); err != nil {
+		return err
+	}
+	if namesDirectory(dest) && isLocalFile(src) {
+		return slashedFile(src, dest)
+	}
+
+	return nil
 }
 
 type transferOperation = daemon.Operation[daemon.TransferRequest, archive.TransferResult]
