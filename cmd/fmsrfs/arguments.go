@@ -8,6 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/fmsrfs/fmsrfs/internal/backend"
+	"github.com/fmsrfs/fmsrfs/internal/keyfile"
 	"github.com/fmsrfs/fmsrfs/internal/units"
 )
 
@@ -69,6 +70,10 @@ func serverURLs(args []string) ([]string, error) {
 	var urls []string
 
 	for _, arg := range args {
+		if keyfile.IsKey(arg) {
+			return nil, usagef("an argument is the recovery key itself; write it into a file, and give that to `fmsrfs recover --key-file`")
+		}
+
 		url, err := backend.Normalize(arg)
 		if err != nil {
 			return nil, usagef("%w", err)

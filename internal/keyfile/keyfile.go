@@ -12,6 +12,7 @@ import (
 	"encoding/base32"
 	"errors"
 	"fmt"
+	"path/filepath"
 	"slices"
 	"strings"
 	"unicode"
@@ -71,10 +72,19 @@ func Parse(text []byte) ([32]byte, error) {
 	return key, nil
 }
 
+// IsKey reports whether text is a recovery key, which no message may repeat.
+func IsKey(text string) bool {
+	_, err := Parse([]byte(text))
+
+	return err == nil
+}
+
 // Read parses the key in a file.
 func Read(path string) ([32]byte, error) {
 	text, err := textfile.Read(path)
-	if err != nil {
+	if err != nil && IsKey(filepath.Base(path)) {
+		return [32]byte{}, errors.New("the recovery key was given in place of a file's name; write it into a file, and name that")
+	} else if err != nil {
 		return [32]byte{}, fmt.Errorf("read the recovery key: %w", err)
 	}
 
