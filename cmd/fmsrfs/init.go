@@ -90,7 +90,8 @@ func (a *app) runInit(ctx context.Context, options archive.InitOptions) error {
 // adviseOwner says what a new archive's owner must not lose.
 func (a *app) adviseOwner(result archive.InitResult, hasPassphrase bool) {
 	if result.SharedDisk {
-		a.log.Warn("the servers share one disk, and are lost with it; for real use, run `fmsrfs init` with the URLs of independent servers")
+		a.log.Warnf("the servers share one disk, and are lost with it; for real use, move them one by one to independent ones with `%s`",
+			a.suggest("repair --server N --to URL"))
 	}
 
 	a.console.note("")
