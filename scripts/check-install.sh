@@ -143,3 +143,4 @@ echo 'the tarball'
 mkdir unpacked
 expect 0 tar -C unpacked --strip-components=1 -xf dist/*.tar.gz
 expect 0 cmp unpacked/sbin/mount.fmsrfs /usr/bin/fmsrfs
+expect 0 test -s unpacked/share/zsh/site-functions/_fmsrfs

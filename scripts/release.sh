@@ -71,6 +71,7 @@ stage_common() {
 pack_tarball() { # ROOT NAME
   cp -a "$1/usr" "$work/$2"
   sed -i 's|/usr/bin/fmsrfs|/usr/local/bin/fmsrfs|' "$work/$2"/lib/systemd/*/*.service
+  mv "$work/$2"/share/zsh/{vendor-completions,site-functions} # the only one that zsh searches in /usr/local
 
   tar -C "$work" --sort=name --owner=0 --group=0 --numeric-owner --mtime="@$SOURCE_DATE_EPOCH" -c "$2" |
     gzip -n >"$out/$2.tar.gz"
