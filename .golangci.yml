@@ -51,6 +51,7 @@ linters:
             - "!${config-path}/internal/{daemon,control,health}/**"
           deny:
             - { pkg: github.com/fmsrfs/fmsrfs/fs, desc: it is in a higher layer }
+            - { pkg: github.com/fmsrfs/fmsrfs/internal/mountpoint, desc: it is in a higher layer }
         archive:
           list-mode: lax
           files:
@@ -60,13 +61,14 @@ linters:
             - "!${config-path}/internal/{daemon,control,health}/**"
           deny:
             - { pkg: github.com/fmsrfs/fmsrfs/archive, desc: it is in a higher layer }
+            - { pkg: github.com/fmsrfs/fmsrfs/internal/bridge, desc: it is in a higher layer }
         tree:
           list-mode: lax
           files:
             - $all
             - "!$test"
             - "!${config-path}/{scripts,cmd,fs,archive}/**"
-            - "!${config-path}/internal/{daemon,control,health,tree,content}/**"
+            - "!${config-path}/internal/{daemon,control,health,bridge,tree,content}/**"
           deny:
             - { pkg: github.com/fmsrfs/fmsrfs/internal/tree, desc: it is in a higher layer }
             - { pkg: github.com/fmsrfs/fmsrfs/internal/content, desc: it is in a higher layer }
@@ -76,7 +78,7 @@ linters:
             - $all
             - "!$test"
             - "!${config-path}/{scripts,cmd,fs,archive}/**"
-            - "!${config-path}/internal/{daemon,control,health,tree,content,damage}/**"
+            - "!${config-path}/internal/{daemon,control,health,bridge,tree,content,damage}/**"
           deny:
             - { pkg: github.com/fmsrfs/fmsrfs/internal/damage, desc: it is in a higher layer }
         cache:
@@ -85,7 +87,7 @@ linters:
             - $all
             - "!$test"
             - "!${config-path}/{scripts,cmd,fs,archive,cache}/**"
-            - "!${config-path}/internal/{daemon,control,health,tree,content,damage}/**"
+            - "!${config-path}/internal/{daemon,control,health,bridge,tree,content,damage}/**"
           deny:
             - { pkg: github.com/fmsrfs/fmsrfs/cache, desc: it is in a higher layer }
         servers:
@@ -94,7 +96,7 @@ linters:
             - $all
             - "!$test"
             - "!${config-path}/{scripts,cmd,fs,archive,cache}/**"
-            - "!${config-path}/internal/{daemon,control,health,tree,content,damage,servers}/**"
+            - "!${config-path}/internal/{daemon,control,health,bridge,tree,content,damage,servers}/**"
           deny:
             - { pkg: github.com/fmsrfs/fmsrfs/internal/servers, desc: it is in a higher layer }
         catalog:
@@ -103,7 +105,7 @@ linters:
             - $all
             - "!$test"
             - "!${config-path}/{scripts,cmd,fs,archive,cache}/**"
-            - "!${config-path}/internal/{daemon,control,health,tree,content,damage,servers,catalog}/**"
+            - "!${config-path}/internal/{daemon,control,health,bridge,tree,content,damage,servers,catalog}/**"
           deny:
             - { pkg: github.com/fmsrfs/fmsrfs/internal/catalog, desc: it is in a higher layer }
         backend:
@@ -112,7 +114,7 @@ linters:
             - $all
             - "!$test"
             - "!${config-path}/{scripts,cmd,fs,archive,cache}/**"
-            - "!${config-path}/internal/{daemon,control,health,tree,content,damage,servers,catalog,backend}/**"
+            - "!${config-path}/internal/{daemon,control,health,bridge,tree,content,damage,servers,catalog,backend}/**"
           deny:
             - { pkg: github.com/fmsrfs/fmsrfs/internal/backend, desc: it is in a higher layer }
         segment:
@@ -121,7 +123,7 @@ linters:
             - $all
             - "!$test"
             - "!${config-path}/{scripts,cmd,fs,archive,cache}/**"
-            - "!${config-path}/internal/{daemon,control,health,tree,content,damage,servers,catalog,backend,segment}/**"
+            - "!${config-path}/internal/{daemon,control,health,bridge,tree,content,damage,servers,catalog,backend,segment}/**"
           deny:
             - { pkg: github.com/fmsrfs/fmsrfs/internal/segment, desc: it is in a higher layer }
         agent:
@@ -130,9 +132,21 @@ linters:
             - $all
             - "!$test"
             - "!${config-path}/{scripts,cmd,fs,archive,cache}/**"
-            - "!${config-path}/internal/{daemon,control,health,tree,content,damage,servers,catalog,backend,segment,agent}/**"
+            - "!${config-path}/internal/{daemon,control,health,bridge,tree,content,damage,servers,catalog,backend,segment,agent}/**"
           deny:
             - { pkg: github.com/fmsrfs/fmsrfs/internal/agent, desc: it is in a higher layer }
+        blob:
+          list-mode: lax
+          files: ["${config-path}/internal/blob/**", "!$test"]
+          allow: [github.com/fmsrfs/fmsrfs/integrity, github.com/fmsrfs/fmsrfs/internal/buffer]
+          deny:
+            - { pkg: github.com/fmsrfs/fmsrfs, desc: blob stands on integrity and buffer alone }
+        leaves:
+          list-mode: lax
+          files: ["${config-path}/internal/{buffer,durable,localfs,paths,progress,textfile,wire}/**", "!$test"]
+          allow: [github.com/fmsrfs/fmsrfs/internal/buffer]
+          deny:
+            - { pkg: github.com/fmsrfs/fmsrfs, desc: the small packages stand on buffer at most }
         integrity:
           list-mode: lax
           files: ["${config-path}/integrity/**", "!$test"]
