@@ -114,8 +114,9 @@ func TestAFullDisk(t *testing.T) {
 	testenv.FUSE(t)
 	seed := testenv.Seed(t)
 
+	const diskMiB = 40
 	small := scratch(t)
-	must(t, syscall.Mount("tmpfs", small, "tmpfs", 0, "size=40m"))
+	must(t, syscall.Mount("tmpfs", small, "tmpfs", 0, "size="+strconv.Itoa(diskMiB*mib)))
 	t.Cleanup(func() { must(t, syscall.Unmount(small, syscall.MNT_DETACH)) })
 
 	u := newUser(t, directories(t, 4)...)
@@ -134,6 +135,10 @@ func TestAFullDisk(t *testing.T) {
 
 	var kept [][]byte
 	for {
+		if len(kept) > diskMiB {
+			t.Fatalf("a disk of %d MiB took %d MiB without ENOSPC", diskMiB, len(kept))
+		}
+
 		data := testenv.Bytes(seed+uint64(len(kept)+1), mib)
 		if err := os.WriteFile(u.path(strconv.Itoa(len(kept))), data, 0o644); err != nil {
 			wantErrno(t, "with a full spool", err, syscall.ENOSPC)
@@ -143,7 +148,7 @@ func TestAFullDisk(t *testing.T) {
 	}
 
 	// Another program takes the very last byte.
-	wantErrno(t, "the filler", os.WriteFile(small+"/filler", make([]byte, 40*mib), 0o600), syscall.ENOSPC)
+	wantErrno(t, "the filler", os.WriteFile(small+"/filler", make([]byte, diskMiB*mib), 0o600), syscall.ENOSPC)
 	wantErrno(t, "with no byte left", os.WriteFile(u.path("more"), large[:mib+1], 0o644), syscall.ENOSPC)
 	u.crash()
 	u.start()
