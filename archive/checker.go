@@ -22,8 +22,6 @@ const (
 	minCheckerTick = 20 * time.Millisecond
 	maxCheckerTick = 5 * time.Second
 
-	// The sweep aims to end after this share of its period, leaving room for busy days.
-	sweepPace = 0.8
 	// Mending is tried at most this often.
 	mendInterval = time.Minute
 )

@@ -236,3 +236,9 @@ func TestTheCheckerFinishesARepairThatTakesSeveralBudgets(t *testing.T) {
 		t.Errorf("status: %+v", server)
 	}
 }
+
+func TestARoundHasTheDefaultConfidence(t *testing.T) {
+	if want := segment.SamplesFor(defaultConfidence, defaultDamage); config.RoundRows != want {
+		t.Errorf("a round draws %d rows, want %d", config.RoundRows, want)
+	}
+}

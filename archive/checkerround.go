@@ -7,6 +7,7 @@ import (
 
 	"github.com/fmsrfs/fmsrfs/cache"
 	"github.com/fmsrfs/fmsrfs/integrity"
+	"github.com/fmsrfs/fmsrfs/internal/config"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
 )
 
@@ -73,7 +74,7 @@ func (c *checker) sweep(ctx context.Context, now time.Time, usable segment.Serve
 	if place.Cursor == (segment.ID{}) {
 		place.SweepStarted = now
 	}
-	due := float64(now.Sub(place.SweepStarted)+c.settings.Every) / (sweepPace * float64(c.settings.SweepPeriod))
+	due := float64(now.Sub(place.SweepStarted)+c.settings.Every) / (config.SweepPace * float64(c.settings.SweepPeriod))
 	swept, finished := 0, true
 
 	err := c.a.eachSegment(place.Cursor, func(record segment.Record) error {
@@ -99,15 +100,13 @@ func (c *checker) sweep(ctx context.Context, now time.Time, usable segment.Serve
 	return c.edit(func(p *checkerPlace) { p.Cursor, p.LastSweep = segment.ID{}, now })
 }
 
-// sample draws enough rows to find 1% damage 99 times in 100, but leaves half of
-// the budget to the sweep and to repairs.
+// sample draws a round's rows, or as many as its share of the budget allows.
 func (c *checker) sample(ctx context.Context, usable segment.ServerSet, findings *roundFindings) error {
 	shape := c.a.identity.Shape
 	chunks := int64(shape.Servers * (shape.Servers - shape.Need))
 
-	bytes, requests := c.left(0.5)
-	count := min(segment.SamplesFor(defaultConfidence, defaultDamage),
-		bytes/(chunks*(integrity.SealedSize+1)), requests/(chunks+int64(shape.Servers)))
+	bytes, requests := c.left(config.SampleBudget)
+	count := min(config.RoundRows, bytes/(chunks*(integrity.SealedSize+1)), requests/(chunks+int64(shape.Servers)))
 	if count <= 0 {
 		return nil
 	}

@@ -36,13 +36,7 @@ func bucket(t *testing.T) Config {
 	return Config{Remote: "cloud:" + container + "/a prefix", Env: []string{"RCLONE_CONFIG=" + file}}
 }
 
-func open(t *testing.T, config Config) cloudio.Store {
-	store, err := New(config)
-	storetest.Must(t, err)
-	t.Cleanup(func() { store.Close() })
-
-	return store
-}
+func open(t *testing.T, config Config) cloudio.Store { return storetest.Open(t, New, config) }
 
 func filled(t *testing.T, config Config) cloudio.Store {
 	store := storetest.Created(t, open(t, config))

@@ -32,13 +32,7 @@ func proxied(t *testing.T) (Config, *faults.Proxy) {
 	return config, proxy
 }
 
-func open(t *testing.T, config Config) cloudio.Store {
-	store, err := New(config)
-	storetest.Must(t, err)
-	t.Cleanup(func() { store.Close() })
-
-	return store
-}
+func open(t *testing.T, config Config) cloudio.Store { return storetest.Open(t, New, config) }
 
 func TestConformance(t *testing.T) {
 	storetest.Run(t, func(t *testing.T) cloudio.Store { return open(t, local(t)) })

@@ -117,17 +117,9 @@ func (s *store) Get(ctx context.Context, name string, offset int64, buf []byte) 
 }
 
 func (s *store) List(ctx context.Context, dir string, visit func(cloudio.Object) error) error {
-	if err := cloudio.CheckDir(dir); err != nil {
-		return err
-	}
-
-	listing := web.Listing{Prefix: s.prefix, Dir: dir, Visit: visit}
-	err := s.list(ctx, &listing)
-	if listing.Stopped != nil {
-		return listing.Stopped
-	}
-
-	return s.failure(ctx, "list", dir, err)
+	return web.List(s.prefix, dir, visit, func(listing *web.Listing) error {
+		return s.failure(ctx, "list", dir, s.list(ctx, listing))
+	})
 }
 
 // Only an empty page ends a listing: a server may cut any page short.

@@ -16,7 +16,7 @@ const (
 	// DescriptorName is the object that makes a place a server of an archive.
 	DescriptorName = "fmsrfs-archive"
 	// MaxServers is the most servers that an archive can have.
-	MaxServers = 16
+	MaxServers = coding.MaxServers
 
 	formatVersion     = 1
 	maxDescriptorSize = 4 << 10

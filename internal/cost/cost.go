@@ -8,6 +8,7 @@ import (
 	"math"
 	"slices"
 
+	"github.com/fmsrfs/fmsrfs/integrity"
 	"github.com/fmsrfs/fmsrfs/internal/config"
 	"github.com/fmsrfs/fmsrfs/internal/units"
 )
@@ -15,12 +16,6 @@ import (
 const (
 	daysInMonth     = float64(units.Month / units.Day)
 	requestsInPrice = 1000
-
-	// These describe the idle checker: each round samples enough rows to find 1%
-	// damage 99 times in 100, and the sweep aims to end early in its period.
-	roundRows = 459
-	blockSize = 4 * units.KiB
-	sweepPace = 0.8
 )
 
 // Archive is the sizes that the bills depend on.
@@ -128,7 +123,7 @@ func Of(a Archive, check config.Check) Estimate {
 }
 
 // monthlyChecks is what the idle checker reads from all servers. The sweep comes
-// first, and samples get what is left of half of the daily budget. The few
+// first, and samples get what is left of their share of the daily budget. The few
 // requests for the catalog are left out.
 func (a Archive) monthlyChecks(check config.Check) traffic {
 	if check.Every == 0 || a.Segments == 0 {
@@ -144,12 +139,12 @@ func (a Archive) monthlyChecks(check config.Check) traffic {
 	budget := traffic{float64(check.DailyBytes), float64(check.DailyRequests)}
 
 	// Each round sweeps one segment at least.
-	swept := max(rounds, segments*float64(units.Day)/(sweepPace*float64(check.SweepPeriod)))
+	swept := max(rounds, segments*float64(units.Day)/(config.SweepPace*float64(check.SweepPeriod)))
 	sweep := traffic{stored / segments, float64(len(a.Servers))}.times(swept).within(budget)
 
-	blocks := min(float64(roundRows*len(a.Servers)*a.chunksInShard()), stored/blockSize)
-	left := traffic{budget.bytes/2 - sweep.bytes, budget.requests/2 - sweep.requests}
-	samples := traffic{blocks * blockSize, blocks}.times(rounds).within(left)
+	blocks := min(float64(config.RoundRows*len(a.Servers)*a.chunksInShard()), stored/integrity.BlockSize)
+	left := traffic{budget.bytes*config.SampleBudget - sweep.bytes, budget.requests*config.SampleBudget - sweep.requests}
+	samples := traffic{blocks * integrity.BlockSize, blocks}.times(rounds).within(left)
 
 	return traffic{sweep.bytes + samples.bytes, sweep.requests + samples.requests}.times(daysInMonth)
 }

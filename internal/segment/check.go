@@ -146,10 +146,10 @@ func (c *Cluster) CheckFull(ctx context.Context, r Record) (Report, error) {
 		return Report{}, err
 	}
 
-	if err := c.checking.acquire(ctx); err != nil {
+	if err := c.checking.Acquire(ctx, 1); err != nil {
 		return Report{}, err
 	}
-	defer c.checking.release()
+	defer c.checking.Release(1)
 
 	d, err := c.download(ctx, r, r.stored(), true)
 	if err != nil {

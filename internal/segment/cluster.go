@@ -10,6 +10,8 @@ import (
 	"fmt"
 	"sync"
 
+	"golang.org/x/sync/semaphore"
+
 	"github.com/fmsrfs/fmsrfs/cloudio"
 	"github.com/fmsrfs/fmsrfs/integrity"
 	"github.com/fmsrfs/fmsrfs/internal/cores"
@@ -26,16 +28,16 @@ type Cluster struct {
 	ranking  ranking
 	standing standing
 	salvages salvageCache
-	checking semaphore
+	checking *semaphore.Weighted
 }
 
 // NewCluster returns the cluster of these servers, in the archive's order.
 func NewCluster(key integrity.AuditKey, stores []cloudio.Store) *Cluster {
 	return &Cluster{
 		key: key, stores: stores,
-		salvages: salvageCache{running: make(semaphore, 1)},
+		salvages: salvageCache{running: semaphore.NewWeighted(1)},
 		standing: standing{wait: agentWait},
-		checking: make(semaphore, fullChecks),
+		checking: semaphore.NewWeighted(fullChecks),
 	}
 }
 

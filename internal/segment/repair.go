@@ -185,10 +185,10 @@ func (c *Cluster) readWhole(ctx context.Context, r Record, bad ServerSet, report
 		held.Release()
 	}
 
-	if err := c.salvages.running.acquire(ctx); err != nil {
+	if err := c.salvages.running.Acquire(ctx, 1); err != nil {
 		return nil, nil, err
 	}
-	defer c.salvages.running.release()
+	defer c.salvages.running.Release(1)
 
 	s, err := c.salvage(ctx, r, Range{0, r.Size})
 	if err != nil {

@@ -7,6 +7,8 @@ import (
 	"time"
 	"weak"
 
+	"golang.org/x/sync/semaphore"
+
 	"github.com/fmsrfs/fmsrfs/coding"
 )
 
@@ -34,7 +36,7 @@ func (s *salvage) covers(wanted Range) bool {
 type salvageCache struct {
 	// running admits one salvage at a time: each holds all shards in memory, and
 	// those who wait are likely to want the same segment.
-	running semaphore
+	running *semaphore.Weighted
 
 	mu   sync.Mutex // guards kept
 	kept []*salvage
@@ -112,10 +114,10 @@ func (c *Cluster) cachedSalvage(ctx context.Context, r Record, wanted Range) (*s
 		return s, nil
 	}
 
-	if err := c.salvages.running.acquire(ctx); err != nil {
+	if err := c.salvages.running.Acquire(ctx, 1); err != nil {
 		return nil, err
 	}
-	defer c.salvages.running.release()
+	defer c.salvages.running.Release(1)
 
 	if s := c.salvages.find(r, wanted); s != nil {
 		return s, nil

@@ -13,6 +13,17 @@ import (
 // Sizes is a listing: objects' sizes by name.
 type Sizes map[string]int64
 
+// Open calls a backend's constructor, and closes the store when the test ends.
+func Open[Config any](t testing.TB, open func(Config) (cloudio.Store, error), config Config) cloudio.Store {
+	t.Helper()
+
+	store, err := open(config)
+	Must(t, err)
+	t.Cleanup(func() { store.Close() })
+
+	return store
+}
+
 // Created makes the store's place, and closes the store when the test ends.
 func Created(t testing.TB, store cloudio.Store) cloudio.Store {
 	t.Helper()

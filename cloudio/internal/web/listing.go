@@ -13,7 +13,22 @@ type Listing struct {
 	Visit       func(cloudio.Object) error
 
 	Last    string // the latest key
-	Stopped error  // the visitor's error, which is not the server's
+	stopped error  // the visitor's error, which is not the server's
+}
+
+// List is a Store's List, of which fetch does the talking to the server.
+func List(prefix, dir string, visit func(cloudio.Object) error, fetch func(*Listing) error) error {
+	if err := cloudio.CheckDir(dir); err != nil {
+		return err
+	}
+
+	listing := Listing{Prefix: prefix, Dir: dir, Visit: visit}
+	err := fetch(&listing)
+	if listing.stopped != nil {
+		return listing.stopped
+	}
+
+	return err
 }
 
 // Add insists on ascending keys, so that no listing repeats or goes in circles.
@@ -24,8 +39,8 @@ func (l *Listing) Add(key string, size int64) error {
 	l.Last = key
 
 	if name := strings.TrimPrefix(key, l.Prefix); cloudio.ValidName(name) {
-		l.Stopped = l.Visit(cloudio.Object{Name: name, Size: size})
+		l.stopped = l.Visit(cloudio.Object{Name: name, Size: size})
 	}
 
-	return l.Stopped
+	return l.stopped
 }
