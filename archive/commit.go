@@ -154,8 +154,14 @@ func (c *committer) finish(ctx context.Context) error {
 			return err
 		}
 	}
-	if c.resumed && a.log.Conflicts(ctx, commit.Object) {
-		return c.supersede()
+	if c.resumed {
+		// Sent again after gc has removed it, the commit would pass for the newest.
+		if err := c.yieldToNewer(ctx, commit.Position()); err != nil {
+			return err
+		}
+		if a.log.Conflicts(ctx, commit.Object) {
+			return c.supersede()
+		}
 	}
 
 	lacking, err := a.log.Put(ctx, commit.Object)
@@ -191,15 +197,23 @@ func (c *committer) fence(ctx context.Context) error {
 
 	// This may be an old copy of the home, whose last commit gc has since removed.
 	if holding.Len() <= a.identity.Shape.Servers-a.identity.Shape.Need && lacking != 0 {
-		newest, _, err := a.log.Newest(ctx)
-		if err != nil && !errors.Is(err, catalog.ErrNoCommit) {
+		if err := c.yieldToNewer(ctx, head.Position()); err != nil {
 			return err
-		}
-		if newest.Position().Compare(head.Position()) > 0 {
-			return c.supersede()
 		}
 	}
 	return a.flagCatalog(a.notBlank(ctx, lacking))
+}
+
+// yieldToNewer ends this home's writing if the log goes on beyond a position.
+func (c *committer) yieldToNewer(ctx context.Context, last catalog.Position) error {
+	newest, _, err := c.a.log.Newest(ctx)
+	if err != nil && !errors.Is(err, catalog.ErrNoCommit) {
+		return err
+	}
+	if newest.Position().Compare(last) > 0 {
+		return c.supersede()
+	}
+	return nil
 }
 
 func (c *committer) fenced(err error) error {

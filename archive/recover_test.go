@@ -185,6 +185,35 @@ func TestATakeoverDuringACommitIsNoticed(t *testing.T) {
 	next.follower().verify(want)
 }
 
+func TestACopyMadeDuringACommitDoesNotReviveIt(t *testing.T) {
+	r := newRig(t)
+	r.store("first", kib)
+	for _, store := range r.faults {
+		store.Before(faults.Only(faults.Put, catalog.LogDir, faults.Fail(faults.ErrInjected)))
+	}
+	if _, err := r.Sync(r.ctx); err == nil {
+		t.Fatal("the commit was sent")
+	}
+	must(t, r.Close())
+
+	stale := *r
+	stale.dir = filepath.Join(t.TempDir(), "home")
+	must(t, exec.Command("cp", "-a", r.dir, stale.dir).Run())
+
+	r.open()
+	r.sync()
+	want := r.storeAll("second", 1, kib)
+	r.remove("first")
+	r.sync()
+	r.gc(GCOptions{})
+
+	stale.open()
+	if _, err := stale.GC(r.ctx, GCOptions{}); !errors.Is(err, ErrReadOnly) {
+		t.Errorf("gc in the copy said %v", err)
+	}
+	r.follower().verify(want)
+}
+
 func TestAStaleCopyOfTheHomeOverwritesNothing(t *testing.T) {
 	for _, collect := range []bool{false, true} {
 		r := newRig(t)
