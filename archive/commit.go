@@ -195,6 +195,15 @@ func (c *committer) fence(ctx context.Context) error {
 		return c.fenced(err)
 	}
 
+	// The takeover may have seen only servers that were behind. The former writer can
+	// have sent one commit before it saw the claim, but no more.
+	if last := head.Position(); last.Writer != a.identity.Writer {
+		last.Number++
+		if err := c.yieldToNewer(ctx, last); err != nil {
+			return err
+		}
+	}
+
 	// This may be an old copy of the home, whose last commit gc has since removed.
 	if holding.Len() <= a.identity.Shape.Servers-a.identity.Shape.Need && lacking != 0 {
 		if err := c.yieldToNewer(ctx, head.Position()); err != nil {

@@ -373,6 +373,34 @@ func TestAFileThatALostCommitTouchedNeverReadsAsAMixture(t *testing.T) {
 	wantError(t, err, ErrLost)
 }
 
+func TestATakeoverFromStaleServersDoesNotForkTheLog(t *testing.T) {
+	r := newRigOn(t, InitOptions{URLs: directories(t, 3), Need: 1}, Options{})
+	r.storeAll("old", 1, kib)
+	r.takeDown(3)
+
+	want := files{}
+	for _, name := range []string{"a", "b"} {
+		want[name] = r.store(name, kib)
+		_, err := r.Sync(r.ctx)
+		wantError(t, err, ErrDegraded)
+	}
+	must(t, r.Close())
+
+	onlyThird := func(number int, store cloudio.Store) cloudio.Store {
+		faulty := faults.Wrap(store)
+		if number != 3 {
+			faulty.Before(faults.Fail(faults.ErrInjected))
+		}
+		return faulty
+	}
+	hasty := r.recovered(RecoverOptions{URLs: r.urls[2:], faults: faultHooks{wrapStore: onlyThird}})
+
+	if _, err := hasty.GC(r.ctx, GCOptions{}); !errors.Is(err, ErrReadOnly) {
+		t.Errorf("gc said %v", err)
+	}
+	r.recovered(RecoverOptions{}).verify(want)
+}
+
 func TestBlankServersDoNotVoteACommitAway(t *testing.T) {
 	r := newRig(t)
 	r.storeAll("old", 1, kib)
