@@ -103,6 +103,11 @@ func (r *recovery) build(ctx context.Context) (err error) {
 		return errors.Join(err, os.RemoveAll(building))
 	}
 
+	if len(r.lost) > 0 && r.hasWholeIndex() {
+		return errors.Join(fmt.Errorf("nothing was changed, because no server has a good copy of %s, and the index in %s may be the last record of it; "+
+			"run `fmsrfs fsck --full --repair` in the writer's home, or recover into a new home", r.lost[0], r.home), os.RemoveAll(building))
+	}
+
 	keepSpool, err := r.fitSpool()
 	if err != nil {
 		return err
@@ -123,6 +128,18 @@ func (r *recovery) build(ctx context.Context) (err error) {
 		}
 	}
 	return nil
+}
+
+// hasWholeIndex reports whether the home's own index opens, and has no gaps.
+func (r *recovery) hasWholeIndex() bool {
+	index, err := cache.OpenIndex(r.home.index(), cache.NewSpace(string(r.home)))
+	if err != nil {
+		return false
+	}
+	defer func() { _ = index.Close() }() // it was only read from
+
+	id, err := identityNote(index).get()
+	return err == nil && id.Version != 0 && !id.Gaps && index.Head().Number != 0
 }
 
 func (r *recovery) fill(ctx context.Context, index *cache.Index) (err error) {

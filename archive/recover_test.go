@@ -351,6 +351,25 @@ func TestALostCommitCostsOnlyItsOwnFiles(t *testing.T) {
 	}
 }
 
+func TestRecoverKeepsAnIndexThatKnowsMoreThanTheServers(t *testing.T) {
+	r := newRig(t)
+	want := r.storeAll("within", 1, kib)
+	lost := r.index.Head().Position().Name()
+	maps.Copy(want, r.storeAll("after", 1, kib))
+	r.alter(r.allObjects(lost), flipMiddle)
+	must(t, r.Close())
+
+	if _, err := Recover(r.ctx, r.dir, RecoverOptions{}); err == nil {
+		t.Error("recover reported no gap")
+	}
+
+	r.open()
+	r.verify(want)
+	_, err := r.Check(r.ctx, CheckOptions{Full: true, Repair: true})
+	must(t, err)
+	r.follower().verify(want)
+}
+
 func TestAFileThatALostCommitTouchedNeverReadsAsAMixture(t *testing.T) {
 	r := newRig(t)
 	var commits []string
