@@ -174,6 +174,11 @@ func (r *recovery) fill(ctx context.Context, index *cache.Index) (err error) {
 	if err := r.restoreMarks(ctx, snapshot.Rows(), ledger); err != nil {
 		return err
 	}
+	if !id.follows() {
+		if err := r.flagCatalogGaps(ctx, id.Writer, ledger); err != nil {
+			return err
+		}
+	}
 	return errors.Join(sentNote(index).set(r.head.Number), identityNote(index).set(id))
 }
 

@@ -439,6 +439,22 @@ func TestBlankServersDoNotVoteACommitAway(t *testing.T) {
 	}
 }
 
+func TestARecoveredHomeCompletesDegradedCommits(t *testing.T) {
+	r := newRigOn(t, InitOptions{URLs: directories(t, 3), Need: 1}, Options{})
+	r.faults[2].Before(faults.Only(faults.Put, catalog.LogDir, faults.Fail(faults.ErrInjected)))
+	want := files{"a": r.store("a", kib)}
+	must(t, r.flush(r.ctx))
+
+	r.bringBack()
+	r.pool.Retry()
+	want["b"] = r.store("b", kib)
+	must(t, errors.Join(r.flush(r.ctx), r.Close()))
+
+	r.recovered(RecoverOptions{}).sync()
+	r.wipe(1, 2)
+	r.follower().verify(want)
+}
+
 func TestARecoveredHomeKnowsOfAnUnfinishedRepair(t *testing.T) {
 	r := newRig(t)
 	r.storeAll("f", 1, kib)

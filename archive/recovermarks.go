@@ -39,6 +39,15 @@ func (r *recovery) restoreMarks(ctx context.Context, rows cache.Rows, ledger *da
 	return err
 }
 
+// flagCatalogGaps finds the servers that a degraded commit left out.
+func (r *recovery) flagCatalogGaps(ctx context.Context, writer catalog.Writer, ledger *damage.Ledger) error {
+	found, err := r.log.Inspect(ctx, r.head.Head, writer.Epoch, r.pool.All(), 0)
+	if err != nil {
+		return err
+	}
+	return ledger.Flag(found.Faulty()|found.Unreachable, func(f *damage.Flags) { f.Catalog = true })
+}
+
 // markAbsent finds the shards that a server lacks, as after an unfinished repair.
 func (r *recovery) markAbsent(ctx context.Context, rows cache.Rows, ledger *damage.Ledger, server int) error {
 	seed := maphash.MakeSeed()
