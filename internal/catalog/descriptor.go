@@ -77,8 +77,11 @@ func (k Keys) OpenDescriptor(o Object) (Descriptor, error) {
 	raw, _ := hex.DecodeString(strings.TrimSuffix(string(signature), "\n")) // a bad one fails below
 	_, err := k.verify(Object{Name: DescriptorName, Data: append(bytes.Clone(text), raw...)})
 
-	switch {
-	case err == nil && fmt.Sprintf("%x\n", raw) == string(signature):
+	switch authentic := err == nil && fmt.Sprintf("%x\n", raw) == string(signature); {
+	case authentic && errors.Is(parseErr, cloudio.ErrCorrupt):
+		// As damage it would be written to, and replaced by this version's.
+		return d, fmt.Errorf("%w: a newer fmsrfs wrote its descriptor (%.200q); upgrade fmsrfs", ErrUnsupported, text)
+	case authentic:
 		return d, parseErr
 	case parseErr == nil && !resembles(d.Archive, k.ArchiveID()):
 		return d, fmt.Errorf("%w (%s)", ErrOtherArchive, d.Archive)

@@ -108,7 +108,10 @@ func TestDescriptors(t *testing.T) {
 		o.Data[i] ^= 1
 	}
 
-	for future, name := range map[string]string{"format 2\nfeatures none": "format 2", "format 1\nfeatures teleport": "teleport"} {
+	for future, name := range map[string]string{
+		"format 2\nfeatures none": "format 2", "format 1\nfeatures teleport": "teleport",
+		"format 1\nfeatures teleport levitate": "teleport", "format 1\nfeatures none": "upgrade",
+	} {
 		text := []byte("fmsrfs " + future + "\nsomething else\n")
 		signed := fmt.Appendf(text, "%s%x\n", signatureLabel, owner.sign(DescriptorName, text))
 
