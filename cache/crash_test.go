@@ -278,6 +278,24 @@ func TestDamageBeforeSyncedBatchesIsReportedAndTheyAreKept(t *testing.T) {
 	}
 }
 
+func TestARecordOfALaterVersionIsNotCutOff(t *testing.T) {
+	index, disk := newIndex(t), Directory(t.TempDir())
+	s := openSpool(t, index, disk)
+	must(t, step(s, 0))
+	must(t, s.open.appendTo(s.open.journal, record{kind: recordEnd + 1}))
+	must(t, step(s, 1))
+	must(t, s.Close())
+
+	before, err := readJournal(disk, 1)
+	must(t, err)
+	if _, _, err := OpenSpool(index, SpoolOptions{Disk: disk, Limit: 1 << 30, SegmentSize: 1 << 20}); err == nil {
+		t.Error("the spool opened")
+	}
+	if after, _ := readJournal(disk, 1); len(after) != len(before) {
+		t.Errorf("the journal went from %d bytes to %d", len(before), len(after))
+	}
+}
+
 func FuzzRecord(f *testing.F) {
 	f.Add(record{kind: recordBegin}.encode()[frameSize:])
 	f.Add(record{kind: recordSynced, synced: place{3, 400}}.encode()[frameSize:])

@@ -70,18 +70,31 @@ func (r record) encode() []byte {
 	return w
 }
 
-// decodeRecord returns the record that data starts with and its length, which is
-// 0 if the record is torn.
-func decodeRecord(data []byte) (rec record, length int) {
+// unframe returns the body of the record that data starts with, which is empty if
+// the record is torn.
+func unframe(data []byte) []byte {
 	if len(data) < frameSize {
-		return rec, 0
+		return nil
 	}
 	size, body := uint64(binary.BigEndian.Uint32(data)), data[frameSize:]
 	if size > uint64(len(body)) || checksum(body[:size]) != binary.BigEndian.Uint32(data[4:]) {
-		return rec, 0
+		return nil
 	}
+	return body[:size]
+}
 
-	r := wire.NewReader(body[:size])
+// isUnknown reports whether data starts with a whole record that cannot be decoded.
+func isUnknown(data []byte) bool {
+	_, length := decodeRecord(data)
+	return length == 0 && len(unframe(data)) > 0
+}
+
+// decodeRecord returns the record that data starts with and its length, which is
+// 0 if the record is torn or unknown.
+func decodeRecord(data []byte) (rec record, length int) {
+	body := unframe(data)
+
+	r := wire.NewReader(body)
 	switch rec.kind = recordKind(r.Uint()); rec.kind {
 	case recordBegin:
 		r.Fixed(rec.segment[:])
@@ -98,7 +111,7 @@ func decodeRecord(data []byte) (rec record, length int) {
 	if r.End() != nil {
 		return record{}, 0
 	}
-	return rec, frameSize + int(size)
+	return rec, frameSize + len(body)
 }
 
 // eachRecord visits a journal's records until one is torn or visit refuses it,

@@ -163,6 +163,10 @@ func (s *Spool) replay(number uint64, durable place) (b *Batch, whole bool, err 
 		}
 		return true
 	})
+
+	if isUnknown(journal[b.JournalSize:]) {
+		return nil, false, fmt.Errorf("a newer fmsrfs wrote the spool's file %s; upgrade fmsrfs", b.journalName())
+	}
 	return b, whole, err
 }
 
