@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strconv"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -210,5 +211,48 @@ func TestGCKeepsOldSegmentsWhileTheNewOnesAreDegraded(t *testing.T) {
 	r.bringBack()
 	r.gc(GCOptions{})
 	r.wipe(1, 2)
+	r.follower().verify(want)
+}
+
+// spoilingDisk alters the blobs that are written while it is armed.
+type spoilingDisk struct {
+	cache.Directory
+	armed *atomic.Bool
+}
+
+type spoilingFile struct{ cache.File }
+
+func (d spoilingDisk) Open(name string, create bool) (cache.File, error) {
+	file, err := d.Directory.Open(name, create)
+	if err == nil && d.armed.Load() && filepath.Ext(name) == ".segment" {
+		file = spoilingFile{file}
+	}
+	return file, err
+}
+
+func (f spoilingFile) WriteAt(data []byte, offset int64) (int, error) {
+	data = slices.Clone(data)
+	flipMiddle(data)
+	return f.File.WriteAt(data, offset)
+}
+
+func TestGCKeepsABlobWhoseMoveTheLocalDiskSpoilt(t *testing.T) {
+	r := newRig(t)
+	disk := spoilingDisk{cache.Directory(r.home.spool()), new(atomic.Bool)}
+	r.options.faults.disk = disk
+	r.reopen()
+
+	r.store("dead", 300*kib)
+	want := r.storeAll("f", 1, 10*kib)
+	r.remove("dead")
+	r.sync()
+
+	disk.armed.Store(true)
+	r.gc(GCOptions{})
+	r.follower().verify(want)
+
+	disk.armed.Store(false)
+	r.gc(GCOptions{})
+	r.sync()
 	r.follower().verify(want)
 }
