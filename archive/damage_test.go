@@ -274,6 +274,31 @@ func TestSpoiltSpoolIsReportedAndHoldsNothingUp(t *testing.T) {
 	}
 }
 
+func TestACheckDoesNotForgetABlobThatWasWrongBeforeItWasCoded(t *testing.T) {
+	r := newRig(t)
+	r.takeDown(1, 2)
+	bad := r.store("bad", 100*kib)
+	must(t, r.Close())
+
+	spooled, err := filepath.Glob(filepath.Join(r.dir, "spool", "*.segment"))
+	must(t, err)
+	r.alter(spooled, flipMiddle)
+	r.open()
+	must(t, r.flush(r.ctx))
+
+	// No sync has published the loss, so only a read can find it.
+	r = r.recovered(RecoverOptions{})
+	_, err = r.read("bad")
+	wantError(t, err, ErrLost)
+
+	if result, err := r.Check(r.ctx, CheckOptions{Full: true}); !slices.Equal(result.LostFiles, []string{"bad"}) {
+		t.Errorf("got %v, %v", result.LostFiles, err)
+	}
+	must(t, r.tryWrite("bad", bad))
+	r.sync()
+	r.follower().verify(files{"bad": bad})
+}
+
 func TestARecoveredHomeDoesNotDeduplicateAgainstALoss(t *testing.T) {
 	r := newRig(t)
 	want := r.storeAll("f", 1, 100*kib)

@@ -107,6 +107,11 @@ func (s *Store) loadOnce(ctx context.Context, id blob.ID, keep bool) (content *b
 	if err == nil && !opens(sealed) {
 		err = fmt.Errorf("blob %s: %w", id, segment.ErrLost)
 	}
+
+	// With no server at fault, the next check would clear a mere loss.
+	if errors.Is(err, segment.ErrLost) && report.Missing|report.Corrupt|report.Unreachable == 0 {
+		err = errors.Join(err, s.Ledger.Change(at.Segment, func(m *damage.Mark) { m.Spoil(at) }))
+	}
 	if err != nil {
 		return nil, at, err
 	}

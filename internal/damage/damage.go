@@ -51,6 +51,13 @@ func (m *Mark) Lose(at catalog.Location) {
 	}
 }
 
+// Spoil records that a blob is wrong although its shards are right.
+func (m *Mark) Spoil(at catalog.Location) {
+	if !(Mark{Spoilt: m.Spoilt}).Loses(at) && len(m.Spoilt) < maxRanges {
+		m.Spoilt = append(m.Spoilt, segment.Range{Start: at.Offset, End: at.End()})
+	}
+}
+
 func (m Mark) equal(other Mark) bool {
 	return m.Bad == other.Bad && m.Unwritten == other.Unwritten && m.Abandoned == other.Abandoned &&
 		slices.Equal(m.Lost, other.Lost) && slices.Equal(m.Spoilt, other.Spoilt)
