@@ -8,10 +8,10 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/moby/sys/mountinfo"
-
 	"github.com/fmsrfs/fmsrfs/archive"
 	"github.com/fmsrfs/fmsrfs/internal/daemon"
+	"github.com/fmsrfs/fmsrfs/internal/mountpoint"
+	"github.com/fmsrfs/fmsrfs/internal/paths"
 )
 
 // checkArchivePaths refuses what would be read as a path in the archive, but is
@@ -39,14 +39,13 @@ func (a *app) mountHolding(name string) (dir, rest string) {
 		return "", ""
 	}
 
-	mounts, _ := mountinfo.GetMounts(mountinfo.FSTypeFilter("fuse.fmsrfs"))
+	name = paths.Resolve(filepath.Clean(name))
 
-	for _, m := range mounts {
-		if daemon.Resolve(m.Source) != daemon.Resolve(client.Home) {
-			continue
-		}
-		if rest, inside := daemon.Below(m.Mountpoint, daemon.Resolve(filepath.Clean(name))); inside {
-			return m.Mountpoint, rest
+	for dir = name; dir != filepath.Dir(dir); dir = filepath.Dir(dir) {
+		if mount, found := mountpoint.Find(dir); found && paths.Resolve(mount.Home) == paths.Resolve(client.Home) {
+			rest, _ = paths.Below(name, dir)
+
+			return dir, rest
 		}
 	}
 
