@@ -10,6 +10,7 @@ import (
 	"slices"
 
 	"github.com/fmsrfs/fmsrfs/cache"
+	"github.com/fmsrfs/fmsrfs/cloudio"
 	"github.com/fmsrfs/fmsrfs/integrity"
 	"github.com/fmsrfs/fmsrfs/internal/agent"
 	"github.com/fmsrfs/fmsrfs/internal/backend"
@@ -61,13 +62,16 @@ func (a *Archive) ExportAudit(_ context.Context, file string) error {
 	if err != nil {
 		return err
 	}
-	return durable.WriteFile(file, append(text, '\n'))
+	if err := durable.WriteFile(file, append(text, '\n')); err != nil {
+		return fmt.Errorf("%w; name a file in a directory that you can write to", err)
+	}
+	return nil
 }
 
 func readCredential(file string) (c credential, err error) {
 	text, err := textfile.Read(file)
 	if err != nil {
-		return c, err
+		return c, fmt.Errorf("%w; name the file that `fmsrfs audit export` wrote", err)
 	}
 
 	err = json.Unmarshal([]byte(text), &c)
@@ -155,10 +159,10 @@ func (a *Archive) openAsAuditor(ctx context.Context, c credential, memory *audit
 	if l.ledger, err = damage.Open(l.index); err != nil {
 		return err
 	}
-	if err := a.reload(ctx, head); err != nil {
+	if err = a.reload(ctx, head); errors.Is(err, errNoGoodCopy) || errors.Is(err, cloudio.ErrCorrupt) {
 		return errorOf(ErrLost, "the catalog cannot be read: %v", err)
 	}
-	return nil
+	return err
 }
 
 // findAsAuditor follows the log's server list, so that it finds replacements.

@@ -16,6 +16,8 @@ const (
 	catchUpPatience = 15 * time.Second
 )
 
+var errNoGoodCopy = errors.New("no server has a good copy")
+
 func (a *Archive) follow(ctx context.Context) {
 	for failing := false; ; {
 		select {
@@ -89,7 +91,7 @@ func (a *Archive) reload(ctx context.Context, newest catalog.Commit) error {
 	return a.spool.Reload(newest.Object, func(table catalog.Table) error {
 		lost, err := a.log.Rebuild(ctx, newest.Head, table)
 		if err == nil && len(lost) > 0 {
-			err = fmt.Errorf("no server has a good copy of %s; run `fmsrfs fsck --repair` in the writer's home", lost[0])
+			err = fmt.Errorf("%w of %s; run `fmsrfs fsck --repair` in the writer's home", errNoGoodCopy, lost[0])
 		}
 		return err
 	})
