@@ -242,3 +242,17 @@ func TestARoundHasTheDefaultConfidence(t *testing.T) {
 		t.Errorf("a round draws %d rows, want %d", config.RoundRows, want)
 	}
 }
+
+func TestATightBudgetIsSpentAlikeWithEitherCode(t *testing.T) {
+	spent := func(code string) int64 {
+		r := newRigOn(t, InitOptions{URLs: directories(t, 6), Need: 2, Code: code}, Options{})
+		r.storeAll("f", 1, 4*mib)
+		r.configure(func(c *config.Config) { c.Check.DailyBytes = 4 * mib })
+
+		return r.traffic(func() { must(t, r.checker.sample(r.ctx, r.pool.All(), new(roundFindings))) }).BytesRead
+	}
+
+	if fmsr, rs := spent("fmsr"), spent("rs"); fmsr == 0 || rs < fmsr*2/3 {
+		t.Errorf("the sample read %d bytes with FMSR, and %d with rs", fmsr, rs)
+	}
+}

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/fmsrfs/fmsrfs/cache"
+	"github.com/fmsrfs/fmsrfs/coding"
 	"github.com/fmsrfs/fmsrfs/integrity"
 	"github.com/fmsrfs/fmsrfs/internal/config"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
@@ -103,7 +104,7 @@ func (c *checker) sweep(ctx context.Context, now time.Time, usable segment.Serve
 // sample draws a round's rows, or as many as its share of the budget allows.
 func (c *checker) sample(ctx context.Context, usable segment.ServerSet, findings *roundFindings) error {
 	shape := c.a.identity.Shape
-	chunks := int64(shape.Servers * (shape.Servers - shape.Need))
+	chunks := int64(coding.Shape{Kind: shape.Code, Servers: shape.Servers, Need: shape.Need}.Chunks())
 
 	bytes, requests := c.left(config.SampleBudget)
 	count := min(config.RoundRows, bytes/(chunks*(integrity.SealedSize+1)), requests/(chunks+int64(shape.Servers)))
