@@ -35,13 +35,20 @@ func (a *Archive) Get(ctx context.Context, src, dest string, o GetOptions) (Tran
 		return TransferResult{}, err
 	}
 
+	own := a.ownPlaces()
+	if err := a.home.admitsDestination(dest, own); err != nil {
+		return TransferResult{}, err
+	}
 	parent, name, err := openDestination(dest, n)
 	if err != nil {
 		return TransferResult{}, err
 	}
 	defer parent.Close()
 
-	g := &getter{transfer: newTransfer(a, "get"), files: files, runs: make(chan struct{}, parallelRuns), links: make(map[uint64]string)}
+	g := &getter{
+		transfer: newTransfer(a, "get"), files: files, own: own,
+		runs: make(chan struct{}, parallelRuns), links: make(map[uint64]string),
+	}
 	g.workers.SetLimit(parallelFiles)
 	ctx = context.WithValue(ctx, avoidedKey{}, &g.avoided)
 
@@ -98,6 +105,7 @@ func storedUnder(ctx context.Context, files *tree.Tree, n tree.Node) int64 {
 type getter struct {
 	*transfer
 	files   *tree.Tree
+	own     placeSet
 	workers errgroup.Group
 	runs    chan struct{}     // a slot for each run of blobs in memory
 	links   map[uint64]string // where inodes with several names were written
@@ -130,6 +138,10 @@ func (g *getter) get(ctx context.Context, t target, parent *pendingDir) {
 }
 
 func (g *getter) getDir(ctx context.Context, t target, parent *pendingDir) error {
+	if g.own.has(t.dir.Path(t.name)) {
+		return ownDestination(t.dir.Path(t.name))
+	}
+
 	local, err := t.dir.MakeDir(t.name)
 	if err != nil {
 		return err

@@ -24,8 +24,14 @@ func (h home) path(name string) string { return filepath.Join(string(h), name) }
 func (h home) config() string          { return h.path(config.FileName) }
 func (h home) key() string             { return h.path("key") }
 func (h home) index() string           { return h.path("index") }
+func (h home) newIndex() string        { return h.path("index.new") }
 func (h home) spool() string           { return h.path("spool") }
 func (h home) cache() string           { return h.path("cache") }
+
+// parts returns what the home keeps, replaces or deletes as it sees fit.
+func (h home) parts() []string {
+	return []string{h.config(), h.key(), h.index(), h.newIndex(), h.spool(), h.cache()}
+}
 
 func homeAt(dir string) (home, error) {
 	abs, err := filepath.Abs(dir)
@@ -55,6 +61,30 @@ func (h home) lock() (*os.File, error) {
 		return nil, errors.Join(err, dir.Close())
 	}
 	return dir, nil
+}
+
+// usable refuses a directory that is no home yet, if making it one would destroy
+// or lock away what is another's.
+func (h home) usable() error {
+	if Exists(string(h)) {
+		return nil
+	}
+	if info, err := os.Stat(string(h)); err == nil && info.Mode()&os.ModeSticky != 0 {
+		return invalid("%s is shared by all users, and a home is private; give a directory of its own as --home", h)
+	}
+
+	inTheWay := func(path string) error {
+		return invalid("%s is not from fmsrfs, and would be replaced; move it away, or give another --home", path)
+	}
+	for _, dir := range []string{h.index(), h.newIndex()} {
+		if present(dir) && !cache.IsIndex(dir) {
+			return inTheWay(dir)
+		}
+	}
+	if _, err := readKey(h.key()); err != nil && present(h.key()) {
+		return inTheWay(h.key())
+	}
+	return nil
 }
 
 func (h home) create() (*os.File, error) {

@@ -63,6 +63,9 @@ func Init(ctx context.Context, dir string, o InitOptions) (InitResult, error) {
 	if err != nil {
 		return InitResult{}, err
 	}
+	if err := h.usable(); err != nil {
+		return InitResult{}, err
+	}
 	if err := h.vacant(); err != nil {
 		return InitResult{}, h.orBusy(err)
 	}
@@ -116,7 +119,7 @@ func (o InitOptions) plan(h home) (settings config.Config, shape catalog.Shape, 
 // admitsServer refuses a server that would hold the key, or lie where the home
 // deletes things.
 func (h home) admitsServer(url string) error {
-	for _, own := range []string{h.key(), h.index(), h.spool(), h.cache()} {
+	for _, own := range h.parts() {
 		if backend.Overlap(url, own) {
 			return invalid("server %s overlaps %s, which belongs to the home; choose another place", url, own)
 		}

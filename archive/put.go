@@ -60,7 +60,7 @@ func (a *Archive) Put(ctx context.Context, src, dest string, _ PutOptions) (Tran
 type putter struct {
 	arrival
 	queue chan queuedFile
-	own   map[localfs.FileID]bool
+	own   placeSet
 	links map[localfs.FileID]uint64 // the inodes of source files with several names
 }
 

@@ -43,6 +43,9 @@ func Recover(ctx context.Context, dir string, o RecoverOptions) (RecoverResult, 
 	if err != nil {
 		return RecoverResult{}, err
 	}
+	if err := h.usable(); err != nil {
+		return RecoverResult{}, err
+	}
 
 	r := &recovery{home: h, options: o, disk: cache.Directory(h.spool())}
 	if err := r.findServers(ctx); err != nil {
@@ -94,7 +97,7 @@ func (r *recovery) build(ctx context.Context) (err error) {
 		return err
 	}
 
-	building := r.home.path("index.new")
+	building := r.home.newIndex()
 	index, err := cache.CreateIndex(building, cache.NewSpace(string(r.home)))
 	if err != nil {
 		return err

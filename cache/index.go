@@ -1,6 +1,7 @@
 // Package cache owns everything local: the index, the spool and the read cache.
 // It knows rows and segments, but neither files nor servers, and Badger's types
-// do not leave it. It serves package archive and is no use without it.
+// do not leave it. Its names are exported for package archive alone: they stand on
+// internal types, and are no API for other programs.
 //
 //	Update ──▶ spool: journal + segment ──▶ (upload) ──▶ commit ──▶ index
 //	   └─────▶ overlay, until the index has the batch
@@ -15,6 +16,8 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"regexp"
+	"slices"
 	"sync"
 	"syscall"
 	"time"
@@ -61,6 +64,14 @@ func CreateIndex(dir string, space *Space) (*Index, error) {
 		return nil, err
 	}
 	return openIndex(dir, space)
+}
+
+var badgerFile = regexp.MustCompile(`^(\d+\.(sst|vlog|mem)|LOCK|DISCARD|(REWRITE-)?KEYREGISTRY|MANIFEST(-REWRITE)?)$`)
+
+// IsIndex reports whether dir holds nothing but the files of an index, whole or not.
+func IsIndex(dir string) bool {
+	names, err := Directory(dir).List()
+	return err == nil && !slices.ContainsFunc(names, func(name string) bool { return !badgerFile.MatchString(name) })
 }
 
 // OpenIndex opens an index and verifies its checksums.

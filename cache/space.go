@@ -28,7 +28,7 @@ const (
 
 	// The ballast lets uploads finish when another program has filled the disk.
 	ballastSize = 8 << 20
-	ballastName = "reserve"
+	ballastName = "fmsrfs.reserve"
 )
 
 // Space rations the free space of the home's disk.

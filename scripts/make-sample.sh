@@ -67,7 +67,7 @@ echo 'still in the spool' >unsent
 mv sample/3 sample/4 .
 ./fmsrfs put unsent unsent && exit 1
 mv 3 4 sample
-rm -rf home/{reserve,cache,fmsrfs.log}
+rm -rf home/{fmsrfs.reserve,cache,fmsrfs.log}
 cp home/key sample/key
 mv home sample/home
 tar -C sample --sparse --owner=0 --group=0 -czf "$output" .
