@@ -256,3 +256,30 @@ func TestGCKeepsABlobWhoseMoveTheLocalDiskSpoilt(t *testing.T) {
 	r.sync()
 	r.follower().verify(want)
 }
+
+func TestAnInterruptedGCKeepsABlobWhoseMoveTheLocalDiskSpoilt(t *testing.T) {
+	r := newRig(t)
+	disk := spoilingDisk{cache.Directory(r.home.spool()), new(atomic.Bool)}
+	r.options.faults.disk = disk
+	r.reopen()
+
+	r.store("dead", 300*kib)
+	want := r.storeAll("f", 1, 10*kib)
+	r.remove("dead")
+	r.sync()
+
+	disk.armed.Store(true)
+	for _, store := range r.faults {
+		store.Before(faults.Only(faults.Put, segment.Dir, faults.Fail(faults.ErrInjected)))
+	}
+	if _, err := r.GC(r.ctx, GCOptions{}); err == nil {
+		t.Fatal("gc was not interrupted")
+	}
+
+	disk.armed.Store(false)
+	r.reopen()
+	r.gc(GCOptions{})
+	r.follower().verify(want)
+	r.sync()
+	r.healthy()
+}

@@ -68,43 +68,11 @@ func (c *collection) emptySegments(ctx context.Context) error {
 		return err
 	}
 
-	stuck, err := c.a.moveBlobs(ctx, moving)
-	for id := range stuck {
+	left, err := c.a.moveBlobs(ctx, moving)
+	for id := range left {
 		c.spare(id)
 	}
-	if err != nil {
-		return err
-	}
-	return c.undoSpoiltMoves(ctx, moving)
-}
-
-// undoSpoiltMoves leads back to the old place of each blob that the local disk
-// spoilt on its way, which only the upload finds.
-func (c *collection) undoSpoiltMoves(ctx context.Context, moved []locatedBlob) error {
-	a := c.a
-	if err := a.flush(ctx); err != nil || a.ledger.Summary().Lost == 0 {
-		return err
-	}
-
-	for _, b := range moved {
-		err := a.spool.Update(func(u *cache.Update) error {
-			at, err := u.Location(b.id)
-			if err != nil || !a.ledger.HasLoss(at.Segment) {
-				return err
-			}
-
-			mark, err := a.ledger.Get(at.Segment)
-			if mark.Loses(at) {
-				u.Set(catalog.BlobKey(b.id), b.at.Encode())
-				c.spare(b.at.Segment)
-			}
-			return err
-		})
-		if err != nil {
-			return err
-		}
-	}
-	return nil
+	return err
 }
 
 // forget removes dead blobs, except those that have come back to life.

@@ -219,7 +219,8 @@ func (m *mender) salvage(ctx context.Context) error {
 		return err
 	}
 
-	if _, err := m.a.moveBlobs(ctx, readable); err != nil {
+	left, err := m.a.moveBlobs(ctx, readable)
+	if err != nil {
 		return err
 	}
 	if err := m.a.flush(ctx); err != nil {
@@ -227,7 +228,7 @@ func (m *mender) salvage(ctx context.Context) error {
 	}
 
 	for id := range m.beyond {
-		err = errors.Join(err, m.a.ledger.Change(id, func(mark *damage.Mark) { mark.Abandoned = true }))
+		err = errors.Join(err, m.a.ledger.Change(id, func(mark *damage.Mark) { mark.Abandoned = left[id] != copySpoilt }))
 	}
 	return err
 }

@@ -146,17 +146,14 @@ func (s *Store) has(rows cache.Rows, id blob.ID) (bool, error) {
 	return err == nil && !s.Ledger.HasLoss(at.Segment), err
 }
 
-// Move stores a blob again in the open segment.
-func (s *Store) Move(ctx context.Context, id blob.ID, content []byte) error {
+// Copy stores a blob again in the open segment. Its row still names the old place.
+func (s *Store) Copy(ctx context.Context, id blob.ID, content []byte) (catalog.Location, error) {
 	b := &Blob{ID: id, content: content}
 	s.seal(b)
 	defer b.Release()
 
 	if err := s.Spool.WaitForRoom(ctx, b.SealedSize(), 0); err != nil {
-		return err
+		return catalog.Location{}, err
 	}
-	return s.Spool.Update(func(u *cache.Update) error {
-		u.AddBlob(id, b.sealed)
-		return nil
-	})
+	return s.Spool.AddCopy(b.sealed)
 }
