@@ -80,6 +80,8 @@ type Archive struct {
 	following   turn // one catch-up
 	completing  turn // one Sync that completes degraded writes
 
+	publishing sync.Mutex // one publishLosses, or an older view would undo a newer one
+
 	stop       context.CancelFunc
 	background sync.WaitGroup
 	closing    func() error

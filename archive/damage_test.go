@@ -11,7 +11,9 @@ import (
 	"testing"
 
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
+	"github.com/fmsrfs/fmsrfs/internal/damage"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
+	"github.com/fmsrfs/fmsrfs/internal/testenv"
 )
 
 func (r *rig) wantBad(o CheckOptions, kind error, servers ...int) CheckResult {
@@ -274,21 +276,42 @@ func TestSpoiltSpoolIsReportedAndHoldsNothingUp(t *testing.T) {
 	}
 }
 
-func TestACheckDoesNotForgetABlobThatWasWrongBeforeItWasCoded(t *testing.T) {
-	r := newRig(t)
+// uploadSpoilt writes a file that the local disk spoils before its upload.
+func (r *rig) uploadSpoilt(name string) []byte {
+	r.t.Helper()
 	r.takeDown(1, 2)
-	bad := r.store("bad", 100*kib)
-	must(t, r.Close())
+	data := r.store(name, 100*kib)
+	must(r.t, r.Close())
 
 	spooled, err := filepath.Glob(filepath.Join(r.dir, "spool", "*.segment"))
-	must(t, err)
+	must(r.t, err)
 	r.alter(spooled, flipMiddle)
 	r.open()
-	must(t, r.flush(r.ctx))
+	must(r.t, r.flush(r.ctx))
+	return data
+}
 
-	// No sync has published the loss, so only a read can find it.
+func TestWhatTheSpoolSpoiltReachesTheCatalogWithoutASync(t *testing.T) {
+	r := newRig(t)
+	r.uploadSpoilt("bad")
+	testenv.Eventually(t, "the spool is empty", func() bool { return r.spool.Pending() == 0 })
+
+	result, err := r.recovered(RecoverOptions{}).Check(r.ctx, CheckOptions{})
+	if !errors.Is(err, ErrLost) || !slices.Equal(result.LostFiles, []string{"bad"}) {
+		t.Errorf("got %v, %v", result.LostFiles, err)
+	}
+}
+
+func TestACheckDoesNotForgetABlobThatWasWrongBeforeItWasCoded(t *testing.T) {
+	r := newRig(t)
+	bad := r.uploadSpoilt("bad")
+
+	// With no record of the loss, only a read can find it.
 	r = r.recovered(RecoverOptions{})
-	_, err = r.read("bad")
+	must(t, r.ledger.Each(func(id segment.ID, _ damage.Mark) error {
+		return r.ledger.Change(id, func(m *damage.Mark) { m.Spoilt = nil })
+	}))
+	_, err := r.read("bad")
 	wantError(t, err, ErrLost)
 
 	if result, err := r.Check(r.ctx, CheckOptions{Full: true}); !slices.Equal(result.LostFiles, []string{"bad"}) {

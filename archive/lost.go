@@ -133,8 +133,11 @@ func lostError(files []string) error {
 }
 
 // publishLosses makes the catalog's loss rows agree with the ledger, which a
-// Recover does not keep.
+// Recover does not keep. It must not wait for the uploader, which calls it.
 func (a *Archive) publishLosses() error {
+	a.publishing.Lock()
+	defer a.publishing.Unlock()
+
 	known := make(map[string][]byte)
 
 	if a.ledger.Summary().Lost > 0 {

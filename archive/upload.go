@@ -183,6 +183,14 @@ func (u *uploader) send(ctx context.Context, b cache.Batch) error {
 		return err
 	}
 
+	// This only adds to the open batch. If the disk is too full for that, it is this
+	// upload that makes room, and the next Sync tries again.
+	if len(c.spoilt) > 0 {
+		if err := a.publishLosses(); err != nil {
+			a.logger.WithError(err).Warn("could not record the loss in the catalog; run `fmsrfs sync`")
+		}
+	}
+
 	u.mu.Lock()
 	defer u.mu.Unlock()
 	u.uploaded[b.Number] = record
