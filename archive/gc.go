@@ -57,7 +57,7 @@ func (a *Archive) GC(ctx context.Context, o GCOptions) (GCResult, error) {
 	c := &collection{a: a, snapshot: a.index.Snapshot(), segments: make(map[segment.ID]*segmentUse), maxMarks: cmp.Or(o.maxMarks, maxMarks)}
 	defer c.snapshot.Close()
 
-	if err := c.plan(ctx, time.Now().Add(-o.Keep)); err != nil {
+	if err := c.plan(ctx, o.Keep); err != nil {
 		return GCResult{}, fmt.Errorf("nothing was deleted, because the scan is incomplete: %w", withRecoveryHint(err))
 	}
 	if o.DryRun || c.result == (GCResult{}) {

@@ -17,26 +17,10 @@ const (
 	maxMovedBlobs = 1 << 20
 )
 
-func (c *collection) plan(ctx context.Context, cutoff time.Time) error {
-	rows := c.snapshot.Rows()
-
-	// The last point before the period is how the archive stood when it began.
-	err := rows.Points(func(p catalog.Point) error {
-		if c.horizon.Number != 0 && p.Time.After(cutoff) {
-			return cache.ErrStop
-		}
-		if c.horizon.Number != 0 && p.Through != c.horizon.Through {
-			c.result.ExpiredPoints += int64(p.Number - c.horizon.Number)
-			c.horizon = p
-		} else if c.horizon.Number == 0 {
-			c.horizon = p
-		}
-		return nil
-	})
-	if err != nil {
+func (c *collection) plan(ctx context.Context, keep time.Duration) error {
+	if err := c.findHorizon(keep); err != nil {
 		return err
 	}
-
 	if err := c.measure(ctx); err != nil {
 		return err
 	}
@@ -49,6 +33,30 @@ func (c *collection) plan(ctx context.Context, cutoff time.Time) error {
 	c.result.Leftovers = int64(len(leftovers.objects))
 	c.result.BytesFreed += leftovers.bytes
 	return err
+}
+
+// findHorizon finds the last point before the period, which is how the archive
+// stood when that began.
+func (c *collection) findHorizon(keep time.Duration) error {
+	rows := c.snapshot.Rows()
+
+	last, err := lastCommitBefore(rows, time.Now(), keep)
+	if err != nil {
+		return err
+	}
+
+	return rows.Points(func(p catalog.Point) error {
+		switch {
+		case c.horizon.Number == 0:
+			c.horizon = p
+		case p.Number > last:
+			return cache.ErrStop
+		case p.Through != c.horizon.Through:
+			c.result.ExpiredPoints += int64(p.Number - c.horizon.Number)
+			c.horizon = p
+		}
+		return nil
+	})
 }
 
 // measure finds how much of each segment is live.

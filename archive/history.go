@@ -56,14 +56,22 @@ func (a *Archive) eachPoint(visit func(catalog.Point) error) error {
 }
 
 func (a *Archive) findPoint(at Point) (found catalog.Point, err error) {
-	var oldest, newest catalog.Point
+	var (
+		oldest, newest catalog.Point
+		// A wrong clock leaves dates out of order. The nearest one wins, and none from
+		// before history began.
+		nearest time.Time
+	)
 
 	err = a.eachPoint(func(p catalog.Point) error {
+		if oldest.Number == 0 && p.Time.Before(time.Now()) {
+			nearest = p.Time
+		}
 		if newest = p; oldest.Number == 0 {
 			oldest = p
 		}
-		if p.Number == at.Commit || (at.Commit == 0 && !p.Time.After(at.Time)) {
-			found = p
+		if p.Number == at.Commit || (at.Commit == 0 && !p.Time.After(at.Time) && !p.Time.Before(nearest)) {
+			found, nearest = p, p.Time
 		}
 		return nil
 	})

@@ -56,11 +56,6 @@ func nextHeader(parent Head, draft Draft) Header {
 		Servers:    draft.Servers,
 	}
 
-	// History is searched by time, so a clock that is set back must not reorder it.
-	if h.Time.Before(parent.Time) {
-		h.Time = parent.Time
-	}
-
 	if parent.Position().Writer != draft.Writer {
 		h.Lineage = append(h.Lineage, Position{Writer: draft.Writer, Number: h.Number})
 	}
