@@ -125,3 +125,15 @@ func eachRecord(journal []byte, visit func(offset int64, rec record) bool) (acce
 		accepted += int64(length)
 	}
 }
+
+// skipToMark returns data from its first whole recordSynced on; nil if it has none.
+func skipToMark(data []byte) []byte {
+	const maxMarkSize = 1 + 2*binary.MaxVarintLen64
+
+	for ; len(data) > frameSize; data = data[1:] {
+		if rec, _ := decodeRecord(data[:min(len(data), frameSize+maxMarkSize)]); rec.kind == recordSynced {
+			return data
+		}
+	}
+	return nil
+}

@@ -11,7 +11,7 @@ import (
 	"github.com/fmsrfs/fmsrfs/internal/segment"
 )
 
-// keptSuffix marks files that follow damage in the spool. They are out of use.
+// keptSuffix marks files that hold or follow damage in the spool. They are out of use.
 const keptSuffix = ".damaged"
 
 // OpenSpool replays what an earlier process left, up to the first operation that
@@ -35,19 +35,25 @@ func OpenSpool(index *Index, o SpoolOptions) (s *Spool, warning string, err erro
 		return nil, "", err
 	}
 
-	rest, err := s.replayAll(numbers, durable)
+	torn, rest, err := s.replayAll(numbers, durable)
 	if err != nil {
 		return nil, "", err
 	}
-	if s.next <= index.lastBatch() {
+
+	end := place{batch: s.next}
+	if torn != nil {
+		end = place{batch: torn.Number, offset: torn.JournalSize}
+	}
+	if end.batch <= index.lastBatch() {
 		return nil, "", fmt.Errorf("%w: it holds changes whose data has gone from the spool", ErrIndexDamaged)
 	}
 
-	if len(rest) > 0 && rest[0] <= durable.batch {
-		warning = fmt.Sprintf("the spool is damaged before batch %d, so later changes are lost; "+
-			"their files are kept as *%s in the spool; check the local disk", rest[0], keptSuffix)
+	damaged := end.before(durable)
+	if damaged {
+		warning = fmt.Sprintf("the spool is damaged in batch %d, so later changes are lost; "+
+			"their files are kept as *%s in the spool; check the local disk", end.batch, keptSuffix)
 	}
-	return s, warning, s.discard(rest, warning != "")
+	return s, warning, s.cutOff(torn, rest, damaged)
 }
 
 // BatchNumbers returns the numbers of the batches on a disk, in order.
@@ -77,12 +83,7 @@ func readJournal(disk Disk, number uint64) ([]byte, error) {
 func lastSynced(disk Disk, numbers []uint64) (synced place, err error) {
 	for _, number := range slices.Backward(numbers) {
 		journal, err := readJournal(disk, number)
-		eachRecord(journal, func(_ int64, rec record) bool {
-			if rec.kind == recordSynced {
-				synced = rec.synced
-			}
-			return true
-		})
+		synced = lastMark(journal)
 		if err != nil || synced.batch != 0 {
 			return synced, err
 		}
@@ -90,29 +91,37 @@ func lastSynced(disk Disk, numbers []uint64) (synced place, err error) {
 	return synced, nil
 }
 
-// replayAll returns the batches that come after a gap or a torn one.
-func (s *Spool) replayAll(numbers []uint64, durable place) (rest []uint64, err error) {
+// lastMark returns the place that a journal last calls durable. It looks past a
+// record that is not whole, since only a later mark tells damage from a torn tail.
+func lastMark(journal []byte) (synced place) {
+	for len(journal) > 0 {
+		intact := eachRecord(journal, func(_ int64, rec record) bool {
+			if rec.kind == recordSynced {
+				synced = rec.synced
+			}
+			return true
+		})
+		journal = skipToMark(journal[intact:])
+	}
+	return synced
+}
+
+// replayAll returns the batch that is torn, if any, and those that come after it or
+// after a gap.
+func (s *Spool) replayAll(numbers []uint64, durable place) (torn *Batch, rest []uint64, err error) {
 	committed := s.index.Head().Through
 
 	for i, number := range numbers {
 		if number > s.next {
-			return numbers[i:], nil
+			return nil, numbers[i:], nil
 		}
 
 		b, whole, err := s.replay(number, durable)
 		if err != nil {
-			return nil, err
+			return nil, nil, err
 		}
 		if number > committed && b.JournalSize == 0 {
-			return numbers[i:], nil
-		}
-
-		if number > committed && !whole {
-			// The later batches go first: once this one is closed, nothing shows
-			// that they do not follow on from it.
-			if err := s.closeTorn(b, numbers[i+1:], durable); err != nil {
-				return nil, err
-			}
+			return nil, numbers[i:], nil
 		}
 
 		s.batches, s.bySegment[b.Segment] = append(s.batches, b), number
@@ -120,10 +129,10 @@ func (s *Spool) replayAll(numbers []uint64, durable place) (rest []uint64, err e
 		s.next = max(s.next, number+1)
 
 		if number > committed && !whole {
-			return numbers[i+1:], nil
+			return b, numbers[i+1:], nil
 		}
 	}
-	return nil, nil
+	return nil, nil, nil
 }
 
 // replay reads one batch into the overlay, as far as it is intact.
@@ -183,20 +192,51 @@ func (s *Spool) hasContent(b *Batch, rec record, buf []byte) (bool, error) {
 	return err == nil && checksum(content) == rec.contentSum, err
 }
 
-func (s *Spool) closeTorn(b *Batch, later []uint64, durable place) error {
-	if err := s.discard(later, len(later) > 0 && later[0] <= durable.batch); err != nil {
+// cutOff removes what could not be replayed, or with keep sets it aside.
+func (s *Spool) cutOff(torn *Batch, later []uint64, keep bool) error {
+	if torn == nil {
+		return s.discard(later, keep)
+	}
+	if keep {
+		if err := errors.Join(s.keepCopy(torn.journalName()), s.keepCopy(torn.segmentName()), s.disk.Sync()); err != nil {
+			return fmt.Errorf("keeping a copy of a damaged batch: %w", err)
+		}
+	}
+
+	// The later batches go first: once this one is closed, nothing shows that they do
+	// not follow on from it.
+	if err := s.discard(later, keep); err != nil {
 		return err
 	}
 
-	return withFile(s.disk, b.journalName(), false, func(journal File) error {
-		if err := journal.Truncate(b.JournalSize); err != nil {
+	intact := torn.JournalSize
+	return withFile(s.disk, torn.journalName(), false, func(journal File) error {
+		if err := journal.Truncate(intact); err != nil {
 			return err
 		}
-		if err := b.appendTo(journal, record{kind: recordEnd}); err != nil {
+		if err := torn.appendTo(journal, record{kind: recordEnd}); err != nil {
 			return err
 		}
+		s.pending += torn.JournalSize - intact
+
 		// Otherwise another power cut could bring the cut-off records back.
 		return journal.Sync()
+	})
+}
+
+func (s *Spool) keepCopy(name string) error {
+	data, err := readFile(s.disk, name)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil
+	} else if err != nil {
+		return err
+	}
+
+	return withFile(s.disk, name+keptSuffix, true, func(file File) error {
+		if _, err := file.WriteAt(data, 0); err != nil {
+			return err
+		}
+		return file.Sync()
 	})
 }
 
