@@ -156,6 +156,38 @@ func TestTheOldWriterTurnsReadOnlyAndKeepsItsSpool(t *testing.T) {
 	}
 }
 
+func TestTheOldWriterDoesNotVouchForWritesThatWereNotWhole(t *testing.T) {
+	missing := func(dir string) func(*rig) {
+		return func(r *rig) {
+			r.faults[3].Before(faults.Only(faults.Put, dir, faults.Fail(faults.ErrInjected)))
+			r.store("last", kib)
+		}
+	}
+
+	for name, c := range map[string]struct {
+		write func(*rig)
+		want  error
+	}{
+		"whole":            {func(r *rig) { r.store("last", kib) }, nil},
+		"a shard missing":  {missing("data/"), ErrDegraded},
+		"a commit missing": {missing(catalog.LogDir), ErrDegraded},
+		"spoilt":           {func(r *rig) { r.uploadSpoilt("last") }, ErrLost},
+	} {
+		t.Run(name, func(t *testing.T) {
+			old := newRig(t)
+			c.write(old)
+			must(t, old.flush(old.ctx))
+			old.bringBack()
+			old.recovered(RecoverOptions{})
+
+			for range 2 { // the first finds the takeover
+				_, err := old.Sync(old.ctx)
+				wantError(t, err, c.want)
+			}
+		})
+	}
+}
+
 func TestATakeoverDuringACommitIsNoticed(t *testing.T) {
 	old := newRig(t)
 	release := make(chan struct{})

@@ -50,12 +50,12 @@ func (a *Archive) Sync(ctx context.Context) (SyncResult, error) {
 		err = a.completeWrites(ctx, usable)
 		a.pool.Forgive(usable &^ a.ledger.Summary().Servers())
 	}
-	if errors.Is(err, ErrReadOnly) || a.ReadOnly() {
-		return a.syncResult(0), nil // nothing is pending, and the servers are another home's care
-	}
 
 	if err := a.spoiltFiles(ctx); err != nil {
 		return a.syncResult(0), err
+	}
+	if errors.Is(err, ErrReadOnly) || a.ReadOnly() {
+		return a.leftToSuccessor()
 	}
 
 	statuses := a.serverStatuses()
@@ -64,6 +64,16 @@ func (a *Archive) Sync(ctx context.Context) (SyncResult, error) {
 		return a.syncResult(0), err
 	}
 	return a.syncResult(bad), degraded(statuses, bad)
+}
+
+// leftToSuccessor ends a Sync in a home that has nothing pending, and can no longer
+// give the servers what they lack.
+func (a *Archive) leftToSuccessor() (SyncResult, error) {
+	bad := a.ledger.Summary().Servers()
+	if bad == 0 {
+		return a.syncResult(0), nil
+	}
+	return a.syncResult(bad), fmt.Errorf("%w: not every server had its share when another home took over writing; run `fmsrfs sync` there", ErrDegraded)
 }
 
 func (a *Archive) syncResult(bad segment.ServerSet) SyncResult {
