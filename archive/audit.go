@@ -177,7 +177,9 @@ func (a *Archive) findAsAuditor(ctx context.Context, c credential, memory *audit
 
 		a.pool.Probe(ctx)
 		before := head.Position()
-		if head, _, err = a.log.Newest(ctx); err != nil {
+		if head, _, err = a.log.Newest(ctx); errors.Is(err, catalog.ErrUnsupported) {
+			return head, err
+		} else if err != nil {
 			return head, fmt.Errorf("%w; an auditor needs read access to each cloud, in its own environment", err)
 		}
 		if slices.Equal(head.Servers, a.pool.URLs()) || head.Position().Compare(before) <= 0 {

@@ -122,6 +122,8 @@ func (l *local) finishCommit(keys catalog.Keys) error {
 	last, err := keys.OpenCommit(object)
 
 	switch {
+	case errors.Is(err, catalog.ErrUnsupported):
+		return err
 	case !found || err != nil:
 		return fmt.Errorf("%w: the spool's record of the last commit is missing or damaged", ErrIndexDamaged)
 	case last.Parent != head.Hash:

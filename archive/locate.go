@@ -225,7 +225,9 @@ func (r *recovery) findHead(ctx context.Context) error {
 	for {
 		r.pool.Probe(ctx) // so that servers that are down cost no more waiting
 		found, unreadable, err := r.log.Newest(ctx)
-		if err != nil {
+		if errors.Is(err, catalog.ErrUnsupported) {
+			return err
+		} else if err != nil {
 			return fmt.Errorf("%w; give more of the archive's servers, or try again later", err)
 		}
 		if found.Position().Compare(r.head.Position()) <= 0 {

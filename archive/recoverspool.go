@@ -1,9 +1,11 @@
 package archive
 
 import (
+	"errors"
 	"fmt"
 
 	"github.com/fmsrfs/fmsrfs/cache"
+	"github.com/fmsrfs/fmsrfs/internal/catalog"
 )
 
 // fitSpool decides whether what the home has left goes on from the servers' head.
@@ -22,6 +24,8 @@ func (r *recovery) fitSpool() (keep bool, err error) {
 
 	last, err := r.keys.OpenCommit(object)
 	switch {
+	case errors.Is(err, catalog.ErrUnsupported):
+		return false, err
 	case err != nil: // no record of it; batch numbers must do
 		keep = len(batches) > 0 && batches[0] <= r.head.Through+1 && len(r.head.Lineage) == 1
 	case last.Hash == r.head.Hash:

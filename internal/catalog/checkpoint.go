@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"math/rand/v2"
 
-	"github.com/fmsrfs/fmsrfs/cloudio"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
 	"github.com/fmsrfs/fmsrfs/internal/wire"
 )
@@ -158,7 +157,7 @@ func (l *Log) readPart(ctx context.Context, name string) ([]Version, error) {
 
 	versions, err := decodeVersions(append(plain.public, plain.private...))
 	if err != nil {
-		return nil, fmt.Errorf("%s: %w: %w", name, cloudio.ErrCorrupt, err)
+		return nil, unsupported(name, err)
 	}
 	return versions, nil
 }

@@ -1,11 +1,9 @@
 package catalog
 
 import (
-	"fmt"
 	"slices"
 	"time"
 
-	"github.com/fmsrfs/fmsrfs/cloudio"
 	"github.com/fmsrfs/fmsrfs/internal/wire"
 )
 
@@ -107,7 +105,7 @@ func (k Keys) OpenCommit(o Object) (Commit, error) {
 
 	c, err := decodeCommit(plain, k.IsOwner())
 	if err != nil || c.Position().Name() != o.Name {
-		return Commit{}, fmt.Errorf("%s: %w: %w", o.Name, cloudio.ErrCorrupt, wire.ErrMalformed)
+		return Commit{}, unsupported(o.Name, wire.ErrMalformed)
 	}
 
 	c.Object, c.Hash = o, o.Hash()

@@ -91,6 +91,12 @@ func (k Keys) verify(o Object) ([]byte, error) {
 	return o.Data[:end], nil
 }
 
+// unsupported reports an object that is signed, and yet does not parse. No server can
+// cause that. Taken for damage, the object would be passed over, and its data collected.
+func unsupported(name string, cause error) error {
+	return fmt.Errorf("%w: a newer fmsrfs wrote %s (%s); upgrade fmsrfs", ErrUnsupported, name, cause.Error())
+}
+
 func (k Keys) open(o Object) (plain sections, err error) {
 	body, err := k.verify(o)
 	if err != nil {
@@ -99,7 +105,7 @@ func (k Keys) open(o Object) (plain sections, err error) {
 
 	length, body := uint64(binary.BigEndian.Uint32(body)), body[lengthSize:]
 	if length > uint64(len(body)) {
-		return plain, fmt.Errorf("%s: %w: bad section length", o.Name, cloudio.ErrCorrupt)
+		return plain, unsupported(o.Name, errors.New("bad section length"))
 	}
 
 	plain.public, err = openSection(k.Audit.Derive("catalog public"), o.Name, body[:length])
@@ -107,7 +113,7 @@ func (k Keys) open(o Object) (plain sections, err error) {
 		plain.private, err = openSection(*k.private, o.Name, body[length:])
 	}
 	if err != nil {
-		return plain, fmt.Errorf("%s: %w: %w", o.Name, cloudio.ErrCorrupt, err)
+		return plain, unsupported(o.Name, err)
 	}
 	return plain, nil
 }

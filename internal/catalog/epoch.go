@@ -29,7 +29,11 @@ func (l *Log) openClaim(o Object) (Position, error) {
 	}
 
 	r := wire.NewReader(plain.public)
-	return readPosition(r), r.End()
+	first := readPosition(r)
+	if err := r.End(); err != nil {
+		return Position{}, unsupported(o.Name, err)
+	}
+	return first, nil
 }
 
 // claimsAfter returns the readable claims of all later epochs, and the first

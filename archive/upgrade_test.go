@@ -1,0 +1,80 @@
+package archive
+
+import (
+	"crypto/ed25519"
+	"errors"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+
+	"lukechampine.com/blake3"
+
+	"github.com/fmsrfs/fmsrfs/cache"
+	"github.com/fmsrfs/fmsrfs/internal/catalog"
+)
+
+// These tests write what a later release might, by the rules of docs/format.md.
+
+func wantUpgrade(t *testing.T, err error) {
+	t.Helper()
+	if err == nil || errors.Is(err, ErrLost) || errors.Is(err, ErrIndexDamaged) || !strings.Contains(err.Error(), "upgrade fmsrfs") {
+		t.Fatalf("got error %v, want to be told to upgrade", err)
+	}
+}
+
+func (r *rig) signature(name string, body []byte) []byte {
+	seed, hash := r.master.Derive("catalog signature"), blake3.Sum256(body)
+	return ed25519.Sign(ed25519.NewKeyFromSeed(seed[:]), append(hash[:], name...))
+}
+
+// foreignObject is signed, and has an envelope that this release cannot open.
+func (r *rig) foreignObject(name string) catalog.Object {
+	body := []byte("a later envelope")
+	return catalog.Object{Name: name, Data: append(body, r.signature(name, body)...)}
+}
+
+func (r *rig) putEverywhere(o catalog.Object) {
+	for _, url := range r.urls {
+		must(r.t, os.WriteFile(filepath.Join(url, o.Name), o.Data, 0o600))
+	}
+}
+
+func TestRecoverDoesNotTakeOverFromALaterRelease(t *testing.T) {
+	for name, write := range map[string]func(r *rig, head catalog.Head){
+		"envelope": func(r *rig, head catalog.Head) {
+			r.putEverywhere(r.foreignObject(catalog.Position{Writer: r.identity.Writer, Number: head.Number + 1}.Name()))
+		},
+		"commit": func(r *rig, head catalog.Head) {
+			commit, err := r.keys.SealCommit(head, catalog.Draft{Writer: r.identity.Writer, Servers: make([]string, catalog.MaxServers+1)})
+			must(r.t, err)
+			r.putEverywhere(commit.Object)
+		},
+		"checkpoint": func(r *rig, head catalog.Head) { r.putEverywhere(r.foreignObject(head.Checkpoint.PartName(0))) },
+		"claim":      func(r *rig, _ catalog.Head) { r.putEverywhere(r.foreignObject(catalog.ClaimName(2))) },
+	} {
+		t.Run(name, func(t *testing.T) {
+			r := newRig(t)
+			r.storeAll("f", 1, kib)
+			must(t, r.committer.checkpoint(r.ctx))
+			write(r, r.index.Head())
+			before := r.allObjects("")
+
+			_, err := Recover(r.ctx, filepath.Join(t.TempDir(), "home"), RecoverOptions{URLs: r.urls, KeyFile: r.home.key()})
+			if wantUpgrade(t, err); !slices.Equal(before, r.allObjects("")) {
+				t.Error("recover wrote to the servers")
+			}
+		})
+	}
+}
+
+func TestAHomeKeepsTheLastCommitOfALaterRelease(t *testing.T) {
+	r := newRig(t)
+	next := catalog.Position{Writer: r.identity.Writer, Number: r.index.Head().Number + 1}
+	must(t, errors.Join(r.Close(), cache.SaveCommit(r.disk, r.foreignObject(next.Name()))))
+
+	wantUpgrade(t, r.tryOpen())
+	_, err := Recover(r.ctx, r.dir, RecoverOptions{})
+	wantUpgrade(t, err)
+}
