@@ -1,6 +1,8 @@
 package archive
 
 import (
+	"crypto/aes"
+	"crypto/cipher"
 	"crypto/ed25519"
 	"errors"
 	"os"
@@ -77,4 +79,30 @@ func TestAHomeKeepsTheLastCommitOfALaterRelease(t *testing.T) {
 	wantUpgrade(t, r.tryOpen())
 	_, err := Recover(r.ctx, r.dir, RecoverOptions{})
 	wantUpgrade(t, err)
+}
+
+func TestABlobInALaterEncodingIsNotLost(t *testing.T) {
+	r := newRig(t)
+	data := r.storeAll("f", 1, kib)["f0"]
+	id, encoding := r.content.Sealer.Name(data), []byte{2}
+
+	dataKey := r.master.Derive("blob data")
+	hasher := blake3.New(32, dataKey[:])
+	_, _ = hasher.Write(id[:])
+	block, err := aes.NewCipher(hasher.Sum(nil))
+	must(t, err)
+	aead, err := cipher.NewGCMWithRandomNonce(block)
+	must(t, err)
+
+	must(t, r.spool.Update(func(u *cache.Update) error {
+		u.AddBlob(id, slices.Concat(encoding, aead.Seal(nil, nil, data, encoding)))
+		return nil
+	}))
+	_, err = r.read("f0")
+	wantUpgrade(t, err)
+
+	r.sync()
+	_, err = r.read("f0")
+	wantUpgrade(t, err)
+	r.healthy()
 }

@@ -35,8 +35,12 @@ const (
 	sampleCount = 4
 )
 
-// ErrForged reports sealed bytes that are not the blob that was asked for.
-var ErrForged = errors.New("blob fails authentication")
+var (
+	// ErrForged reports sealed bytes that are not the blob that was asked for.
+	ErrForged = errors.New("blob fails authentication")
+	// ErrUnsupported reports an authentic blob in an unknown encoding.
+	ErrUnsupported = errors.New("a newer fmsrfs wrote this data; upgrade fmsrfs")
+)
 
 // ID names a blob by a keyed hash of its content. Nobody without the key can
 // search for a collision, so 160 bits are ample.
@@ -126,12 +130,12 @@ func ContentSize(sealed []byte) (size int, exact bool) {
 // Open authenticates a sealed blob and returns its content, in buf's memory if
 // it fits there.
 func (s *Sealer) Open(buf []byte, id ID, sealed []byte) ([]byte, error) {
-	if len(sealed) < Overhead || len(sealed) > MaxSize+Overhead || sealed[0] > encodingZstd {
+	if len(sealed) < Overhead || len(sealed) > MaxSize+Overhead {
 		return nil, ErrForged
 	}
 
 	body := buf
-	if sealed[0] == encodingZstd {
+	if sealed[0] != encodingRaw {
 		scratch := Borrow()
 		defer scratch.Release()
 		body = scratch.Bytes
@@ -143,6 +147,9 @@ func (s *Sealer) Open(buf []byte, id ID, sealed []byte) ([]byte, error) {
 	}
 	if sealed[0] == encodingRaw {
 		return body, nil
+	}
+	if sealed[0] != encodingZstd {
+		return nil, fmt.Errorf("blob %s has encoding %d: %w", id, sealed[0], ErrUnsupported)
 	}
 
 	content, err := s.decoder.DecodeAll(body, buf[:0])

@@ -1,6 +1,7 @@
 package content
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -32,21 +33,21 @@ func (s *Store) Read(ctx context.Context, id blob.ID, use func([]byte)) error {
 	return err
 }
 
-// open returns a blob's content, or nil if these are not its sealed bytes.
-func (s *Store) open(id blob.ID, sealed []byte) *buffer.Buffer {
+// open returns a blob's content, or nil and why not.
+func (s *Store) open(id blob.ID, sealed []byte) (*buffer.Buffer, error) {
 	size, known := blob.ContentSize(sealed)
 	content := buffer.New(size)
 
 	plain, err := s.Sealer.Open(content.Bytes, id, sealed)
 	if err == nil && known && buffer.WorthLending(size) {
-		return content
+		return content, nil
 	}
 
 	defer content.Release()
 	if err != nil {
-		return nil
+		return nil, err
 	}
-	return buffer.Clone(plain)
+	return buffer.Clone(plain), nil
 }
 
 // load tries twice: a server may have come back, or a repair or gc may have moved
@@ -74,12 +75,14 @@ func (s *Store) loadOnce(ctx context.Context, id blob.ID, keep bool) (content *b
 	defer scratch.Release()
 	sealed := scratch.Bytes[:at.Length]
 
-	opens := func(sealed []byte) bool {
-		content = s.open(id, sealed)
-		return content != nil
+	// The search ends at authentic bytes, even if this version cannot decode them.
+	verdict := blob.ErrForged
+	authentic := func(sealed []byte) bool {
+		content, verdict = s.open(id, sealed)
+		return !errors.Is(verdict, blob.ErrForged)
 	}
-	if s.Spool.ReadBlob(at, sealed) && opens(sealed) {
-		return content, at, nil
+	if s.Spool.ReadBlob(at, sealed) && authentic(sealed) {
+		return content, at, verdict
 	}
 
 	record, err := s.record(at)
@@ -87,9 +90,9 @@ func (s *Store) loadOnce(ctx context.Context, id blob.ID, keep bool) (content *b
 		return nil, at, err
 	}
 
-	err = s.readWindows(ctx, record, at, keep, func(sealed []byte) { opens(sealed) })
-	if content != nil {
-		return content, at, nil
+	err = s.readWindows(ctx, record, at, keep, func(sealed []byte) { authentic(sealed) })
+	if !errors.Is(verdict, blob.ErrForged) {
+		return content, at, verdict
 	}
 	if err != nil && !errors.Is(err, segment.ErrLost) {
 		return nil, at, err
@@ -98,13 +101,13 @@ func (s *Store) loadOnce(ctx context.Context, id blob.ID, keep bool) (content *b
 	// The cache is stale, a neighbour in the window is lost, or a shard has valid
 	// tags on wrong data. Ask for this blob alone, with its AEAD as the judge.
 	s.dropWindows(record, at)
-	if err = s.fetch(ctx, record, at.Offset, sealed); err != nil || opens(sealed) {
-		return content, at, err
+	if err = s.fetch(ctx, record, at.Offset, sealed); err != nil || authentic(sealed) {
+		return content, at, cmp.Or(err, verdict)
 	}
 
-	report, err := s.Cluster.ReadVerified(ctx, record, at.Offset, sealed, opens)
+	report, err := s.Cluster.ReadVerified(ctx, record, at.Offset, sealed, authentic)
 	s.Observe(ctx, record, report)
-	if err == nil && !opens(sealed) {
+	if err == nil && !authentic(sealed) {
 		err = fmt.Errorf("blob %s: %w", id, segment.ErrLost)
 	}
 
@@ -115,7 +118,7 @@ func (s *Store) loadOnce(ctx context.Context, id blob.ID, keep bool) (content *b
 	if err != nil {
 		return nil, at, err
 	}
-	return content, at, nil
+	return content, at, verdict
 }
 
 func (s *Store) locate(id blob.ID) (at catalog.Location, err error) {

@@ -64,7 +64,8 @@ func (s *Store) Prefetch(ids []blob.ID, streamed int64) bool {
 	s.prefetches.Go(func() {
 		// A blob that does not open is left to its reader, who tries harder.
 		_ = s.eachSealed(s.ctx, claimed, streamed < s.Cache.Limit()/4, func(i int, sealed []byte) error {
-			s.blobs.Fill(claimed[i], s.open(claimed[i], sealed))
+			content, _ := s.open(claimed[i], sealed)
+			s.blobs.Fill(claimed[i], content)
 			return nil
 		})
 		<-s.prefetched
