@@ -5,6 +5,7 @@ import (
 	"context"
 	"encoding/binary"
 	"fmt"
+	"math"
 	"slices"
 
 	"github.com/fmsrfs/fmsrfs/internal/blob"
@@ -21,6 +22,25 @@ const maxMarks = 8 << 20
 type mark uint64
 
 func markOf(id blob.ID) mark { return mark(binary.BigEndian.Uint64(id[:])) }
+
+// refuseUnknownRows fails if there is a row of a later version, which may keep blobs
+// or objects alive in a way that this one cannot see.
+func (c *collection) refuseUnknownRows() error {
+	for first := range math.MaxUint8 + 1 {
+		kind := string([]byte{byte(first)})
+		if catalog.IsKnown(kind) {
+			continue
+		}
+
+		err := c.snapshot.Dump(kind, func(catalog.Version) error {
+			return fmt.Errorf("%w: a newer fmsrfs wrote rows of kind %q; upgrade fmsrfs", catalog.ErrUnsupported, kind)
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
 
 // eachBlob visits every blob of the snapshot, and says whether the present or any
 // point that is kept needs it.

@@ -18,6 +18,9 @@ const (
 )
 
 func (c *collection) plan(ctx context.Context, keep time.Duration) error {
+	if err := c.refuseUnknownRows(); err != nil {
+		return err
+	}
 	if err := c.findHorizon(keep); err != nil {
 		return err
 	}

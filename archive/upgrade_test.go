@@ -106,3 +106,20 @@ func TestABlobInALaterEncodingIsNotLost(t *testing.T) {
 	wantUpgrade(t, err)
 	r.healthy()
 }
+
+func TestGCRefusesAKindOfRowThatItDoesNotKnow(t *testing.T) {
+	r := newRig(t)
+	r.storeAll("f", 1, kib)
+	r.remove("f0")
+	must(t, r.spool.Update(func(u *cache.Update) error {
+		u.Set("t might name a blob", nil)
+		return nil
+	}))
+	r.sync()
+	before := r.allObjects("")
+
+	_, err := r.GC(r.ctx, GCOptions{})
+	if wantUpgrade(t, err); !slices.Equal(before, r.allObjects("")) {
+		t.Error("gc changed the servers")
+	}
+}

@@ -29,6 +29,15 @@ const (
 // NumberedKeySize is the length of a prefix and the number after it.
 const NumberedKeySize = 1 + 8
 
+// IsKnown reports whether this version knows a key's kind of row.
+func IsKnown(key string) bool {
+	switch key[:1] {
+	case BlobPrefix, HorizonKey, LossPrefix, LastInodeKey, OrphanPrefix, PointPrefix, SegmentPrefix:
+		return true
+	}
+	return HasHistory(key)
+}
+
 // HasHistory reports whether a key's old values are kept. Where a blob lies is
 // the same for all points in time, so only the namespace has a history.
 func HasHistory(key string) bool {
