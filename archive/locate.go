@@ -161,6 +161,8 @@ func (r *recovery) number(candidates []*candidate) (numbered []config.Server, er
 		var d catalog.Descriptor
 		if d, c.err = keys.OpenDescriptor(c.descriptor); errors.Is(c.err, cloudio.ErrCorrupt) {
 			doubtful = append(doubtful, c)
+		} else if errors.Is(c.err, catalog.ErrUnsupported) {
+			return nil, fmt.Errorf("%s: %w", c.setting.URL, c.err)
 		}
 		if c.err != nil {
 			continue
@@ -224,6 +226,10 @@ func (r *recovery) findHead(ctx context.Context) error {
 
 	for {
 		r.pool.Probe(ctx) // so that servers that are down cost no more waiting
+		if err := r.pool.Supported(); err != nil {
+			return err
+		}
+
 		found, unreadable, err := r.log.Newest(ctx)
 		if errors.Is(err, catalog.ErrUnsupported) {
 			return err

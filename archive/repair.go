@@ -98,6 +98,9 @@ func (a *Archive) checkTargets(targets []RepairTarget) (set segment.ServerSet, e
 func (a *Archive) enlist(ctx context.Context, targets []RepairTarget, set segment.ServerSet) error {
 	a.pool.Retry()
 	conditions, usable := a.pool.Probe(ctx)
+	if err := a.pool.Supported(); err != nil {
+		return err
+	}
 
 	places := make([]*servers.Place, len(targets))
 	for i, target := range targets {

@@ -1,10 +1,12 @@
 package archive
 
 import (
+	"bytes"
 	"crypto/aes"
 	"crypto/cipher"
 	"crypto/ed25519"
 	"errors"
+	"fmt"
 	"os"
 	"path/filepath"
 	"slices"
@@ -43,6 +45,17 @@ func (r *rig) putEverywhere(o catalog.Object) {
 	}
 }
 
+func (r *rig) announceFeatures(numbers ...int) {
+	for _, number := range numbers {
+		path := filepath.Join(r.urls[number-1], catalog.DescriptorName)
+		old, err := os.ReadFile(path)
+		must(r.t, err)
+
+		text, _, _ := bytes.Cut(bytes.Replace(old, []byte("none"), []byte("teleport,levitate"), 1), []byte("signature"))
+		must(r.t, os.WriteFile(path, fmt.Appendf(text, "signature %x\n", r.signature(catalog.DescriptorName, text)), 0o600))
+	}
+}
+
 func TestRecoverDoesNotTakeOverFromALaterRelease(t *testing.T) {
 	for name, write := range map[string]func(r *rig, head catalog.Head){
 		"envelope": func(r *rig, head catalog.Head) {
@@ -53,8 +66,9 @@ func TestRecoverDoesNotTakeOverFromALaterRelease(t *testing.T) {
 			must(r.t, err)
 			r.putEverywhere(commit.Object)
 		},
-		"checkpoint": func(r *rig, head catalog.Head) { r.putEverywhere(r.foreignObject(head.Checkpoint.PartName(0))) },
-		"claim":      func(r *rig, _ catalog.Head) { r.putEverywhere(r.foreignObject(catalog.ClaimName(2))) },
+		"checkpoint":     func(r *rig, head catalog.Head) { r.putEverywhere(r.foreignObject(head.Checkpoint.PartName(0))) },
+		"claim":          func(r *rig, _ catalog.Head) { r.putEverywhere(r.foreignObject(catalog.ClaimName(2))) },
+		"one descriptor": func(r *rig, _ catalog.Head) { r.announceFeatures(4) },
 	} {
 		t.Run(name, func(t *testing.T) {
 			r := newRig(t)
@@ -79,6 +93,26 @@ func TestAHomeKeepsTheLastCommitOfALaterRelease(t *testing.T) {
 	wantUpgrade(t, r.tryOpen())
 	_, err := Recover(r.ctx, r.dir, RecoverOptions{})
 	wantUpgrade(t, err)
+}
+
+func TestOneDescriptorOfALaterReleaseEndsAllWriting(t *testing.T) {
+	r := newRig(t)
+	r.storeAll("f", 1, kib)
+	r.announceFeatures(1)
+	r.reopen()
+
+	spare := directories(t, 1)[0]
+	_, err := r.Repair(r.ctx, RepairOptions{Servers: []RepairTarget{{Server: 1, To: spare}}})
+	if wantUpgrade(t, err); present(filepath.Join(spare, catalog.DescriptorName)) {
+		t.Error("repair wrote a descriptor without the features")
+	}
+
+	before := r.allObjects("")
+	r.store("late", kib)
+	_, err = r.Sync(r.ctx)
+	if wantUpgrade(t, err); !slices.Equal(before, r.allObjects("")) {
+		t.Error("sync wrote to the servers")
+	}
 }
 
 func TestABlobInALaterEncodingIsNotLost(t *testing.T) {

@@ -87,6 +87,9 @@ func (p *Place) Try(ctx context.Context) error {
 // Enlist writes the descriptor, and makes the place the server's.
 func (p *Place) Enlist(ctx context.Context) error {
 	s := p.server
+	if err := s.pool.Supported(); err != nil {
+		return err
+	}
 
 	descriptor, err := s.pool.keys.SealDescriptor(s.pool.shape, s.number)
 	if err == nil {

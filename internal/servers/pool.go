@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
@@ -37,6 +38,8 @@ type Pool struct {
 	ctx     context.Context // of probes, which outlive whoever started them
 	stop    context.CancelFunc
 	changes chan struct{}
+
+	newer atomic.Pointer[error] // set once any server has shown a later release's descriptor
 }
 
 // Open connects to the servers without waiting for any. One without a URL counts
@@ -87,10 +90,22 @@ func (s *Server) connect(setting config.Server) (link, error) {
 // identify confirms that a descriptor is that of the numbered server.
 func (p *Pool) identify(descriptor catalog.Object, number int) error {
 	d, err := p.keys.OpenDescriptor(descriptor)
+	if errors.Is(err, catalog.ErrUnsupported) {
+		p.newer.Store(&err)
+	}
 	if err == nil && d.Server != number {
 		return fmt.Errorf("holds server %d of this archive; correct its URL", d.Server)
 	}
 	return err
+}
+
+// Supported fails if a later release has taken the archive over. One server's word
+// is enough: it is signed, and the others may be serving a stale descriptor.
+func (p *Pool) Supported() error {
+	if err := p.newer.Load(); err != nil {
+		return refusal((*err).Error())
+	}
+	return nil
 }
 
 // Changes signals that a server's condition may have changed.

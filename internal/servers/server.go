@@ -191,6 +191,9 @@ func (s *Server) writable(ctx context.Context) (cloudio.Store, error) {
 	if known := s.Probe(ctx, freshProbe); !known.Usable() {
 		return nil, cmp.Or(ctx.Err(), s.refusal(known))
 	}
+	if err := s.pool.Supported(); err != nil {
+		return nil, fmt.Errorf("server %d: %w", s.number, err)
+	}
 
 	s.mu.Lock()
 	defer s.mu.Unlock()
