@@ -11,6 +11,7 @@ import (
 	"github.com/fmsrfs/fmsrfs/internal/damage"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
 	"github.com/fmsrfs/fmsrfs/internal/servers"
+	"github.com/fmsrfs/fmsrfs/internal/units"
 )
 
 // RepairOptions name the servers to rebuild.
@@ -102,6 +103,7 @@ func (a *Archive) enlist(ctx context.Context, targets []RepairTarget, set segmen
 		return err
 	}
 
+	var leaving segment.ServerSet // those whose new place starts empty
 	places := make([]*servers.Place, len(targets))
 	for i, target := range targets {
 		place, err := a.placeOf(target)
@@ -114,12 +116,19 @@ func (a *Archive) enlist(ctx context.Context, targets []RepairTarget, set segmen
 			return fmt.Errorf("%w; put that right, or give an empty place with --to", err)
 		}
 		places[i] = place
+
+		if taken, _ := place.Taken(ctx); place.Moved() && !taken { // in doubt it is empty
+			leaving = leaving.With(target.Server - 1)
+		}
 	}
 
 	// Filling a blank server ends the hope that its disk is only unplugged.
 	if down := a.pool.All() &^ usable &^ set; usable.Len() < a.identity.Shape.Need && down != 0 {
 		return fmt.Errorf("only %d servers are left to repair from, and %d are needed: %w; bring one back",
 			usable.Len(), a.identity.Shape.Need, a.pool.Trouble(down))
+	}
+	if err := a.canSpare(leaving&usable, usable); err != nil {
+		return err
 	}
 	if a.log.Superseded(ctx, a.identity.Writer) {
 		return a.committer.supersede()
@@ -149,6 +158,32 @@ func (a *Archive) enlist(ctx context.Context, targets []RepairTarget, set segmen
 		}
 	}
 	return nil
+}
+
+// canSpare fails unless every segment can be read without some working servers. A
+// replacement is built from the others, and the old place is not read again.
+func (a *Archive) canSpare(leaving, usable segment.ServerSet) error {
+	if leaving == 0 {
+		return nil
+	}
+
+	left := usable &^ leaving
+	for server, flags := range a.ledger.Summary().Flags {
+		if flags.Rebuilding {
+			left = left.Without(server)
+		}
+	}
+
+	fewest := left.Len()
+	err := a.ledger.Each(func(_ segment.ID, mark damage.Mark) error {
+		fewest = min(fewest, (left &^ mark.Servers()).Len())
+		return nil
+	})
+	if need := a.identity.Shape.Need; err == nil && fewest < need {
+		return fmt.Errorf("nothing was changed, because this would leave %s to rebuild from, and it takes %d; "+
+			"repair the others first, and move at most %d at a time", units.Count(int64(fewest), "whole server"), need, len(a.pool.Servers)-need)
+	}
+	return err
 }
 
 func (a *Archive) placeOf(target RepairTarget) (*servers.Place, error) {

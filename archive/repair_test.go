@@ -1,0 +1,76 @@
+package archive
+
+import (
+	"errors"
+	"os"
+	"testing"
+
+	"github.com/fmsrfs/fmsrfs/internal/faults"
+	"github.com/fmsrfs/fmsrfs/internal/segment"
+)
+
+// move rebuilds some servers in new directories.
+func (r *rig) move(numbers ...int) error {
+	var o RepairOptions
+	for i, url := range directories(r.t, len(numbers)) {
+		o.Servers = append(o.Servers, RepairTarget{Server: numbers[i], To: url})
+	}
+
+	_, err := r.Repair(r.ctx, o)
+	return err
+}
+
+func TestRepairKeepsAWorkingServerThatItNeeds(t *testing.T) {
+	for name, c := range map[string]struct {
+		harm  func(r *rig)
+		moved []int
+	}{
+		"all at once":   {moved: []int{1, 2, 3, 4}, harm: func(*rig) {}},
+		"two are wiped": {moved: []int{1}, harm: func(r *rig) { r.wipe(3, 4) }},
+		"one is damaged": {moved: []int{1, 2}, harm: func(r *rig) {
+			r.alter(r.objects(3, segment.Dir), invert)
+			r.wantBad(CheckOptions{}, ErrDegraded, 3)
+		}},
+		"one is half built": {moved: []int{1, 2}, harm: func(r *rig) {
+			r.wipe(3)
+			r.faults[2].Before(faults.Only(faults.Put, segment.Dir, faults.Fail(faults.ErrInjected)))
+			if _, err := r.Repair(r.ctx, RepairOptions{Servers: []RepairTarget{{Server: 3}}}); err == nil {
+				r.t.Fatal("the repair finished")
+			}
+			r.bringBack()
+		}},
+	} {
+		t.Run(name, func(t *testing.T) {
+			r := newSmallRig(t)
+			want := r.storeAll("f", 2, 100*kib)
+			c.harm(r)
+
+			if err := r.move(c.moved...); err == nil || errors.Is(err, ErrLost) {
+				t.Errorf("got %v, want a refusal", err)
+			}
+			r.reopen()
+			r.verify(want)
+
+			r.repair(3, 4)
+			must(t, r.move(1, 2))
+			must(t, r.move(3, 4))
+			r.healthy()
+		})
+	}
+}
+
+func TestRepairTakesCopiesOfAllServers(t *testing.T) {
+	r := newSmallRig(t)
+	r.storeAll("f", 2, 100*kib)
+
+	var o RepairOptions
+	for i, url := range directories(t, 4) {
+		must(t, os.CopyFS(url, os.DirFS(r.urls[i])))
+		o.Servers = append(o.Servers, RepairTarget{Server: i + 1, To: url})
+	}
+
+	_, err := r.Repair(r.ctx, o)
+	must(t, err)
+	r.wipe(1, 2, 3, 4)
+	r.healthy()
+}
