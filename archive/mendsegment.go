@@ -42,7 +42,7 @@ func (m *mender) mendSegment(ctx context.Context, record segment.Record, bad seg
 		return nil
 	}
 
-	mended, report, err := a.cluster.Repair(ctx, record, bad)
+	mended, report, err := m.rebuild(ctx, record, bad)
 	if errors.Is(err, ErrLost) {
 		m.mu.Lock()
 		m.beyond[record.ID] = true
@@ -66,6 +66,19 @@ func (m *mender) mendSegment(ctx context.Context, record segment.Record, bad seg
 		err = fmt.Errorf("segment %s: %w", record.ID, a.pool.Trouble(bad&^rebuilt))
 	}
 	return err
+}
+
+// rebuild saves traffic only while k shards are whole, as far as is known.
+func (m *mender) rebuild(ctx context.Context, record segment.Record, bad segment.ServerSet) (segment.Record, segment.Report, error) {
+	mark, err := m.a.ledger.Get(record.ID)
+	if err != nil {
+		return record, segment.Report{}, err
+	}
+
+	if len(mark.Lost) > 0 || (bad|mark.Bad|record.Missing).Len() > record.Params.Servers-record.Params.Need {
+		return m.a.cluster.RepairExactly(ctx, record, bad)
+	}
+	return m.a.cluster.Repair(ctx, record, bad)
 }
 
 // stillBad keeps a server that failed only for a while from being rebuilt.

@@ -74,3 +74,35 @@ func TestRepairTakesCopiesOfAllServers(t *testing.T) {
 	r.wipe(1, 2, 3, 4)
 	r.healthy()
 }
+
+// spoilFirstChunks leaves whole the chunks that a first minimal repair reads.
+func (r *rig) spoilFirstChunks(numbers ...int) {
+	for _, number := range numbers {
+		r.alter(r.objects(number, segment.Dir), func(shard []byte) { invert(shard[:len(shard)/2]) })
+	}
+}
+
+func TestRepairDoesNotDropWhatOnlyTheOldShardHeld(t *testing.T) {
+	r := newSmallRig(t)
+	want := r.storeAll("f", 4, 70*kib)
+	r.spoilFirstChunks(1, 3, 4)
+	r.alter(r.objects(2, segment.Dir), func(shard []byte) { shard[len(shard)-1] ^= 1 })
+	r.wantBad(CheckOptions{Full: true}, ErrDegraded, 1, 2, 3, 4)
+
+	r.repair(2)
+	r.reopen()
+	r.verify(want)
+}
+
+func TestRepairDoesNotForgetALoss(t *testing.T) {
+	r := newSmallRig(t)
+	want := r.storeAll("f", 4, 70*kib)
+	r.spoilFirstChunks(1, 3, 4)
+	r.wipe(2)
+	r.wantBad(CheckOptions{Full: true}, ErrLost, 1, 2, 3, 4)
+
+	result, err := r.Repair(r.ctx, RepairOptions{Servers: []RepairTarget{{Server: 2}}})
+	if !errors.Is(err, ErrLost) || len(result.LostFiles) != len(want) {
+		t.Errorf("%d of %d files are listed as lost, with error %v", len(result.LostFiles), len(want), err)
+	}
+}

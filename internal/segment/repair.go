@@ -19,6 +19,19 @@ const helperPatience = 10
 // as unreachable those whose new shard was not stored; that is an error only if
 // none was. Beyond the code's reach the error is ErrLost, with Report.Lost.
 func (c *Cluster) Repair(ctx context.Context, r Record, bad ServerSet) (Record, Report, error) {
+	return c.repair(ctx, r, bad, c.rebuild)
+}
+
+// RepairExactly is Repair from the whole segment, for one that may lack k whole
+// shards. A cheaper repair can succeed without showing that it decodes, and its new
+// shard adds nothing to the helpers, where the old one may have.
+func (c *Cluster) RepairExactly(ctx context.Context, r Record, bad ServerSet) (Record, Report, error) {
+	return c.repair(ctx, r, bad, c.rebuildExactly)
+}
+
+type rebuilder func(context.Context, Record, ServerSet, *Report) (rebuilt, error)
+
+func (c *Cluster) repair(ctx context.Context, r Record, bad ServerSet, rebuild rebuilder) (Record, Report, error) {
 	var report Report
 
 	if err := c.admit(r); err != nil || bad == 0 {
@@ -29,7 +42,7 @@ func (c *Cluster) Repair(ctx context.Context, r Record, bad ServerSet) (Record, 
 		return r, report, fmt.Errorf("segment %s has %d servers: cannot repair %v", r.ID, r.Params.Servers, bad.Numbers())
 	}
 
-	b, err := c.rebuild(ctx, r, bad, &report)
+	b, err := rebuild(ctx, r, bad, &report)
 	if ctx.Err() != nil {
 		return r, Report{}, ctx.Err() // abandoned requests say nothing about servers
 	} else if err != nil {
@@ -91,6 +104,10 @@ func (c *Cluster) rebuild(ctx context.Context, r Record, bad ServerSet, report *
 		}
 	}
 
+	return c.rebuildExactly(ctx, r, bad, report)
+}
+
+func (c *Cluster) rebuildExactly(ctx context.Context, r Record, bad ServerSet, report *Report) (rebuilt, error) {
 	data, held, err := c.readWhole(ctx, r, bad, report)
 	if err != nil {
 		return rebuilt{}, err
