@@ -3,9 +3,11 @@ package archive
 import (
 	"errors"
 	"os"
+	"slices"
 	"testing"
 
 	"github.com/fmsrfs/fmsrfs/internal/faults"
+	"github.com/fmsrfs/fmsrfs/internal/progress"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
 )
 
@@ -105,4 +107,25 @@ func TestRepairDoesNotForgetALoss(t *testing.T) {
 	if !errors.Is(err, ErrLost) || len(result.LostFiles) != len(want) {
 		t.Errorf("%d of %d files are listed as lost, with error %v", len(result.LostFiles), len(want), err)
 	}
+}
+
+func TestACheckReportsTheDamageThatItsRepairMeets(t *testing.T) {
+	r := newRig(t)
+	r.storeAll("f", 1, 4*mib)
+	must(t, os.Remove(r.objects(2, segment.Dir)[0]))
+
+	// The damage comes after the sample, so only the repair can meet it.
+	shard := r.objects(3, segment.Dir)
+	ctx := progress.With(r.ctx, func(u progress.Update) {
+		if u.Stage == "check" && u.Done == u.Total {
+			r.alter(shard, func(data []byte) { clear(data[kib:]) })
+		}
+	})
+
+	if result, err := r.Check(ctx, CheckOptions{Repair: true}); result.Healthy || !slices.Equal(result.BadServers, []int{3}) {
+		t.Errorf("the check named servers %v, want [3]: %v", result.BadServers, err)
+	}
+	_, err := r.Check(r.ctx, CheckOptions{Repair: true})
+	must(t, err)
+	r.healthy()
 }

@@ -10,6 +10,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
+	"github.com/fmsrfs/fmsrfs/internal/damage"
 	"github.com/fmsrfs/fmsrfs/internal/progress"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
 	"github.com/fmsrfs/fmsrfs/internal/servers"
@@ -204,7 +205,22 @@ func (s *survey) repair(ctx context.Context) error {
 			server.DamagedCatalog = 0
 		}
 	}
-	return err
+	if err != nil {
+		return err
+	}
+	return s.countUnmended()
+}
+
+// countUnmended adds the damage that the repair met in the shards that it read.
+func (s *survey) countUnmended() error {
+	return s.a.ledger.Each(func(id segment.ID, mark damage.Mark) error {
+		if s.in(id) {
+			for _, i := range (mark.Servers() & s.usable).Indexes() {
+				s.result.Servers[i].DamagedShards++
+			}
+		}
+		return nil
+	})
 }
 
 func (s *survey) conclude(ctx context.Context) (result CheckResult, err error) {
