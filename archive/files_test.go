@@ -7,6 +7,7 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/fmsrfs/fmsrfs/internal/segment"
 	"github.com/fmsrfs/fmsrfs/internal/tree"
 )
 
@@ -115,4 +116,25 @@ func TestRestoreMovesOnlyMetadata(t *testing.T) {
 	must(t, err)
 	r.gc(GCOptions{})
 	r.follower().verify(files{"f0": want["f0"], "f1": want["f1"], "inside/itself/f0": want["f0"]})
+}
+
+func TestRestoreKeepsAFileWhosePastIsLost(t *testing.T) {
+	r := newRig(t)
+	r.storeAll("f", 1, 100*kib)
+	lost := r.allObjects(segment.Dir)
+	other := r.storeAll("other", 1, kib)
+	before := Point{Commit: r.sync().Commit}
+
+	want := r.storeAll("f", 1, 100*kib)
+	r.remove("other0")
+	r.alter(lost, invert)
+	_, err := r.Check(r.ctx, CheckOptions{Full: true, Repair: true})
+	must(t, err)
+
+	result, err := r.Restore(r.ctx, "/", "/", RestoreOptions{At: before})
+	if !errors.Is(err, ErrLost) || len(result.Failed) != 1 {
+		t.Errorf("restoring failed on %v, with error %v", result.Failed, err)
+	}
+	r.verify(want)
+	r.verify(other)
 }

@@ -105,7 +105,9 @@ func (r *restorer) shareContent(ctx context.Context, n tree.Node, number uint64)
 		return errors.Join(err, from.Close(ctx))
 	}
 
-	err = from.EachExtents(to.Share)
+	if err = from.EachExtents(to.Share); errors.Is(err, ErrLost) {
+		err = ofFile(err)
+	}
 	r.advance(ctx, n.Stored)
 	return errors.Join(err, from.Close(ctx), to.Close(ctx))
 }

@@ -5,6 +5,7 @@ package content
 import (
 	"context"
 	"errors"
+	"fmt"
 	"sync"
 
 	"github.com/fmsrfs/fmsrfs/cache"
@@ -125,13 +126,21 @@ func (s *Store) Add(u *cache.Update, b *Blob) error {
 	return nil
 }
 
-// Keep is Add for a blob that is known only by name. It fails if gc has taken it.
+// Keep is Add for a blob that is known only by name. It fails if gc has taken it,
+// or if it is known to be lost.
 func (s *Store) Keep(u *cache.Update, id blob.ID) error {
 	s.pins.add(id)
 
-	_, err := u.Location(id)
+	at, err := u.Location(id)
 	if errors.Is(err, cache.ErrNoRow) {
 		return cache.ErrExpired
+	} else if err != nil || !s.Ledger.HasLoss(at.Segment) {
+		return err
+	}
+
+	mark, err := s.Ledger.Get(at.Segment)
+	if mark.Loses(at) {
+		return fmt.Errorf("blob %s: %w", id, segment.ErrLost)
 	}
 	return err
 }
