@@ -42,17 +42,23 @@ func (a *Archive) SetPassphrase(ctx context.Context, passphrase string) error {
 		}
 	}
 	if err != nil {
-		return fmt.Errorf("the old passphrase still works: %w; try again", err)
+		return fmt.Errorf("the change is unfinished: %w; try again, and keep both passphrases until it succeeds", err)
 	}
 	return nil
 }
 
 func removeOtherKeys(ctx context.Context, store cloudio.Store, keep string) error {
-	names, err := catalog.KeyNames(ctx, store)
-	for _, name := range names {
-		if name != keep {
-			err = errors.Join(err, store.Delete(ctx, name))
+	// Each failed change leaves a key, so there can be more than a recover tries.
+	var names []string
+	err := store.List(ctx, catalog.KeyDir, func(o cloudio.Object) error {
+		if _, isKey := catalog.ParseKeyName(o.Name); isKey && o.Name != keep {
+			names = append(names, o.Name)
 		}
+		return nil
+	})
+
+	for _, name := range names {
+		err = errors.Join(err, store.Delete(ctx, name))
 	}
 	return err
 }
