@@ -2,12 +2,16 @@ package archive
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"strconv"
 	"syscall"
 	"testing"
+	"time"
 
+	"github.com/fmsrfs/fmsrfs/internal/faults"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
+	"github.com/fmsrfs/fmsrfs/internal/testenv"
 	"github.com/fmsrfs/fmsrfs/internal/tree"
 )
 
@@ -137,4 +141,30 @@ func TestRestoreKeepsAFileWhosePastIsLost(t *testing.T) {
 	}
 	r.verify(want)
 	r.verify(other)
+}
+
+func TestSyncWaitsForAFileThatIsBeingClosed(t *testing.T) {
+	r := newRigOn(t, InitOptions{URLs: directories(t, 4)}, Options{SpoolSize: mib})
+	r.storeAll("f", 1, 0)
+	release := make(chan struct{})
+	for _, server := range r.faults {
+		server.Before(faults.Only(faults.Put, segment.Dir, faults.HangUntil(release)))
+	}
+
+	// This close waits for room. After munmap, no program waits for it in turn.
+	want := files{"f0": r.random(5 * mib)}
+	closed := make(chan error)
+	go func() { closed <- r.tryWriteAt("f0", want["f0"], 0) }()
+	testenv.Eventually(t, "the close has begun", func() bool { return r.spool.Pending() > 0 })
+
+	ended, cancel := context.WithCancel(r.ctx)
+	cancel()
+	if err := r.tree.FlushIdle(ended, time.Now()); !errors.Is(err, context.Canceled) {
+		t.Errorf("the flush did not wait: %v", err)
+	}
+
+	close(release)
+	r.sync()
+	r.follower().verify(want)
+	must(t, <-closed)
 }

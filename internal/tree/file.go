@@ -26,6 +26,8 @@ type File struct {
 	buffer writeBuffer
 	// unflushed lets Stat see the buffer while a writer holds mu and waits for room.
 	unflushed atomic.Pointer[unflushed]
+	// closing is closed when the latest Close that had writes to flush has tried to.
+	closing atomic.Pointer[chan struct{}]
 
 	ahead readAhead
 }
@@ -160,7 +162,26 @@ func allExtentsPresent(rows cache.Rows, n Node) error {
 // failed flush, the buffered writes are dropped.
 func (f *File) Close(ctx context.Context) error {
 	defer f.release()
+	if f.unflushed.Load() == nil {
+		return nil
+	}
+
+	done := make(chan struct{})
+	defer close(done)
+
+	f.closing.Store(&done)
 	return f.Flush(ctx)
+}
+
+func (f *File) awaitClose(ctx context.Context) error {
+	if done := f.closing.Load(); done != nil && f.unflushed.Load() != nil {
+		select {
+		case <-*done:
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+	return nil
 }
 
 func (f *File) release() {
@@ -205,9 +226,12 @@ func (f *File) Sync(ctx context.Context) error {
 func (t *Tree) Sync() error { return t.spool.Sync() }
 
 // FlushIdle flushes the open files that were last written before a time. It
-// passes over those that are busy.
+// passes over those that are busy, but waits for a Close: the kernel does not, so
+// after munmap the file's user already takes it for closed.
 func (t *Tree) FlushIdle(ctx context.Context, before time.Time) (err error) {
 	for _, f := range t.files.acquireAll() {
+		err = errors.Join(err, f.awaitClose(ctx))
+
 		if w := f.unflushed.Load(); w != nil && w.written.Before(before) && f.mu.TryLock() {
 			err = errors.Join(err, f.flush(ctx))
 			f.mu.Unlock()
