@@ -5,6 +5,8 @@ import (
 	"context"
 	"errors"
 	"strconv"
+	"sync"
+	"sync/atomic"
 	"syscall"
 	"testing"
 	"time"
@@ -167,4 +169,39 @@ func TestSyncWaitsForAFileThatIsBeingClosed(t *testing.T) {
 	r.sync()
 	r.follower().verify(want)
 	must(t, <-closed)
+}
+
+// The kernel appends at the size that it last heard.
+func TestLookupNeverShowsAnOlderSize(t *testing.T) {
+	r := newRig(t)
+	r.store("f", 0)
+
+	var (
+		size    atomic.Int64
+		readers sync.WaitGroup
+	)
+	defer readers.Wait()
+
+	ctx, stop := context.WithTimeout(r.ctx, 2*time.Second)
+	defer stop()
+
+	for range 8 {
+		readers.Go(func() {
+			for ctx.Err() == nil {
+				written := size.Load()
+				if n, err := r.tree.Lookup(tree.Root, "f"); err != nil || n.Size < written {
+					t.Errorf("got size %d and error %v after %d bytes", n.Size, err, written)
+					stop()
+				}
+			}
+		})
+	}
+
+	for ctx.Err() == nil {
+		file, err := r.openFile(r.tree, "f")
+		must(t, err)
+		must(t, file.WriteAt(r.ctx, []byte{'x'}, size.Load()))
+		size.Add(1)
+		must(t, file.Close(r.ctx))
+	}
 }

@@ -147,11 +147,13 @@ func (t *Tree) Stat(number uint64) (n Node, err error) {
 func (t *Tree) Lookup(dir uint64, name string) (n Node, err error) {
 	err = t.view(func(rows cache.Rows) (err error) {
 		n, err = child(rows, dir, name)
+
+		// Inside the view, or a flush and a close could come between the two.
+		if unflushed := t.files.unflushed(n.Number); unflushed != nil {
+			unflushed.applyTo(&n)
+		}
 		return err
 	})
-	if err == nil && t.files.isOpen(n.Number) {
-		return t.Stat(n.Number)
-	}
 	return n, err
 }
 
