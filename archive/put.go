@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"io"
 	"os"
 	"path/filepath"
@@ -37,13 +36,9 @@ func (a *Archive) Put(ctx context.Context, src, dest string, _ PutOptions) (Tran
 		return TransferResult{}, err
 	}
 
-	// A link that the user names stands for what it points to, as with cp -H.
-	if resolved, err := filepath.EvalSymlinks(src); err == nil {
-		src = resolved
-	}
-	info, err := localfs.Lstat(src)
+	src, info, err := localfs.Source(src)
 	if err != nil {
-		return TransferResult{}, fmt.Errorf("%w; check the path", err)
+		return TransferResult{}, err
 	}
 
 	p := &putter{arrival: arrival{newTransfer(a, "put")}, links: make(map[localfs.FileID]uint64), own: a.ownPlaces()}

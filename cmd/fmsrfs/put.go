@@ -7,6 +7,7 @@ import (
 
 	"github.com/fmsrfs/fmsrfs/archive"
 	"github.com/fmsrfs/fmsrfs/internal/daemon"
+	"github.com/fmsrfs/fmsrfs/internal/localfs"
 	"github.com/fmsrfs/fmsrfs/internal/units"
 )
 
@@ -26,7 +27,12 @@ the exit code is then 1.`,
 				return err
 			}
 
-			result, err := a.transfer(ctx, daemon.Put, args[0], args[1], archive.Point{})
+			source, err := sourcePath(args[0])
+			if err != nil {
+				return err
+			}
+
+			result, err := a.transfer(ctx, daemon.Put, source, args[1], archive.Point{})
 			if !hasResult(err) && result.Failed == nil {
 				return err
 			}
@@ -48,6 +54,17 @@ func (a *app) checkPut(src, dest string) error {
 	}
 
 	return nil
+}
+
+// sourcePath follows links in this process, since /dev/stdin and /dev/fd lead to
+// other files in the daemon.
+func sourcePath(arg string) (string, error) {
+	path, err := localPath(arg)
+	if err == nil {
+		path, _, err = localfs.Source(path)
+	}
+
+	return path, err
 }
 
 type transferOperation = daemon.Operation[daemon.TransferRequest, archive.TransferResult]

@@ -5,6 +5,7 @@ package localfs
 import (
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"io/fs"
 	"os"
@@ -74,6 +75,25 @@ func Lstat(path string) (Info, error) {
 	var stat unix.Stat_t
 	err := retry("stat", path, func() error { return unix.Lstat(path, &stat) })
 	return infoOf(&stat), err
+}
+
+// Source returns the file or directory that a user's path stands for, following
+// links as cp -H does. It refuses a pipe or a device, whose content the user means
+// and would not get.
+func Source(path string) (string, Info, error) {
+	if info, err := os.Stat(path); err == nil && !info.IsDir() && !info.Mode().IsRegular() {
+		return "", Info{}, fmt.Errorf("%s is a pipe or a device, whose content put does not read; redirect it into a file in a mount", path)
+	}
+
+	var info Info
+	path, err := filepath.EvalSymlinks(path)
+	if err == nil {
+		info, err = Lstat(path)
+	}
+	if err != nil {
+		return "", Info{}, fmt.Errorf("%w; check the path", err)
+	}
+	return path, info, nil
 }
 
 // Names returns a directory's names in order.
