@@ -14,14 +14,8 @@ func (s *Spool) AddCopy(sealed []byte) (at catalog.Location, err error) {
 	if err := s.closeIfFull(); err != nil {
 		return at, err
 	}
-
-	if s.open == nil {
-		b, err := beginBatch(s.disk, s.next)
-		if err != nil {
-			return at, err
-		}
-		s.open, s.next = b, s.next+1
-		s.batches, s.bySegment[b.Segment] = append(s.batches, b.Batch), b.Number
+	if err := s.ensureOpen(); err != nil {
+		return at, err
 	}
 
 	at = catalog.Location{Segment: s.open.Segment, Offset: int(s.open.SegmentSize), Length: len(sealed)}

@@ -102,13 +102,8 @@ func (u *Update) journal() error {
 		return errors.Join(s.index.space.full(), s.closeBatch())
 	}
 
-	if s.open == nil {
-		b, err := beginBatch(s.disk, s.next)
-		if err != nil {
-			return err
-		}
-		s.open, s.next = b, s.next+1
-		s.batches, s.bySegment[b.Segment] = append(s.batches, b.Batch), b.Number
+	if err := s.ensureOpen(); err != nil {
+		return err
 	}
 
 	b := s.open
@@ -122,6 +117,20 @@ func (u *Update) journal() error {
 	}
 
 	_ = s.closeIfFull() // the operation is safe; the next one meets the error
+	return nil
+}
+
+func (s *Spool) ensureOpen() error {
+	if s.open != nil {
+		return nil
+	}
+
+	b, err := beginBatch(s.disk, s.next)
+	if err != nil {
+		return err
+	}
+	s.open, s.next = b, s.next+1
+	s.batches, s.bySegment[b.Segment] = append(s.batches, b.Batch), b.Number
 	return nil
 }
 
