@@ -210,7 +210,7 @@ func (c *committer) fence(ctx context.Context) error {
 			return err
 		}
 	}
-	return a.flagCatalog(a.notBlank(ctx, lacking))
+	return a.flagFoundGaps(ctx, lacking)
 }
 
 // yieldToNewer ends this home's writing if the log goes on beyond a position.

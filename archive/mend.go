@@ -82,6 +82,9 @@ func (m *mender) run(ctx context.Context) error {
 	if err := m.mendDescriptors(ctx); err != nil {
 		return err
 	}
+	if err := a.markBehind(ctx, (m.unwritten|m.damaged)&^m.rebuilding); err != nil {
+		return err
+	}
 	mended, err := a.mendCatalog(ctx, m.unwritten|m.damaged)
 	if m.touched |= mended; err != nil {
 		return err

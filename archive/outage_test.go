@@ -4,7 +4,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"os"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"syscall"
@@ -266,4 +268,24 @@ func TestACommitOnTooFewServersReleasesNothing(t *testing.T) {
 	r.sync()
 	r.wipe(3, 4)
 	r.follower().verify(want)
+}
+
+func TestAServerThatComesBackInAnOlderStateIsNotVouchedFor(t *testing.T) {
+	r := newRig(t)
+	want := r.storeAll("old", 1, kib)
+	earlier, err := r.faults[2].Snapshot(r.ctx, "")
+	must(t, err)
+
+	maps.Copy(want, r.storeAll("new", 1, kib))
+	must(t, r.faults[2].RollBack(r.ctx, "", earlier))
+
+	result, err := r.Sync(r.ctx)
+	if wantError(t, err, ErrDegraded); !slices.Equal(result.BadServers, []int{3}) {
+		t.Errorf("bad servers: %v", result.BadServers)
+	}
+
+	r.repair(3)
+	r.sync()
+	r.wipe(1, 2)
+	r.verify(want)
 }

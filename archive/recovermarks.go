@@ -3,8 +3,6 @@ package archive
 import (
 	"context"
 	"errors"
-	"hash/maphash"
-	"slices"
 
 	"github.com/fmsrfs/fmsrfs/cache"
 	"github.com/fmsrfs/fmsrfs/cloudio"
@@ -33,7 +31,9 @@ func (r *recovery) restoreMarks(ctx context.Context, rows cache.Rows, ledger *da
 
 	for server := range r.pool.Servers {
 		if err == nil && !r.options.ReadOnly && r.pool.Servers[server].Condition().Usable() {
-			err = r.markAbsent(ctx, rows, ledger, server)
+			if err = r.markAbsent(ctx, rows, ledger, server); errors.Is(err, cloudio.ErrUnreachable) {
+				err = nil // the first check looks again
+			}
 		}
 	}
 	return err
@@ -46,27 +46,4 @@ func (r *recovery) flagCatalogGaps(ctx context.Context, writer catalog.Writer, l
 		return err
 	}
 	return ledger.Flag(found.Faulty()|found.Unreachable, func(f *damage.Flags) { f.Catalog = true })
-}
-
-// markAbsent finds the shards that a server lacks, as after an unfinished repair.
-func (r *recovery) markAbsent(ctx context.Context, rows cache.Rows, ledger *damage.Ledger, server int) error {
-	seed := maphash.MakeSeed()
-	var listed []uint64
-
-	err := r.pool.Servers[server].List(ctx, segment.Dir, func(o cloudio.Object) error {
-		listed = append(listed, maphash.String(seed, o.Name))
-		return nil
-	})
-	if err != nil && !isBad(err) {
-		return ctx.Err() // the first check looks again
-	}
-	slices.Sort(listed)
-
-	return rows.Segments(segment.ID{}, func(record segment.Record) error {
-		_, found := slices.BinarySearch(listed, maphash.String(seed, record.ShardName(server)))
-		if found || record.Missing.Has(server) || !isBad(r.cluster.CheckPresence(ctx, record, server)) {
-			return ctx.Err()
-		}
-		return ledger.Change(record.ID, func(m *damage.Mark) { m.Bad = m.Bad.With(server) })
-	})
 }

@@ -61,11 +61,16 @@ func (a *Archive) inspectCatalog(ctx context.Context, usable segment.ServerSet, 
 	} else if a.identity.follows() {
 		found.Faults = nil
 	}
-	return found, errors.Join(err, a.flagCatalog(a.notBlank(ctx, found.Faulty())))
+	return found, errors.Join(err, a.flagFoundGaps(ctx, found.Faulty()))
+}
+
+// flagFoundGaps is flagCatalog for gaps that were found, and not left by a write.
+func (a *Archive) flagFoundGaps(ctx context.Context, set segment.ServerSet) error {
+	return a.ledger.Flag(a.notBlank(ctx, set), func(f *damage.Flags) { f.Catalog, f.Behind = true, f.Behind || !f.Catalog })
 }
 
 func (a *Archive) clearCatalog(set segment.ServerSet) error {
-	return a.ledger.Flag(set, func(f *damage.Flags) { f.Catalog = false })
+	return a.ledger.Flag(set, func(f *damage.Flags) { f.Catalog, f.Behind = false, false })
 }
 
 // mendCatalog fills the gaps in the flagged ones among some servers, and returns

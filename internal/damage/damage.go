@@ -65,7 +65,10 @@ func (m Mark) equal(other Mark) bool {
 
 // Flags is what is known to be wrong with a server as a whole.
 type Flags struct {
-	Catalog    bool `json:"catalog,omitempty"`    // its copy of the catalog has gaps
+	Catalog bool `json:"catalog,omitempty"` // its copy of the catalog has gaps
+	// Behind comes with gaps that no failed write explains. The server may be back in
+	// an older state, and then lacks shards too.
+	Behind     bool `json:"behind,omitempty"`
 	Rebuilding bool `json:"rebuilding,omitempty"` // a repair began and has not finished
 }
 
