@@ -55,7 +55,8 @@ type Mounted struct {
 
 // Mount shows the archive at dir, which it creates if need be, and returns once
 // that is usable. The archive must stay open until Wait returns. The process that
-// serves a mount must not use it, or it can deadlock.
+// serves a mount must not use it, or it can deadlock. Only one mount of an archive
+// may be writable, since the kernel caches each one apart.
 func Mount(a *archive.Archive, dir string, o Options) (*Mounted, error) {
 	dir, err := filepath.Abs(dir)
 	if err != nil {

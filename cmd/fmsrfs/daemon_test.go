@@ -136,7 +136,7 @@ func TestDaemonIsDetachedAndUmountOutlastsIt(t *testing.T) {
 
 func TestForegroundMountBesideADaemon(t *testing.T) {
 	r := newMountRig(t)
-	r.run("mount", "first")
+	r.run("mount", "first", "--read-only")
 
 	r.mountInForeground("second").signal(syscall.SIGINT).exits(exitDone)
 

@@ -97,6 +97,11 @@ func (s *mountSet) add(request MountRequest) (pageURL string, err error) {
 	}
 
 	m := &mount{gone: make(chan struct{}), writable: !request.Options.ReadOnly && request.Options.At == archive.Point{}}
+	if m.writable && !s.archive.ReadOnly() {
+		if err := s.admitWriter(); err != nil {
+			return "", err
+		}
+	}
 
 	if request.Listen != "" {
 		if m.page, err = health.Listen(request.Listen, s.archive.Status); err != nil {
@@ -125,6 +130,23 @@ func (s *mountSet) add(request MountRequest) (pageURL string, err error) {
 	})
 
 	return pageURL, nil
+}
+
+// admitWriter keeps to one writable mount. The kernel would cache each one's sizes
+// and pages apart, so that an append through one overwrote the other's.
+func (s *mountSet) admitWriter() error {
+	for _, dir := range s.dirs() {
+		if m := s.find(dir); m == nil || !m.writable {
+			continue
+		}
+		if s.isLeaving(dir) {
+			return control.ErrRetry
+		}
+
+		return fmt.Errorf("the archive is already mounted for writing at %s; use that, or add --read-only", dir)
+	}
+
+	return nil
 }
 
 // forget drops a mount that has been unmounted, unless that was done before.
