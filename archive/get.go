@@ -76,6 +76,8 @@ func openDestination(dest string, n tree.Node) (parent *localfs.Dir, name string
 	case err == nil && info.IsDir():
 		parent, err = localfs.OpenDir(dest)
 		return parent, ".", err
+	case isLink(dest) && n.Type() != syscall.S_IFLNK: // such as /dev/stdout
+		return nil, "", fmt.Errorf("%s is a symbolic link, which get would replace; name the file that it leads to", dest)
 	case err == nil && !info.Mode().IsRegular() && n.IsRegular():
 		return nil, "", fmt.Errorf("%s is a device or a pipe, which get would replace; choose another destination", dest)
 	}
@@ -85,6 +87,11 @@ func openDestination(dest string, n tree.Node) (parent *localfs.Dir, name string
 	}
 	parent, err = localfs.OpenDir(filepath.Dir(dest))
 	return parent, filepath.Base(dest), err
+}
+
+func isLink(path string) bool {
+	info, err := os.Lstat(path)
+	return err == nil && info.Mode()&os.ModeSymlink != 0
 }
 
 // storedUnder adds up content for the progress bar, which can bear an error.
