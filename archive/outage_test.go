@@ -174,6 +174,24 @@ func TestAFullSpoolRefusesWritesAndKeepsWhatItHas(t *testing.T) {
 	r.follower().verify(want)
 }
 
+func TestWritesThatFailAfterCloseFailTheNextSync(t *testing.T) {
+	r := newRigOn(t, InitOptions{URLs: directories(t, 4)}, Options{SpoolSize: 4 * mib})
+	r.takeDown(1, 2)
+	r.store("mapped", 3*mib)
+	r.spool.SetStalled(faults.ErrInjected, time.Now().Add(-time.Hour))
+
+	// As the kernel writes a mapping back: no Flush follows, and Close's error is dropped.
+	file, err := r.openFile(r.tree, "mapped")
+	must(t, err)
+	must(t, file.WriteAt(r.ctx, r.random(3*mib), 0))
+	wantError(t, file.Close(r.ctx), syscall.ENOSPC)
+
+	r.bringBack()
+	_, err = r.Sync(r.ctx)
+	wantError(t, err, syscall.ENOSPC)
+	r.sync()
+}
+
 func TestNewestContentWinsOverAnUploadInFlight(t *testing.T) {
 	r := newSmallRig(t)
 	release := make(chan struct{})

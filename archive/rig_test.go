@@ -173,7 +173,7 @@ func (r *rig) tryWriteAt(name string, data []byte, offset int64) error {
 		}
 		offset += int64(len(piece))
 	}
-	return errors.Join(err, file.Close(r.ctx))
+	return errors.Join(err, file.Flush(r.ctx), file.Close(r.ctx))
 }
 
 func (r *rig) openFile(files *tree.Tree, name string) (*tree.File, error) {

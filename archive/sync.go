@@ -51,7 +51,7 @@ func (a *Archive) Sync(ctx context.Context) (SyncResult, error) {
 		a.pool.Forgive(usable &^ a.ledger.Summary().Servers())
 	}
 
-	if err := a.spoiltFiles(ctx); err != nil {
+	if err := errors.Join(a.spoiltFiles(ctx), a.tree.TakeUnheard()); err != nil {
 		return a.syncResult(0), err
 	}
 	if errors.Is(err, ErrReadOnly) || a.ReadOnly() {

@@ -4,8 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"maps"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -22,8 +20,9 @@ type File struct {
 	number uint64
 	refs   int // guarded by openFiles.mu
 
-	mu     sync.RWMutex // guards buffer, and orders changes of content
+	mu     sync.RWMutex // guards buffer and warned, and orders changes of content
 	buffer writeBuffer
+	warned bool // a Flush has failed since the last write, so the writer knows
 	// unflushed lets Stat see the buffer while a writer holds mu and waits for room.
 	unflushed atomic.Pointer[unflushed]
 	// closing is closed when the latest Close that had writes to flush has tried to.
@@ -49,81 +48,6 @@ func stampWrite(n *Node, written time.Time) {
 	if written.After(n.Changed) {
 		n.Changed = written
 	}
-}
-
-// openFiles knows which inodes are in use.
-type openFiles struct {
-	mu   sync.Mutex
-	open map[uint64]*File
-	// orphans may have rows to remove. The value says that Forget was called.
-	orphans map[uint64]bool
-}
-
-func newOpenFiles() *openFiles {
-	return &openFiles{open: make(map[uint64]*File), orphans: make(map[uint64]bool)}
-}
-
-func (o *openFiles) acquire(t *Tree, number uint64) *File {
-	o.mu.Lock()
-	defer o.mu.Unlock()
-
-	f := o.open[number]
-	if f == nil {
-		f = &File{tree: t, number: number}
-		o.open[number] = f
-	}
-	f.refs++
-	return f
-}
-
-// acquireAll returns every open file. The caller releases them.
-func (o *openFiles) acquireAll() []*File {
-	o.mu.Lock()
-	defer o.mu.Unlock()
-
-	for _, f := range o.open {
-		f.refs++
-	}
-	return slices.Collect(maps.Values(o.open))
-}
-
-func (o *openFiles) isOpen(number uint64) bool {
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	return o.open[number] != nil
-}
-
-func (o *openFiles) unflushed(number uint64) *unflushed {
-	o.mu.Lock()
-	defer o.mu.Unlock()
-
-	if f := o.open[number]; f != nil {
-		return f.unflushed.Load()
-	}
-	return nil
-}
-
-func (o *openFiles) addOrphan(number uint64) {
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	o.orphans[number] = false
-}
-
-// forget reports whether the inode is an orphan that nobody has open.
-func (o *openFiles) forget(number uint64) bool {
-	o.mu.Lock()
-	defer o.mu.Unlock()
-
-	if _, orphan := o.orphans[number]; !orphan {
-		return false
-	}
-	if o.open[number] != nil {
-		o.orphans[number] = true
-		return false
-	}
-
-	delete(o.orphans, number)
-	return true
 }
 
 // Open opens a regular file. Each call needs a Close.
@@ -170,7 +94,16 @@ func (f *File) Close(ctx context.Context) error {
 	defer close(done)
 
 	f.closing.Store(&done)
-	return f.Flush(ctx)
+
+	f.mu.Lock()
+	defer f.mu.Unlock()
+
+	// Writes through a mapping can come after close(2), and then nobody hears of this.
+	err := f.flush(ctx)
+	if err != nil && !f.warned {
+		f.tree.unheard.Store(new(fmt.Errorf("writes to inode %d failed after it was closed; write that file again: %w", f.number, err)))
+	}
+	return err
 }
 
 func (f *File) awaitClose(ctx context.Context) error {
@@ -211,7 +144,18 @@ func (f *File) Flush(ctx context.Context) error {
 
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	return f.flush(ctx)
+
+	err := f.flush(ctx)
+	f.warned = err != nil
+	return err
+}
+
+// TakeUnheard returns, once, a failure of a Close that no Flush had announced.
+func (t *Tree) TakeUnheard() error {
+	if err := t.unheard.Swap(nil); err != nil {
+		return *err
+	}
+	return nil
 }
 
 // Sync makes everything written so far survive a power cut.

@@ -41,6 +41,7 @@ type shared struct {
 	gaps bool
 
 	dirty    atomic.Int64 // bytes in the write buffers of all files
+	unheard  atomic.Pointer[error]
 	Activity Activity
 
 	watching sync.Mutex // guards watchers

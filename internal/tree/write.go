@@ -54,6 +54,7 @@ func (f *File) WriteAt(ctx context.Context, data []byte, offset int64) error {
 
 	before := f.buffer.memory()
 	f.buffer.write(offset, data)
+	f.warned = false
 	f.publishBuffer(before, time.Now())
 	return nil
 }
