@@ -33,7 +33,11 @@ func bucket(t *testing.T) Config {
 		os.Getenv("ST_AUTH"), os.Getenv("ST_USER"), os.Getenv("ST_KEY"))
 	storetest.Must(t, os.WriteFile(file, []byte(text), 0o600))
 
-	return Config{Remote: "cloud:" + container + "/a prefix", Env: []string{"RCLONE_CONFIG=" + file}}
+	// Swift can answer rclone's HEAD with a body, which fails the connection's next
+	// request. That is for the retrying wrapper to bear, and this store is bare.
+	env := []string{"RCLONE_CONFIG=" + file, "RCLONE_DISABLE_HTTP_KEEP_ALIVES=true"}
+
+	return Config{Remote: "cloud:" + container + "/a prefix", Env: env}
 }
 
 func open(t *testing.T, config Config) cloudio.Store { return storetest.Open(t, New, config) }
