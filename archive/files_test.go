@@ -155,8 +155,12 @@ func TestSyncWaitsForAFileThatIsBeingClosed(t *testing.T) {
 
 	// This close waits for room. After munmap, no program waits for it in turn.
 	want := files{"f0": r.random(5 * mib)}
+	file, err := r.openFile(r.tree, "f0")
+	must(t, err)
+	must(t, file.WriteAt(r.ctx, want["f0"], 0))
+
 	closed := make(chan error)
-	go func() { closed <- r.tryWriteAt("f0", want["f0"], 0) }()
+	go func() { closed <- file.Close(r.ctx) }()
 	testenv.Eventually(t, "the close has begun", func() bool { return r.spool.Pending() > 0 })
 
 	ended, cancel := context.WithCancel(r.ctx)
