@@ -12,7 +12,6 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/fmsrfs/fmsrfs/internal/blob"
-	"github.com/fmsrfs/fmsrfs/internal/buffer"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
 	"github.com/fmsrfs/fmsrfs/internal/cores"
 	"github.com/fmsrfs/fmsrfs/internal/localfs"
@@ -23,9 +22,6 @@ import (
 // largeFile is the size from which files go in one at a time. Each is sealed on
 // all cores anyway, and its blobs then lie side by side, which makes reads cheap.
 const largeFile = 2 * blob.MaxSize
-
-// queuedFiles keeps the workers busy while the walk reads a directory.
-const queuedFiles = 256
 
 // Put makes dest in the archive a copy of the local file or tree src, with its
 // metadata, and then syncs. Names that only dest has are kept. A file appears
@@ -54,7 +50,8 @@ func (a *Archive) Put(ctx context.Context, src, dest string, _ PutOptions) (Tran
 // putter is a Put under way. One goroutine walks, and others store small files.
 type putter struct {
 	arrival
-	queue chan queuedFile
+	queue chan fileGroup
+	next  fileGroup // the one that the walk is filling
 	own   placeSet
 	links map[localfs.FileID]uint64 // the inodes of source files with several names
 }
@@ -79,7 +76,7 @@ func (p *putter) run(ctx context.Context, src, dest string, info localfs.Info) e
 	}
 
 	workers, ctx := errgroup.WithContext(ctx)
-	p.queue = make(chan queuedFile, queuedFiles)
+	p.queue = make(chan fileGroup, queuedGroups)
 	for range 2 * cores.Count() {
 		workers.Go(func() error { return p.work(ctx) })
 	}
@@ -90,27 +87,11 @@ func (p *putter) run(ctx context.Context, src, dest string, info localfs.Info) e
 		go func() { p.total.Store(localfs.TreeSize(counting, src)) }()
 	}
 
-	err = p.put(ctx, top, nil)
+	if err = p.put(ctx, top, nil); err == nil {
+		err = p.handOver(ctx)
+	}
 	close(p.queue)
 	return cmp.Or(workers.Wait(), err)
-}
-
-// queuedFile waits for a worker, and keeps its directory from being finished.
-type queuedFile struct {
-	source
-	dir *pendingDir
-}
-
-func (p *putter) work(ctx context.Context) error {
-	for next := range p.queue {
-		_, err := p.putFile(ctx, next.source)
-		next.dir.release()
-
-		if err := cmp.Or(p.judge(next.path, err), ctx.Err()); err != nil {
-			return err
-		}
-	}
-	return nil
 }
 
 func (p *putter) put(ctx context.Context, s source, parent *pendingDir) error {
@@ -125,13 +106,7 @@ func (p *putter) put(ctx context.Context, s source, parent *pendingDir) error {
 		_, err := p.putFile(ctx, s)
 		return p.judge(s.path, err)
 	}
-
-	select {
-	case p.queue <- queuedFile{s, parent.hold()}:
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
-	}
+	return p.enqueue(ctx, s, parent)
 }
 
 func (p *putter) putDir(ctx context.Context, s source, parent *pendingDir) error {
@@ -191,9 +166,6 @@ func (p *putter) putFile(ctx context.Context, s source) (number uint64, err erro
 	if err != nil {
 		return 0, ofFile(err)
 	}
-	if s.Type() == syscall.S_IFREG && s.Size <= tree.MaxPlaced && !s.IsSparse() && len(xattrs) == 0 {
-		return p.putSmall(ctx, s)
-	}
 
 	spec := specOf(s.Info)
 	if s.Type() == syscall.S_IFLNK {
@@ -210,27 +182,6 @@ func (p *putter) putFile(ctx context.Context, s source) (number uint64, err erro
 		}
 		return p.setMetadata(ctx, number, s.inode(), xattrs)
 	})
-}
-
-func (p *putter) putSmall(ctx context.Context, s source) (uint64, error) {
-	local, err := localfs.Open(s.path, s.Info)
-	if err != nil {
-		return 0, ofFile(err)
-	}
-	defer p.close(local, s)
-
-	data := buffer.New(int(s.Size))
-	defer data.Release()
-
-	if _, err := (sourceReader{local}).ReadAt(data.Bytes, 0); err != nil {
-		return 0, err
-	}
-	number, err := p.a.tree.PlaceSmall(ctx, s.Name, s.inode(), data.Bytes)
-	if err == nil {
-		p.advance(ctx, s.Size)
-		p.arrived(number, s.Name)
-	}
-	return number, err
 }
 
 func (p *putter) close(local *localfs.File, s source) {

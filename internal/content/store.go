@@ -10,7 +10,6 @@ import (
 
 	"github.com/fmsrfs/fmsrfs/cache"
 	"github.com/fmsrfs/fmsrfs/internal/blob"
-	"github.com/fmsrfs/fmsrfs/internal/buffer"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
 	"github.com/fmsrfs/fmsrfs/internal/damage"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
@@ -69,46 +68,8 @@ func (s *Store) Close() {
 	s.prefetches.Wait()
 }
 
-// Blob is content that is ready to be added.
-type Blob struct {
-	ID      blob.ID
-	content []byte
-	sealed  []byte // nil if the archive had it when it was prepared
-	buffer  *buffer.Buffer
-}
-
-// Prepare does the slow part of adding content, outside any lock. The content
-// must not change until Release.
-func (s *Store) Prepare(content []byte) *Blob {
-	b := &Blob{ID: s.Sealer.Name(content), content: content}
-
-	var stored bool
-	_ = s.Spool.View(func(rows cache.Rows) (err error) { // Add meets the error again
-		stored, err = s.has(rows, b.ID)
-		return err
-	})
-	if !stored {
-		s.seal(b)
-	}
-	return b
-}
-
-func (s *Store) seal(b *Blob) {
-	b.buffer = buffer.New(len(b.content) + blob.Overhead)
-	b.sealed = s.Sealer.Seal(b.buffer.Bytes, b.ID, b.content)
-}
-
-// SealedSize returns the bytes that adding the blob is expected to take.
-func (b *Blob) SealedSize() int64 { return int64(len(b.sealed)) }
-
-// Release frees the blob's memory.
-func (b *Blob) Release() {
-	b.buffer.Release()
-	*b = Blob{}
-}
-
 // Add makes sure that the archive has the blob when the update succeeds.
-func (s *Store) Add(u *cache.Update, b *Blob) error {
+func (s *Store) Add(u *cache.Update, b Blob) error {
 	s.pins.add(b.ID)
 
 	// A blob that was new a moment ago needs no second search of the index. At worst
@@ -120,7 +81,7 @@ func (s *Store) Add(u *cache.Update, b *Blob) error {
 	}
 
 	if b.sealed == nil {
-		s.seal(b) // gc took it in the meantime
+		b.sealed = s.Sealer.Seal(nil, b.ID, b.content) // gc took it in the meantime
 	}
 	u.AddBlob(b.ID, b.sealed)
 	return nil
@@ -157,12 +118,12 @@ func (s *Store) has(rows cache.Rows, id blob.ID) (bool, error) {
 
 // Copy stores a blob again in the open segment. Its row still names the old place.
 func (s *Store) Copy(ctx context.Context, id blob.ID, content []byte) (catalog.Location, error) {
-	b := &Blob{ID: id, content: content}
-	s.seal(b)
-	defer b.Release()
+	scratch := blob.Borrow()
+	defer scratch.Release()
+	sealed := s.Sealer.Seal(scratch.Bytes, id, content)
 
-	if err := s.Spool.WaitForRoom(ctx, b.SealedSize(), 0); err != nil {
+	if err := s.Spool.WaitForRoom(ctx, int64(len(sealed)), 0); err != nil {
 		return catalog.Location{}, err
 	}
-	return s.Spool.AddCopy(b.sealed)
+	return s.Spool.AddCopy(sealed)
 }

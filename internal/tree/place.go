@@ -7,21 +7,48 @@ import (
 
 	"github.com/fmsrfs/fmsrfs/internal/blob"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
+	"github.com/fmsrfs/fmsrfs/internal/content"
 )
 
-// MaxPlaced is the most content that PlaceSmall takes: what is never cut.
+// MaxPlaced is the most content that a SmallFile has: what is never cut.
 const MaxPlaced = blob.MinSize
 
-// PlaceSmall makes a regular file with its content and attributes, in place of one
-// that has the name. It is one update where the general way takes four, which for
-// small files is most of the work.
-func (t *Tree) PlaceSmall(ctx context.Context, name Name, like catalog.Inode, data []byte) (uint64, error) {
-	b := t.content.Prepare(data)
-	defer b.Release()
+// SmallFile is a regular file with all its content and attributes.
+type SmallFile struct {
+	Name Name
+	Like catalog.Inode
+	Data []byte
+}
 
-	if err := t.spool.WaitForRoom(ctx, b.SealedSize(), segmentsAhead*t.spool.SegmentSize()); err != nil {
-		return 0, err
+// PlaceSmall makes files, in place of those that have their names, and tells placed
+// how each went. Its error ends the work.
+//
+// A file is one update where the general way takes four. And with all the sealing
+// done first, two callers seldom wait for each other's updates.
+func (t *Tree) PlaceSmall(ctx context.Context, files []SmallFile, placed func(i int, number uint64, err error) error) error {
+	contents := make([][]byte, len(files))
+	for i, f := range files {
+		contents[i] = f.Data
 	}
+
+	group := t.content.Prepare(contents...)
+	defer group.Release()
+
+	if err := t.spool.WaitForRoom(ctx, group.SealedSize(), segmentsAhead*t.spool.SegmentSize()); err != nil {
+		return err
+	}
+
+	for i, f := range files {
+		number, err := t.place(f, group.Blobs[i])
+		if err := placed(i, number, err); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (t *Tree) place(f SmallFile, b content.Blob) (uint64, error) {
+	name, like := f.Name, f.Like
 
 	var n, old Node
 	err := t.update(func(u update) (err error) {
@@ -36,13 +63,13 @@ func (t *Tree) PlaceSmall(ctx context.Context, name Name, like catalog.Inode, da
 			return err
 		}
 
-		n.GID, n.Links, n.Size, n.Accessed, n.Modified = like.GID, 1, int64(len(data)), like.Accessed, like.Modified
+		n.GID, n.Links, n.Size, n.Accessed, n.Modified = like.GID, 1, int64(len(f.Data)), like.Accessed, like.Modified
 		u.addExtent(&n, catalog.Extent{End: n.Size, Blob: b.ID})
 		u.put(n)
 		u.attach(&parent, name.Name, n)
 		u.put(parent)
 
-		if len(data) == 0 {
+		if len(f.Data) == 0 {
 			return nil
 		}
 		return t.content.Add(u.Update, b)

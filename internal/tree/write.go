@@ -131,8 +131,8 @@ func (f *File) storeSpan(ctx context.Context, s span, how storing) (stored int, 
 	return stored, err
 }
 
-func (t *Tree) prepare(pieces [][]byte) []*content.Blob {
-	blobs := make([]*content.Blob, len(pieces))
+func (t *Tree) prepare(pieces [][]byte) []content.Prepared {
+	blobs := make([]content.Prepared, len(pieces))
 	workers := min(len(pieces), cores.Count())
 
 	share := func(worker int) {
@@ -150,8 +150,10 @@ func (t *Tree) prepare(pieces [][]byte) []*content.Blob {
 	return blobs
 }
 
-func (f *File) addBlob(ctx context.Context, b *content.Blob, start int64, length int, how storing) error {
-	if size := b.SealedSize(); size > 0 {
+func (f *File) addBlob(ctx context.Context, prepared content.Prepared, start int64, length int, how storing) error {
+	b := prepared.Blobs[0]
+
+	if size := prepared.SealedSize(); size > 0 {
 		if err := f.tree.spool.WaitForRoom(ctx, size, how.ahead); err != nil {
 			return err
 		}
