@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
-	"maps"
 	"slices"
 	"strings"
 	"time"
@@ -114,16 +113,22 @@ func readAt(disk Disk, name string, offset int64, buf []byte) error {
 
 // Changes returns the net effect of a closed batch, in key order.
 func (s *Spool) Changes(b Batch) (catalog.Batch, error) {
-	last := make(map[string]catalog.Change)
+	const typicalChange = 48
+	all := make([]catalog.Change, 0, b.JournalSize/typicalChange)
+	places := make(map[string]int, cap(all)/2)
 
 	err := b.eachUpdate(s.disk, func(rec record) {
 		for _, change := range rec.changes {
-			last[change.Key] = change
+			if i, seen := places[change.Key]; seen {
+				all[i] = change
+			} else {
+				places[change.Key], all = len(all), append(all, change)
+			}
 		}
 	})
 
-	changes := slices.SortedFunc(maps.Values(last), func(a, b catalog.Change) int { return strings.Compare(a.Key, b.Key) })
-	return catalog.Batch{Number: b.Number, Changes: changes}, err
+	slices.SortFunc(all, func(a, b catalog.Change) int { return strings.Compare(a.Key, b.Key) })
+	return catalog.Batch{Number: b.Number, Changes: all}, err
 }
 
 // ReadSegment fills data with a closed batch's segment. It returns the ranges

@@ -1,6 +1,10 @@
 package catalog
 
-import "github.com/fmsrfs/fmsrfs/internal/wire"
+import (
+	"slices"
+
+	"github.com/fmsrfs/fmsrfs/internal/wire"
+)
 
 // Change sets or removes one row.
 type Change struct {
@@ -14,6 +18,12 @@ func (c Change) Size() int { return len(c.Key) + len(c.Value) + 4 }
 
 // WriteChanges appends a list of changes.
 func WriteChanges(w *wire.Writer, changes []Change) {
+	size := 0
+	for _, c := range changes {
+		size += c.Size()
+	}
+	*w = slices.Grow(*w, size)
+
 	w.Uint(uint64(len(changes)))
 	for _, c := range changes {
 		w.String(c.Key)
@@ -26,8 +36,13 @@ func WriteChanges(w *wire.Writer, changes []Change) {
 
 // ReadChanges undoes WriteChanges.
 func ReadChanges(r *wire.Reader) []Change {
+	const typicalUpdate = 8
+
 	var changes []Change
-	for range r.Count() {
+	count := r.Count()
+	changes = slices.Grow(changes, min(count, typicalUpdate))
+
+	for range count {
 		c := Change{Key: r.Text(), Removed: r.Bool()}
 		if !c.Removed {
 			c.Value = r.Bytes()

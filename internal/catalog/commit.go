@@ -79,7 +79,9 @@ func encodeCommit(c Commit) sections {
 	c.write(&public)
 
 	for _, batch := range c.Batches {
-		var shared, secret []Change
+		var shared []Change
+		secret := make([]Change, 0, len(batch.Changes))
+
 		for _, change := range batch.Changes {
 			if isPublic(change.Key) {
 				shared = append(shared, change)
