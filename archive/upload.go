@@ -24,7 +24,7 @@ const (
 	maxCommitBatches = 64
 	maxCommitJournal = 4 << 20
 	// A commit waits for at most this many.
-	sharedCommit = 4
+	sharedCommit = 6
 
 	// A command that only looks is over before an old backlog starts to upload.
 	startDelay = time.Second

@@ -21,7 +21,7 @@ const (
 
 	// segmentsAhead is how far an import runs ahead of the uploads. The source is
 	// still there, so a longer spool would only cost disk writes.
-	segmentsAhead = 8
+	segmentsAhead = 12
 )
 
 // WriteAt writes into the file's buffer, and stores that when it is full. When it
