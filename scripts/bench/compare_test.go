@@ -43,7 +43,7 @@ func BenchmarkLocal(b *testing.B) {
 	l.run(`cp -a "$(go env GOROOT)/src" tree; chmod -R u+w tree`)
 
 	objects := int64(0)
-	for range rounds {
+	for range closeRounds {
 		l.largeFile()
 		objects = max(objects, l.smallFiles())
 	}
@@ -153,7 +153,7 @@ func BenchmarkSwift(b *testing.B) {
 	l := newComparison(b)
 	l.useSwift()
 
-	for range rounds {
+	for range closeRounds {
 		urls := []string{testenv.SwiftURL(b), testenv.SwiftURL(b), testenv.SwiftURL(b), testenv.SwiftURL(b)}
 		l.fresh("big")
 		l.run("fmsrfs init " + strings.Join(urls, " "))

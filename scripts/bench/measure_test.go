@@ -18,7 +18,10 @@ import (
 
 const (
 	rounds = 3
-	mib    = 1 << 20
+	// The comparisons with other tools are close, and as noisy as they are close.
+	closeRounds = 5
+
+	mib = 1 << 20
 
 	// evict makes the next reads come from the disk.
 	evict = "sync; echo 3 >/proc/sys/vm/drop_caches"
