@@ -70,15 +70,25 @@ func reuse(size int) *Buffer {
 
 	for i, b := range slices.Backward(pool.idle) {
 		if size <= cap(b.Bytes) && cap(b.Bytes) <= size+size/2 {
-			pool.idle, pool.size = slices.Delete(pool.idle, i, i+1), pool.size-cap(b.Bytes)
-			return b
+			return take(i)
 		}
+	}
+
+	// The new buffer will also serve those who used one that is a little too small.
+	if i := slices.IndexFunc(pool.idle, func(b *Buffer) bool { return size*3/4 <= cap(b.Bytes) && cap(b.Bytes) < size }); i >= 0 {
+		take(i)
 	}
 
 	// The work has changed shape. Making room keeps the total near what it needs.
 	limit := max(pool.size-size, 0)
 	dropWhile(func(b *Buffer) bool { return pool.size > limit && time.Since(b.released) > idleTime/10 })
 	return nil
+}
+
+func take(i int) *Buffer {
+	b := pool.idle[i]
+	pool.idle, pool.size = slices.Delete(pool.idle, i, i+1), pool.size-cap(b.Bytes)
+	return b
 }
 
 // Release hands the memory on. A buffer that is never released is only garbage.
@@ -101,8 +111,7 @@ func (b *Buffer) Release() {
 
 func dropWhile(unwanted func(*Buffer) bool) {
 	for len(pool.idle) > 0 && unwanted(pool.idle[0]) {
-		pool.size -= cap(pool.idle[0].Bytes)
-		pool.idle = slices.Delete(pool.idle, 0, 1)
+		take(0)
 	}
 }
 
