@@ -73,18 +73,23 @@ func (h home) usable() error {
 		return invalid("%s is shared by all users, and a home is private; give a directory of its own as --home", h)
 	}
 
-	inTheWay := func(path string) error {
-		return invalid("%s is not from fmsrfs, and would be replaced; move it away, or give another --home", path)
-	}
-	for _, dir := range []string{h.index(), h.newIndex()} {
-		if present(dir) && !cache.IsIndex(dir) {
-			return inTheWay(dir)
+	// Another command may be making the home just now. So a path must be there both
+	// before and after it fails to be ours.
+	for _, path := range []string{h.index(), h.newIndex(), h.key()} {
+		if present(path) && !h.recognises(path) && present(path) {
+			return invalid("%s is not from fmsrfs, and would be replaced; move it away, or give another --home", path)
 		}
 	}
-	if _, err := readKey(h.key()); err != nil && present(h.key()) {
-		return inTheWay(h.key())
-	}
 	return nil
+}
+
+func (h home) recognises(path string) bool {
+	if path != h.key() {
+		return cache.IsIndex(path)
+	}
+
+	_, err := readKey(path)
+	return err == nil
 }
 
 func (h home) create() (*os.File, error) {
