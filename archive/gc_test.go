@@ -236,7 +236,8 @@ func (f spoilingFile) WriteAt(data []byte, offset int64) (int, error) {
 	return f.File.WriteAt(data, offset)
 }
 
-func TestGCKeepsABlobWhoseMoveTheLocalDiskSpoilt(t *testing.T) {
+// aboutToSpoilAMove leaves a blob for gc to move, through a disk that spoils it.
+func aboutToSpoilAMove(t *testing.T) (*rig, spoilingDisk, files) {
 	r := newRig(t)
 	disk := spoilingDisk{cache.Directory(r.home.spool()), new(atomic.Bool)}
 	r.options.faults.disk = disk
@@ -248,6 +249,12 @@ func TestGCKeepsABlobWhoseMoveTheLocalDiskSpoilt(t *testing.T) {
 	r.sync()
 
 	disk.armed.Store(true)
+	return r, disk, want
+}
+
+func TestGCKeepsABlobWhoseMoveTheLocalDiskSpoilt(t *testing.T) {
+	r, disk, want := aboutToSpoilAMove(t)
+
 	r.gc(GCOptions{})
 	r.follower().verify(want)
 
@@ -258,17 +265,8 @@ func TestGCKeepsABlobWhoseMoveTheLocalDiskSpoilt(t *testing.T) {
 }
 
 func TestAnInterruptedGCKeepsABlobWhoseMoveTheLocalDiskSpoilt(t *testing.T) {
-	r := newRig(t)
-	disk := spoilingDisk{cache.Directory(r.home.spool()), new(atomic.Bool)}
-	r.options.faults.disk = disk
-	r.reopen()
+	r, disk, want := aboutToSpoilAMove(t)
 
-	r.store("dead", 300*kib)
-	want := r.storeAll("f", 1, 10*kib)
-	r.remove("dead")
-	r.sync()
-
-	disk.armed.Store(true)
 	for _, store := range r.faults {
 		store.Before(faults.Only(faults.Put, segment.Dir, faults.Fail(faults.ErrInjected)))
 	}
