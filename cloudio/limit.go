@@ -52,6 +52,14 @@ func (s *limited) Create(ctx context.Context) error {
 }
 
 func (s *limited) Put(ctx context.Context, name string, data []byte) error {
+	return s.put(ctx, Store.Put, name, data)
+}
+
+func (s *limited) PutNew(ctx context.Context, name string, data []byte) error {
+	return s.put(ctx, putNew, name, data)
+}
+
+func (s *limited) put(ctx context.Context, put putter, name string, data []byte) error {
 	if err := pace(ctx, s.up, len(data)); err != nil {
 		return err
 	}
@@ -61,7 +69,7 @@ func (s *limited) Put(ctx context.Context, name string, data []byte) error {
 	}
 	defer s.release()
 
-	return s.Store.Put(ctx, name, data)
+	return put(s.Store, ctx, name, data)
 }
 
 func (s *limited) Get(ctx context.Context, name string, offset int64, buf []byte) (int, error) {

@@ -95,9 +95,17 @@ func (s *metered) Create(ctx context.Context) error {
 }
 
 func (s *metered) Put(ctx context.Context, name string, data []byte) error {
+	return s.put(ctx, Store.Put, name, data)
+}
+
+func (s *metered) PutNew(ctx context.Context, name string, data []byte) error {
+	return s.put(ctx, putNew, name, data)
+}
+
+func (s *metered) put(ctx context.Context, put putter, name string, data []byte) error {
 	usage := Usage{Requests: 1}
 
-	err := s.Store.Put(withoutMeters(ctx), name, data)
+	err := put(s.Store, withoutMeters(ctx), name, data)
 	if err == nil {
 		usage.BytesWritten = int64(len(data))
 	}

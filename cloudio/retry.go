@@ -37,6 +37,10 @@ func (s *retrying) Put(ctx context.Context, name string, data []byte) error {
 	return retry(ctx, transient, func() error { return s.Store.Put(ctx, name, data) })
 }
 
+func (s *retrying) PutNew(ctx context.Context, name string, data []byte) error {
+	return retry(ctx, transient, func() error { return PutNew(ctx, s.Store, name, data) })
+}
+
 func (s *retrying) Get(ctx context.Context, name string, offset int64, buf []byte) (n int, err error) {
 	err = retry(ctx, transient, func() error {
 		n, err = s.Store.Get(ctx, name, offset, buf)

@@ -2,7 +2,7 @@
 //
 // Calls that can hang in the kernel run on goroutines of their own, so that a
 // dead mount does not hold the caller past its context. The one exception is
-// writing an object's bytes, which are the caller's, after its file was created.
+// writing an object's bytes to a local disk, which saves copying them.
 package dir
 
 import (
@@ -19,7 +19,10 @@ import (
 
 const directoryMode = 0o700
 
-var errNotRegular = errors.New("not a regular file")
+var (
+	errNotRegular = errors.New("not a regular file")
+	errTaken      = errors.New("another object has that name")
+)
 
 type store struct {
 	root string
@@ -29,13 +32,18 @@ type store struct {
 
 	// durable holds the subdirectories whose own entries are known to be synced.
 	durable sync.Map
+
+	stalls stalls
 }
 
 // New returns the Store on the directory at path, which need not exist yet.
 // Temporary files left by a crash are listed, with names that end in ".tmp",
 // and can be deleted like objects.
 func New(path string) cloudio.Store {
-	return &store{root: filepath.Clean(path), threads: make(chan struct{}, maxThreads)}
+	s := &store{root: filepath.Clean(path), threads: make(chan struct{}, maxThreads)}
+	s.stalls.alive = s.writeOneByte
+
+	return s
 }
 
 func (s *store) Create(ctx context.Context) error {
@@ -74,7 +82,7 @@ func (s *store) Delete(ctx context.Context, name string) error {
 		return err
 	}
 
-	err := s.do(ctx, func() error { return os.Remove(s.path(name)) })
+	err := s.doStep(ctx, 0, func() error { return os.Remove(s.path(name)) })
 	if absent(err) {
 		return nil
 	}
@@ -110,9 +118,12 @@ func kindOf(op string, err error) error {
 		return cloudio.ErrMissing
 	case errors.Is(err, errNotRegular), badMedium(err):
 		return cloudio.ErrCorrupt
-	case errors.Is(err, fs.ErrPermission), errors.Is(err, syscall.EROFS), errors.Is(err, syscall.ENOTDIR),
-		errors.Is(err, syscall.ENOSPC), errors.Is(err, syscall.EDQUOT):
+	case errors.Is(err, fs.ErrPermission), errors.Is(err, syscall.EROFS), errors.Is(err, syscall.ENOTDIR), errors.Is(err, errHung):
 		return cloudio.ErrDenied
+	case errors.Is(err, syscall.ENOSPC), errors.Is(err, syscall.EDQUOT):
+		return cloudio.ErrFull
+	case errors.Is(err, errTaken):
+		return cloudio.ErrExists
 	default:
 		return cloudio.ErrUnreachable
 	}

@@ -71,11 +71,11 @@ func TestStrangeEntries(t *testing.T) {
 	storetest.WantListing(t, store, "fifo/", nil)
 }
 
-func TestFullDiskIsDeniedAndLeavesNothing(t *testing.T) {
+func TestFullDiskSaysSoAndLeavesNothing(t *testing.T) {
 	root := smallDisk(t)
 	store := New(root)
 
-	storetest.WantKind(t, store.Put(t.Context(), "large", make([]byte, 8<<20)), cloudio.ErrDenied)
+	storetest.WantKind(t, store.Put(t.Context(), "large", make([]byte, 8<<20)), cloudio.ErrFull)
 	storetest.WantListing(t, store, "", nil)
 
 	// A tmpfs also takes the way of reads that have to wait.
@@ -113,4 +113,15 @@ func TestStuckCallIsAbandoned(t *testing.T) {
 			t.Errorf("discarded %d", late)
 		}
 	})
+}
+
+func TestAWriteInCopiesIsWhole(t *testing.T) {
+	s, data := New(t.TempDir()).(*store), testenv.Bytes(testenv.Seed(t), 2*bounceSize+5)
+
+	file, err := os.Create(s.path("object"))
+	storetest.Must(t, err)
+	defer file.Close()
+
+	storetest.Must(t, s.writeCopies(t.Context(), file, data))
+	storetest.WantObject(t, s, "object", data)
 }

@@ -19,20 +19,20 @@ func isAligned(data []byte) bool {
 	return uintptr(unsafe.Pointer(unsafe.SliceData(data)))%alignment == 0
 }
 
-// write stores data from the start of an empty file.
-func write(file *os.File, data []byte) error {
+// write stores data at an aligned offset.
+func write(file *os.File, data []byte, offset int64) error {
 	done := 0
 
 	if len(data) >= directFrom && isAligned(data) && setDirect(file, true) {
 		var err error
 		// A filesystem that wants another alignment refuses with EINVAL.
-		if done, err = file.WriteAt(data[:len(data)-len(data)%alignment], 0); err != nil && !errors.Is(err, syscall.EINVAL) {
+		if done, err = file.WriteAt(data[:len(data)-len(data)%alignment], offset); err != nil && !errors.Is(err, syscall.EINVAL) {
 			return err
 		}
 		setDirect(file, false)
 	}
 
-	_, err := file.WriteAt(data[done:], int64(done))
+	_, err := file.WriteAt(data[done:], offset+int64(done))
 	return err
 }
 

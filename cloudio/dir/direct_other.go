@@ -5,3 +5,5 @@ package dir
 import "os"
 
 func setDirect(*os.File, bool) bool { return false }
+
+func onLocalDisk(*os.File) bool { return false }

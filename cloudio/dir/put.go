@@ -16,37 +16,78 @@ import (
 const objectMode = 0o600
 
 func (s *store) Put(ctx context.Context, name string, data []byte) error {
+	return s.put(ctx, name, data, os.Rename)
+}
+
+// PutNew implements cloudio.ExclusiveStore.
+func (s *store) PutNew(ctx context.Context, name string, data []byte) error {
+	return s.put(ctx, name, data, renameIfFree)
+}
+
+// A renamer gives a temporary file its name.
+type renamer func(temporary, name string) error
+
+func (s *store) put(ctx context.Context, name string, data []byte, rename renamer) error {
 	if err := cloudio.CheckName(name); err != nil {
 		return err
 	}
 
-	return s.failure(ctx, "put", name, s.put(ctx, name, data))
+	local := false
+	file, err := step(ctx, s, 0, func() (*os.File, error) {
+		file, err := s.createTemporary(name)
+		local = err == nil && onLocalDisk(file)
+
+		return file, err
+	}, discard)
+	if err != nil {
+		return s.failure(ctx, "put", name, err)
+	}
+
+	if local {
+		err = write(file, data, 0)
+	} else {
+		err = s.writeCopies(ctx, file, data)
+	}
+	if err == nil {
+		err = s.doStep(ctx, len(data), func() error { return s.publish(ctx, file, name, rename) })
+	}
+
+	if ctx.Err() != nil || errors.Is(err, errHung) {
+		go discard(file)
+	} else if err != nil {
+		_ = s.doStep(ctx, 0, func() error { discard(file); return nil })
+	}
+
+	return s.failure(ctx, "put", name, err)
 }
 
-func (s *store) put(ctx context.Context, name string, data []byte) error {
-	file, err := detach(ctx, s.threads, func() (*os.File, error) { return s.createTemporary(name) }, discard)
-	if err != nil {
-		return err
-	}
+// writeCopies can abandon a write without leaving the caller's buffer in the
+// kernel's hands.
+func (s *store) writeCopies(ctx context.Context, file *os.File, data []byte) error {
+	bounce := bounceBuffers.Get().(*[bounceSize]byte)
 
-	// Not detached, because data is ours only until we return.
-	if err := write(file, data); err != nil {
-		discard(file)
-
-		return err
-	}
-
-	if err := s.do(ctx, func() error { return s.publish(ctx, file, name) }); err != nil {
-		if ctx.Err() != nil {
-			go discard(file)
-		} else {
-			discard(file)
+	for offset := 0; offset < len(data); offset += bounceSize {
+		piece := bounce[:copy(bounce[:], data[offset:])]
+		if err := s.doStep(ctx, len(piece), func() error { return write(file, piece, int64(offset)) }); err != nil {
+			return err // the buffer may still be in use, so it is not put back
 		}
-
-		return err
 	}
+	bounceBuffers.Put(bounce)
 
 	return nil
+}
+
+// renameIfFree uses a hard link, which even NFS makes exclusively. A filesystem
+// without links, such as exFAT, gets a look and a rename.
+func renameIfFree(temporary, name string) error {
+	if os.Link(temporary, name) == nil {
+		return os.Remove(temporary)
+	}
+	if _, err := os.Lstat(name); err == nil {
+		return errTaken
+	}
+
+	return os.Rename(temporary, name)
 }
 
 func (s *store) createTemporary(name string) (*os.File, error) {
@@ -83,7 +124,7 @@ func (s *store) makeSubdirectory(dir string) error {
 }
 
 // publish gives the file its name, once its content is on the disk.
-func (s *store) publish(ctx context.Context, file *os.File, name string) error {
+func (s *store) publish(ctx context.Context, file *os.File, name string, rename renamer) error {
 	if err := file.Sync(); err != nil {
 		return err
 	}
@@ -94,7 +135,7 @@ func (s *store) publish(ctx context.Context, file *os.File, name string) error {
 		return err
 	}
 
-	if err := os.Rename(file.Name(), s.path(name)); err != nil {
+	if err := rename(file.Name(), s.path(name)); err != nil {
 		return err
 	}
 

@@ -19,6 +19,8 @@ const maxRefusal = 16 << 10
 var deniedPattern = regexp.MustCompile(
 	`(?i)permission denied|not permitted|access ?denied|forbidden|unauthorized|read-only|didn't find section`)
 
+var fullPattern = regexp.MustCompile(`(?i)no space left|storage ?quota ?exceeded|disk quota|insufficient.(storage|space)`)
+
 // features is what rclone knows of a kind of remote.
 type features struct {
 	BucketBased bool
@@ -130,6 +132,8 @@ func unexpected(response *http.Response) error {
 	switch {
 	case response.StatusCode == http.StatusNotFound:
 		return report.Missing(refusal.Error)
+	case fullPattern.MatchString(refusal.Error):
+		return report.Full(refusal.Error)
 	case deniedPattern.MatchString(refusal.Error):
 		return report.Denied(refusal.Error + "; check the remote with rclone config")
 	default:

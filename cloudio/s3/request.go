@@ -79,6 +79,8 @@ func (s *store) check(request *http.Request, response *http.Response, document [
 	makesBucket := request.Method == http.MethodPut && strings.HasSuffix(request.URL.Path, "/")
 
 	switch status, method := response.StatusCode, request.Method; {
+	case request.Header.Get("If-None-Match") != "" && (status == http.StatusNotImplemented || status == http.StatusBadRequest):
+		return errors.ErrUnsupported // if a 400 has another cause, the plain Put shows it
 	case status == http.StatusForbidden, status == http.StatusBadRequest:
 		s.credentials.Expire() // the key may have been renewed at its source
 
@@ -142,6 +144,8 @@ func unexpected(response *http.Response) error {
 		}
 	case "BucketAlreadyOwnedByYou":
 		return errBucketOwned
+	case "QuotaExceeded", "XMinioStorageFull", "XMinioAdminBucketQuotaExceeded":
+		return report.Full(detail)
 	case "InvalidObjectState":
 		return report.Denied("the object is in cold storage; restore it, and keep the bucket in a class that can be read at once")
 	case "ExpiredToken", "InvalidToken", "BucketAlreadyExists", "InvalidBucketName", "InvalidLocationConstraint":

@@ -10,6 +10,7 @@ import (
 	"net/url"
 	"path"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"github.com/minio/minio-go/v7"
@@ -50,6 +51,9 @@ type store struct {
 		http.RoundTripper
 		Close() error
 	}
+
+	// unconditional is set once the service has refused If-None-Match.
+	unconditional atomic.Bool
 }
 
 // New returns the Store, without contacting anyone.
@@ -126,26 +130,47 @@ func (s *store) Create(ctx context.Context) error {
 }
 
 func (s *store) Put(ctx context.Context, name string, data []byte) error {
-	if err := cloudio.CheckName(name); err != nil {
+	return s.failure(ctx, "put", name, s.put(ctx, name, data, minio.PutObjectOptions{}))
+}
+
+// PutNew implements cloudio.ExclusiveStore.
+func (s *store) PutNew(ctx context.Context, name string, data []byte) error {
+	if s.unconditional.Load() {
+		return errors.ErrUnsupported
+	}
+
+	var options minio.PutObjectOptions
+	options.SetMatchETagExcept("*")
+
+	err := s.put(ctx, name, data, options)
+	if errors.Is(err, errors.ErrUnsupported) {
+		s.unconditional.Store(true)
+
 		return err
+	}
+
+	return s.failure(ctx, "put", name, err)
+}
+
+func (s *store) put(ctx context.Context, name string, data []byte, options minio.PutObjectOptions) error {
+	if err := cloudio.CheckName(name); err != nil {
+		return report.Denied(err.Error())
 	}
 
 	// This has the server refuse an upload that was damaged on its way. Buckets
 	// with Object Lock demand it, and it spares signing the payload.
 	sum := digest.MD5(data)
 	encoded := base64.StdEncoding.EncodeToString(sum[:])
-	options := minio.PutObjectOptions{ContentType: "application/octet-stream", DisableContentSha256: true}
+	options.ContentType, options.DisableContentSha256 = "application/octet-stream", true
 
 	loan := lend.New(data)
 	defer loan.Recall()
 
-	err := s.call(ctx, func(ctx context.Context, c *minio.Core) error {
+	return s.call(ctx, func(ctx context.Context, c *minio.Core) error {
 		_, err := c.PutObject(ctx, s.bucket, s.prefix+name, loan.Reader(), int64(len(data)), encoded, "", options)
 
 		return err
 	})
-
-	return s.failure(ctx, "put", name, err)
 }
 
 func (s *store) Get(ctx context.Context, name string, offset int64, buf []byte) (int, error) {

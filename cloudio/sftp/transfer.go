@@ -14,6 +14,7 @@ import (
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
 	"github.com/fmsrfs/fmsrfs/cloudio/internal/lend"
+	"github.com/fmsrfs/fmsrfs/cloudio/internal/report"
 )
 
 const (
@@ -25,6 +26,15 @@ const (
 )
 
 func (s *store) Put(ctx context.Context, name string, data []byte) error {
+	return s.put(ctx, name, data, rename)
+}
+
+// PutNew implements cloudio.ExclusiveStore.
+func (s *store) PutNew(ctx context.Context, name string, data []byte) error {
+	return s.put(ctx, name, data, renameIfFree)
+}
+
+func (s *store) put(ctx context.Context, name string, data []byte, rename func(client *sftp.Client, from, to string) error) error {
 	if err := cloudio.CheckName(name); err != nil {
 		return err
 	}
@@ -37,7 +47,7 @@ func (s *store) Put(ctx context.Context, name string, data []byte) error {
 
 		file, err := s.create(client, temporary, path.Dir(name))
 		if err != nil {
-			return err
+			return s.orFull(client, len(data), err)
 		}
 
 		if err = write(client, file, loan.Reader()); err == nil {
@@ -47,6 +57,7 @@ func (s *store) Put(ctx context.Context, name string, data []byte) error {
 			err = rename(client, temporary, s.path(name))
 		}
 		if err != nil {
+			err = s.orFull(client, len(data), err)
 			_ = client.Remove(temporary) // if this fails too, List shows it
 
 			return err
@@ -114,6 +125,31 @@ func rename(client *sftp.Client, from, to string) error {
 	}
 
 	return client.Rename(from, to)
+}
+
+// renameIfFree relies on plain SFTP, which does not rename over a file.
+func renameIfFree(client *sftp.Client, from, to string) error {
+	err := client.Rename(from, to)
+	if err == nil {
+		return nil
+	}
+	if _, statErr := client.Lstat(to); statErr == nil {
+		return report.Exists()
+	}
+
+	return err
+}
+
+// orFull asks for the free space, since SFTP reports a full disk as a mere "failure".
+func (s *store) orFull(client *sftp.Client, size int, cause error) error {
+	if _, isStatus := errors.AsType[*sftp.StatusError](cause); !isStatus {
+		return cause
+	}
+	if space, err := client.StatVFS(s.config.Path); err == nil && space.Bavail*space.Frsize <= uint64(size) {
+		return report.Full("no space is left on its disk")
+	}
+
+	return cause
 }
 
 // syncDirectory does what it can: OpenSSH syncs a directory that is opened like

@@ -71,6 +71,15 @@ func (s *store) Create(ctx context.Context) error {
 }
 
 func (s *store) Put(ctx context.Context, name string, data []byte) error {
+	return s.put(ctx, name, data, ncw.Headers{})
+}
+
+// PutNew implements cloudio.ExclusiveStore.
+func (s *store) PutNew(ctx context.Context, name string, data []byte) error {
+	return s.put(ctx, name, data, ncw.Headers{"If-None-Match": "*"})
+}
+
+func (s *store) put(ctx context.Context, name string, data []byte, header ncw.Headers) error {
 	if err := cloudio.CheckName(name); err != nil {
 		return err
 	}
@@ -78,7 +87,8 @@ func (s *store) Put(ctx context.Context, name string, data []byte) error {
 	// TLS ends before the disk, so only this has Swift refuse an upload that was
 	// damaged on its way. The sender's copy is released once Put succeeds.
 	sum := digest.MD5(data)
-	etag, header := hex.EncodeToString(sum[:]), ncw.Headers{"Content-Length": strconv.Itoa(len(data))}
+	etag := hex.EncodeToString(sum[:])
+	header["Content-Length"] = strconv.Itoa(len(data))
 
 	loan := lend.New(data)
 	defer loan.Recall()

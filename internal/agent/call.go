@@ -39,6 +39,8 @@ type call struct {
 	work int
 	// brief calls move little, and share one connection.
 	brief bool
+	// exclusive uploads replace no object.
+	exclusive bool
 }
 
 // A reply is the body of a successful call. It fails if the agent stalls.
@@ -107,6 +109,10 @@ func (c *Client) roundTrip(r *reply, call call, progress func()) error {
 	// Every call may be repeated, as the transport does on a connection that had
 	// died. Neither empty header is sent.
 	request.Header = http.Header{"Authorization": {c.authorization}, "Idempotency-Key": nil, "User-Agent": {""}}
+
+	if call.exclusive {
+		request.Header.Set("If-None-Match", "*")
+	}
 
 	if len(call.upload) > 0 {
 		defer lend(request, call.upload, progress)()

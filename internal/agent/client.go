@@ -69,11 +69,21 @@ func (c *Client) Create(ctx context.Context) error {
 
 // Put implements cloudio.Store.
 func (c *Client) Put(ctx context.Context, name string, data []byte) error {
+	return c.put(ctx, name, call{upload: data})
+}
+
+// PutNew implements cloudio.ExclusiveStore.
+func (c *Client) PutNew(ctx context.Context, name string, data []byte) error {
+	return c.put(ctx, name, call{upload: data, exclusive: true})
+}
+
+func (c *Client) put(ctx context.Context, name string, request call) error {
 	if err := cloudio.CheckName(name); err != nil {
 		return err
 	}
 
-	_, err := c.fill(ctx, call{method: http.MethodPut, path: objectsPath + name, upload: data, work: len(data)}, nil)
+	request.method, request.path, request.work = http.MethodPut, objectsPath+name, len(request.upload)
+	_, err := c.fill(ctx, request, nil)
 
 	return c.describe(ctx, "put", name, err)
 }

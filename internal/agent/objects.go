@@ -50,16 +50,16 @@ func (h *handler) put(e *exchange) error {
 		return err
 	}
 
-	if h.appendOnly {
+	if h.appendOnly || e.request.Header.Get("If-None-Match") == "*" {
 		// The lock must outlast the store's work, even if the client goes away.
-		return h.putNew(context.WithoutCancel(e.ctx), name, data)
+		return h.putOnce(context.WithoutCancel(e.ctx), name, data)
 	}
 
 	return h.store.Put(e.ctx, name, data)
 }
 
-// putNew accepts an existing name only with the same content, as in a retry.
-func (h *handler) putNew(ctx context.Context, name string, data []byte) error {
+// putOnce accepts an existing name only with the same content, as in a retry.
+func (h *handler) putOnce(ctx context.Context, name string, data []byte) error {
 	lock := h.writing.of(name)
 
 	lock.Lock()
@@ -72,15 +72,23 @@ func (h *handler) putNew(ctx context.Context, name string, data []byte) error {
 
 		switch {
 		case offset == 0 && errors.Is(err, cloudio.ErrMissing):
-			return h.store.Put(ctx, name, data)
+			return cloudio.PutNew(ctx, h.store, name, data)
 		case err != nil:
 			return err
 		case !bytes.Equal(stored[:n], data[offset:min(offset+len(stored), len(data))]):
-			return denied("the agent is append-only, and %s exists with other content", name)
+			return h.taken(name)
 		}
 	}
 
 	return nil
+}
+
+func (h *handler) taken(name string) error {
+	if h.appendOnly {
+		return fmt.Errorf("%w: the agent is append-only, and %s exists with other content", cloudio.ErrExists, name)
+	}
+
+	return fmt.Errorf("%w: %s has other content", cloudio.ErrExists, name)
 }
 
 func (h *handler) get(e *exchange) error {

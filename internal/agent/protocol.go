@@ -53,6 +53,8 @@ var kinds = []struct {
 }{
 	{cloudio.ErrMissing, http.StatusNotFound},
 	{cloudio.ErrCorrupt, http.StatusUnprocessableEntity},
+	{cloudio.ErrFull, http.StatusInsufficientStorage},
+	{cloudio.ErrExists, http.StatusPreconditionFailed},
 	{cloudio.ErrDenied, http.StatusForbidden},
 	{cloudio.ErrUnreachable, http.StatusBadGateway},
 }

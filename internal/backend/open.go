@@ -5,6 +5,7 @@ package backend
 
 import (
 	"cmp"
+	"context"
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
 )
@@ -34,6 +35,11 @@ type Connection struct {
 	// interface. Its user counts such traffic with Meter.Record.
 	Backend cloudio.Store
 	Meter   *cloudio.Meter
+}
+
+// PutNew implements cloudio.ExclusiveStore.
+func (c *Connection) PutNew(ctx context.Context, name string, data []byte) error {
+	return cloudio.PutNew(ctx, c.Store, name, data)
 }
 
 // Open fails only for a malformed URL, and touches no network. A server that is

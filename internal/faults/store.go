@@ -133,6 +133,11 @@ func (s *Store) Put(ctx context.Context, name string, data []byte) error {
 	return s.hooked(ctx, Put, name, func() error { return s.inner.Put(ctx, name, data) })
 }
 
+// PutNew implements cloudio.ExclusiveStore. Hooks see it as a Put.
+func (s *Store) PutNew(ctx context.Context, name string, data []byte) error {
+	return s.hooked(ctx, Put, name, func() error { return cloudio.PutNew(ctx, s.inner, name, data) })
+}
+
 // Get implements cloudio.Store.
 func (s *Store) Get(ctx context.Context, name string, offset int64, buf []byte) (n int, err error) {
 	err = s.hooked(ctx, Get, name, func() error {

@@ -2,6 +2,7 @@ package servers
 
 import (
 	"context"
+	"errors"
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
 	"github.com/fmsrfs/fmsrfs/internal/agent"
@@ -14,13 +15,22 @@ func (s *Server) Create(ctx context.Context) error { return s.named(s.current().
 
 // Put implements cloudio.Store.
 func (s *Server) Put(ctx context.Context, name string, data []byte) error {
+	return s.write(ctx, func(store cloudio.Store) error { return store.Put(ctx, name, data) })
+}
+
+// PutNew implements cloudio.ExclusiveStore.
+func (s *Server) PutNew(ctx context.Context, name string, data []byte) error {
+	return s.write(ctx, func(store cloudio.Store) error { return cloudio.PutNew(ctx, store, name, data) })
+}
+
+func (s *Server) write(ctx context.Context, put func(cloudio.Store) error) error {
 	store, err := s.writable(ctx)
 	if err != nil {
 		return err
 	}
 
-	err = store.Put(ctx, name, data)
-	if ctx.Err() == nil {
+	err = put(store)
+	if ctx.Err() == nil && !errors.Is(err, cloudio.ErrExists) {
 		s.noteWrite(err)
 	}
 	return s.named(err)

@@ -48,7 +48,7 @@ func WantKind(t testing.TB, err, kind error) {
 	t.Helper()
 
 	for _, other := range []error{
-		cloudio.ErrMissing, cloudio.ErrCorrupt, cloudio.ErrUnreachable, cloudio.ErrDenied,
+		cloudio.ErrMissing, cloudio.ErrCorrupt, cloudio.ErrUnreachable, cloudio.ErrDenied, cloudio.ErrFull,
 		context.Canceled, context.DeadlineExceeded,
 	} {
 		if errors.Is(err, other) != errors.Is(kind, other) {

@@ -41,6 +41,7 @@ func Run(t *testing.T, open func(t *testing.T) cloudio.Store) {
 		{"bad names", testBadNames},
 		{"many objects at once", testParallel},
 		{"atomic Put", testAtomicPut},
+		{"exclusive Put", testPutNew},
 		{"cancelled calls", testCancellation},
 	} {
 		t.Run(test.name, func(t *testing.T) { test.run(t, Created(t, open(t))) })
@@ -207,6 +208,21 @@ func testAtomicPut(t *testing.T, store cloudio.Store) {
 	}
 
 	Must(t, <-done)
+}
+
+func testPutNew(t *testing.T, store cloudio.Store) {
+	ctx, first := t.Context(), []byte("first")
+	Must(t, cloudio.PutNew(ctx, store, object, first))
+
+	if exclusive, ok := store.(cloudio.ExclusiveStore); ok {
+		err := exclusive.PutNew(ctx, object, []byte("other"))
+		if !errors.Is(err, cloudio.ErrExists) && !errors.Is(err, errors.ErrUnsupported) {
+			t.Errorf("a second PutNew gave %v", err)
+		}
+	}
+
+	WantObject(t, store, object, first)
+	WantListing(t, store, "", Sizes{object: int64(len(first))})
 }
 
 // The race detector judges whether the buffers were left alone.

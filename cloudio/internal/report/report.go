@@ -31,8 +31,18 @@ func Denied(message string) error {
 	return &classified{kind: cloudio.ErrDenied, message: message}
 }
 
-// Failure returns nil for a nil cause. A cause that is neither Missing nor
-// Denied proves nothing about the object, and so becomes ErrUnreachable.
+// Full is the cause for a server that has no room.
+func Full(message string) error {
+	return &classified{kind: cloudio.ErrFull, message: message}
+}
+
+// Exists is the cause for a name that a PutNew found taken.
+func Exists() error {
+	return &classified{kind: cloudio.ErrExists, message: "another object has that name"}
+}
+
+// Failure returns nil for a nil cause. A cause that was not made
+// here proves nothing about the object, and so becomes ErrUnreachable.
 func Failure(ctx context.Context, op, place string, cause error) error {
 	if cause == nil {
 		return nil

@@ -38,7 +38,9 @@ func Unexpected(response *http.Response, detail string) error {
 	case http.StatusUnauthorized, http.StatusForbidden, http.StatusMethodNotAllowed:
 		return report.Denied(message + "; check the credentials, and what they may do")
 	case http.StatusPaymentRequired, http.StatusRequestEntityTooLarge, http.StatusInsufficientStorage:
-		return report.Denied(message + "; check the account's quota and the server's free space")
+		return report.Full(message + "; check the account's quota and the server's free space")
+	case http.StatusPreconditionFailed:
+		return report.Exists()
 	default:
 		return errors.New(message)
 	}
