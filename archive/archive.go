@@ -26,10 +26,11 @@ import (
 
 	"github.com/fmsrfs/fmsrfs/cache"
 	"github.com/fmsrfs/fmsrfs/integrity"
+	"github.com/fmsrfs/fmsrfs/internal/base/sched"
 	"github.com/fmsrfs/fmsrfs/internal/blob"
+	"github.com/fmsrfs/fmsrfs/internal/blobstore"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
-	"github.com/fmsrfs/fmsrfs/internal/config"
-	"github.com/fmsrfs/fmsrfs/internal/content"
+	"github.com/fmsrfs/fmsrfs/internal/home/config"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
 	"github.com/fmsrfs/fmsrfs/internal/servers"
 	"github.com/fmsrfs/fmsrfs/internal/tree"
@@ -63,10 +64,10 @@ type Archive struct {
 	logger   logrus.FieldLogger
 	master   integrity.MasterKey
 
-	bridgeEnd
+	door
 	*local
 	*remote
-	content *content.Store
+	content *blobstore.Store
 	tree    *tree.Tree
 
 	committer *committer
@@ -76,9 +77,9 @@ type Archive struct {
 	events    *eventLog
 	totals    totalsCache
 
-	maintenance turn // admits one check, repair or gc at a time
-	following   turn // one catch-up
-	completing  turn // one Sync that completes degraded writes
+	maintenance sched.Turn // admits one check, repair or gc at a time
+	following   sched.Turn // one catch-up
+	completing  sched.Turn // one Sync that completes degraded writes
 
 	publishing sync.Mutex // one publishLosses, or an older view would undo a newer one
 
@@ -117,8 +118,8 @@ func newArchive(h home, logger logrus.FieldLogger) *Archive {
 		logger = silent
 	}
 
-	a := &Archive{home: h, logger: logger, maintenance: newTurn(), following: newTurn(), completing: newTurn()}
-	a.bridgeEnd = a.showInside
+	a := &Archive{home: h, logger: logger, maintenance: sched.NewTurn(), following: sched.NewTurn(), completing: sched.NewTurn()}
+	a.door = a.showInside
 	return a
 }
 
@@ -173,7 +174,7 @@ func (a *Archive) assemble() (err error) {
 		return err
 	}
 
-	a.content = content.New(content.Parts{
+	a.content = blobstore.New(blobstore.Parts{
 		Sealer: sealer, Spool: a.spool, Cache: a.readCache, Cluster: a.cluster, Ledger: a.ledger,
 		Observe: a.observeRead, Refresh: a.refresh,
 	})

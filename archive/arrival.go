@@ -9,8 +9,8 @@ import (
 	"os"
 	"syscall"
 
+	"github.com/fmsrfs/fmsrfs/internal/base/localfs"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
-	"github.com/fmsrfs/fmsrfs/internal/localfs"
 	"github.com/fmsrfs/fmsrfs/internal/tree"
 )
 

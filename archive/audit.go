@@ -13,12 +13,11 @@ import (
 	"github.com/fmsrfs/fmsrfs/cloudio"
 	"github.com/fmsrfs/fmsrfs/integrity"
 	"github.com/fmsrfs/fmsrfs/internal/agent"
-	"github.com/fmsrfs/fmsrfs/internal/backend"
+	"github.com/fmsrfs/fmsrfs/internal/base/smallfile"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
-	"github.com/fmsrfs/fmsrfs/internal/config"
 	"github.com/fmsrfs/fmsrfs/internal/damage"
-	"github.com/fmsrfs/fmsrfs/internal/durable"
-	"github.com/fmsrfs/fmsrfs/internal/textfile"
+	"github.com/fmsrfs/fmsrfs/internal/home/config"
+	"github.com/fmsrfs/fmsrfs/internal/servers/dial"
 )
 
 const credentialFormat = "fmsrfs audit credential 1"
@@ -62,14 +61,14 @@ func (a *Archive) ExportAudit(_ context.Context, file string) error {
 	if err != nil {
 		return err
 	}
-	if err := durable.WriteFile(file, append(text, '\n')); err != nil {
+	if err := smallfile.WriteFile(file, append(text, '\n')); err != nil {
 		return fmt.Errorf("%w; name a file in a directory that you can write to", err)
 	}
 	return nil
 }
 
 func readCredential(file string) (c credential, err error) {
-	text, err := textfile.Read(file)
+	text, err := smallfile.Read(file)
 	if err != nil {
 		return c, fmt.Errorf("%w; name the file that `fmsrfs audit export` wrote", err)
 	}
@@ -94,7 +93,7 @@ func (c credential) settings(urls []string) []config.Server {
 
 	for i, server := range c.Servers {
 		settings[i].URL = server.URL
-		if i < len(urls) && !backend.Overlap(urls[i], server.URL) {
+		if i < len(urls) && !dial.Overlap(urls[i], server.URL) {
 			settings[i].URL = urls[i]
 		} else if server.AgentToken != "" {
 			settings[i].Credentials = map[string]string{agent.TokenVariable: server.AgentToken}

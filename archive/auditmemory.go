@@ -8,8 +8,8 @@ import (
 	"os"
 	"sync"
 
+	"github.com/fmsrfs/fmsrfs/internal/base/smallfile"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
-	"github.com/fmsrfs/fmsrfs/internal/durable"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
 )
 
@@ -55,7 +55,7 @@ func (m *auditMemory) save() error {
 	if err != nil {
 		return err
 	}
-	return durable.WriteFile(m.file, append(text, '\n'))
+	return smallfile.WriteFile(m.file, append(text, '\n'))
 }
 
 func (m *auditMemory) spend(id string) error {

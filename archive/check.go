@@ -83,10 +83,10 @@ func (a *Archive) Check(ctx context.Context, o CheckOptions) (CheckResult, error
 	if err := a.spool.Refusal(); err != nil && o.Repair {
 		return CheckResult{}, err
 	}
-	if err := a.maintenance.take(ctx); err != nil {
+	if err := a.maintenance.Take(ctx); err != nil {
 		return CheckResult{}, err
 	}
-	defer a.maintenance.give()
+	defer a.maintenance.Give()
 
 	a.catchUpOrWarn(ctx)
 	s := newSurvey(a, o)

@@ -11,10 +11,10 @@ import (
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
 	"github.com/fmsrfs/fmsrfs/integrity"
-	"github.com/fmsrfs/fmsrfs/internal/config"
+	"github.com/fmsrfs/fmsrfs/internal/base/units"
+	"github.com/fmsrfs/fmsrfs/internal/home/config"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
 	"github.com/fmsrfs/fmsrfs/internal/servers"
-	"github.com/fmsrfs/fmsrfs/internal/units"
 )
 
 const (
@@ -139,10 +139,10 @@ func (c *checker) step(ctx context.Context, now time.Time) error {
 	ctx, stop := a.tree.Activity.UntilTouched(ctx)
 	defer stop()
 
-	if now.Sub(a.tree.Activity.Last()) < c.settings.IdleAfter || !a.maintenance.tryTake() {
+	if now.Sub(a.tree.Activity.Last()) < c.settings.IdleAfter || !a.maintenance.TryTake() {
 		return nil
 	}
-	defer a.maintenance.give()
+	defer a.maintenance.Give()
 
 	err := c.startDay(now)
 	if err != nil {

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/fmsrfs/fmsrfs/cache"
+	"github.com/fmsrfs/fmsrfs/internal/base/sched"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
 	"github.com/fmsrfs/fmsrfs/internal/damage"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
@@ -24,7 +25,7 @@ type committer struct {
 	a    *Archive
 	sent atomic.Uint64 // the number of the last commit that the servers have taken
 
-	turn turn // guards the fields below, and admits one commit at a time
+	turn sched.Turn // guards the fields below, and admits one commit at a time
 	// sealed is a commit that has not finished. No other may take its number.
 	sealed *catalog.Commit
 	// resumed means that an earlier process may have sent sealed, or a copy of the
@@ -33,7 +34,7 @@ type committer struct {
 }
 
 func newCommitter(a *Archive) (*committer, error) {
-	c := &committer{a: a, turn: newTurn()}
+	c := &committer{a: a, turn: sched.NewTurn()}
 
 	sent, err := sentNote(a.index).get()
 	c.sent.Store(sent)
@@ -52,10 +53,10 @@ func newCommitter(a *Archive) (*committer, error) {
 
 // inTurn runs step after the previous commit has finished.
 func (c *committer) inTurn(ctx context.Context, step func() error) error {
-	if err := c.turn.take(ctx); err != nil {
+	if err := c.turn.Take(ctx); err != nil {
 		return err
 	}
-	defer c.turn.give()
+	defer c.turn.Give()
 
 	if err := c.a.spool.Refusal(); err != nil {
 		return err

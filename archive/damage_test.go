@@ -13,7 +13,7 @@ import (
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
 	"github.com/fmsrfs/fmsrfs/internal/damage"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
-	"github.com/fmsrfs/fmsrfs/internal/testenv"
+	"github.com/fmsrfs/fmsrfs/internal/testing/testenv"
 )
 
 func (r *rig) wantBad(o CheckOptions, kind error, servers ...int) CheckResult {

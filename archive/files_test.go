@@ -11,9 +11,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/fmsrfs/fmsrfs/internal/faults"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
-	"github.com/fmsrfs/fmsrfs/internal/testenv"
+	"github.com/fmsrfs/fmsrfs/internal/testing/faults"
+	"github.com/fmsrfs/fmsrfs/internal/testing/testenv"
 	"github.com/fmsrfs/fmsrfs/internal/tree"
 )
 

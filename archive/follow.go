@@ -52,10 +52,10 @@ func (a *Archive) catchUp(ctx context.Context) error {
 	if !a.identity.follows() || a.identity.Gaps {
 		return nil
 	}
-	if err := a.following.take(ctx); err != nil {
+	if err := a.following.Take(ctx); err != nil {
 		return err
 	}
-	defer a.following.give()
+	defer a.following.Give()
 
 	head, loaded := a.index.Head(), a.spool.Loaded()
 	if loaded {

@@ -15,7 +15,7 @@ import (
 	"testing"
 
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
-	"github.com/fmsrfs/fmsrfs/internal/config"
+	"github.com/fmsrfs/fmsrfs/internal/home/config"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
 	"github.com/fmsrfs/fmsrfs/internal/tree"
 )

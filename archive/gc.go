@@ -39,10 +39,10 @@ func (a *Archive) GC(ctx context.Context, o GCOptions) (GCResult, error) {
 	if o.Keep < 0 {
 		return GCResult{}, invalid("the period to keep is negative")
 	}
-	if err := a.maintenance.take(ctx); err != nil {
+	if err := a.maintenance.Take(ctx); err != nil {
 		return GCResult{}, err
 	}
-	defer a.maintenance.give()
+	defer a.maintenance.Give()
 
 	if err := a.requireAllServers(ctx); err != nil {
 		return GCResult{}, err

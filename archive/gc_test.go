@@ -14,8 +14,8 @@ import (
 	"time"
 
 	"github.com/fmsrfs/fmsrfs/cache"
-	"github.com/fmsrfs/fmsrfs/internal/faults"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
+	"github.com/fmsrfs/fmsrfs/internal/testing/faults"
 )
 
 func (r *rig) gc(o GCOptions) GCResult {

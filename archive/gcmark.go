@@ -8,9 +8,9 @@ import (
 	"math"
 	"slices"
 
+	"github.com/fmsrfs/fmsrfs/internal/base/progress"
 	"github.com/fmsrfs/fmsrfs/internal/blob"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
-	"github.com/fmsrfs/fmsrfs/internal/progress"
 )
 
 // maxMarks bounds the marks in memory, at 8 bytes each. A larger archive is marked

@@ -12,9 +12,9 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/fmsrfs/fmsrfs/internal/base/localfs"
+	"github.com/fmsrfs/fmsrfs/internal/base/progress"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
-	"github.com/fmsrfs/fmsrfs/internal/localfs"
-	"github.com/fmsrfs/fmsrfs/internal/progress"
 	"github.com/fmsrfs/fmsrfs/internal/tree"
 )
 

@@ -7,9 +7,9 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/fmsrfs/fmsrfs/internal/base/localfs"
+	"github.com/fmsrfs/fmsrfs/internal/blobstore"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
-	"github.com/fmsrfs/fmsrfs/internal/content"
-	"github.com/fmsrfs/fmsrfs/internal/localfs"
 	"github.com/fmsrfs/fmsrfs/internal/tree"
 )
 
@@ -74,7 +74,7 @@ type run struct {
 // leadingRun counts holes too, since a run lies in memory as it does in the file.
 func leadingRun(extents []catalog.Extent) []catalog.Extent {
 	for i, e := range extents {
-		if e.Start-extents[0].Start >= content.RunSize {
+		if e.Start-extents[0].Start >= blobstore.RunSize {
 			return extents[:i]
 		}
 	}

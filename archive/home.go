@@ -10,8 +10,8 @@ import (
 	"github.com/fmsrfs/fmsrfs/cache"
 	"github.com/fmsrfs/fmsrfs/integrity"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
-	"github.com/fmsrfs/fmsrfs/internal/config"
-	"github.com/fmsrfs/fmsrfs/internal/keyfile"
+	"github.com/fmsrfs/fmsrfs/internal/home/config"
+	"github.com/fmsrfs/fmsrfs/internal/home/keyfile"
 )
 
 // homeVersion changes when an older program could misread a home.

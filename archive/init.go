@@ -15,11 +15,11 @@ import (
 	"github.com/fmsrfs/fmsrfs/cache"
 	"github.com/fmsrfs/fmsrfs/coding"
 	"github.com/fmsrfs/fmsrfs/integrity"
-	"github.com/fmsrfs/fmsrfs/internal/backend"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
-	"github.com/fmsrfs/fmsrfs/internal/config"
-	"github.com/fmsrfs/fmsrfs/internal/keyfile"
+	"github.com/fmsrfs/fmsrfs/internal/home/config"
+	"github.com/fmsrfs/fmsrfs/internal/home/keyfile"
 	"github.com/fmsrfs/fmsrfs/internal/servers"
+	"github.com/fmsrfs/fmsrfs/internal/servers/dial"
 	"github.com/fmsrfs/fmsrfs/internal/tree"
 )
 
@@ -120,7 +120,7 @@ func (o InitOptions) plan(h home) (settings config.Config, shape catalog.Shape, 
 // deletes things.
 func (h home) admitsServer(url string) error {
 	for _, own := range h.parts() {
-		if backend.Overlap(url, own) {
+		if dial.Overlap(url, own) {
 			return invalid("server %s overlaps %s, which belongs to the home; choose another place", url, own)
 		}
 	}

@@ -10,8 +10,8 @@ import (
 
 	"github.com/fmsrfs/fmsrfs/cache"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
-	"github.com/fmsrfs/fmsrfs/internal/config"
 	"github.com/fmsrfs/fmsrfs/internal/damage"
+	"github.com/fmsrfs/fmsrfs/internal/home/config"
 )
 
 const (

@@ -9,10 +9,10 @@ import (
 	"time"
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
-	"github.com/fmsrfs/fmsrfs/internal/backend"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
-	"github.com/fmsrfs/fmsrfs/internal/config"
-	"github.com/fmsrfs/fmsrfs/internal/keyfile"
+	"github.com/fmsrfs/fmsrfs/internal/home/config"
+	"github.com/fmsrfs/fmsrfs/internal/home/keyfile"
+	"github.com/fmsrfs/fmsrfs/internal/servers/dial"
 )
 
 const askTimeout = 15 * time.Second
@@ -80,7 +80,7 @@ func (r *recovery) candidates() (candidates []*candidate, err error) {
 
 	known := r.settings.Servers
 	for _, url := range urls {
-		if !slices.ContainsFunc(known, func(s config.Server) bool { return backend.Overlap(s.URL, url) }) {
+		if !slices.ContainsFunc(known, func(s config.Server) bool { return dial.Overlap(s.URL, url) }) {
 			candidates = append(candidates, &candidate{setting: config.Server{URL: url}})
 		}
 	}
@@ -98,7 +98,7 @@ func (c *candidate) ask(ctx context.Context) {
 	ctx, cancel := context.WithTimeout(ctx, askTimeout)
 	defer cancel()
 
-	connection, err := backend.Open(c.setting.URL, backend.Options{Credentials: c.setting.Credentials})
+	connection, err := dial.Open(c.setting.URL, dial.Options{Credentials: c.setting.Credentials})
 	if c.err = err; err != nil {
 		return
 	}

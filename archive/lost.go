@@ -10,11 +10,11 @@ import (
 	"strings"
 
 	"github.com/fmsrfs/fmsrfs/cache"
+	"github.com/fmsrfs/fmsrfs/internal/base/units"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
 	"github.com/fmsrfs/fmsrfs/internal/damage"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
 	"github.com/fmsrfs/fmsrfs/internal/tree"
-	"github.com/fmsrfs/fmsrfs/internal/units"
 )
 
 // eachFile visits the regular files in or under some paths; all if there are none.

@@ -15,10 +15,10 @@ import (
 
 	"github.com/fmsrfs/fmsrfs/cache"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
-	"github.com/fmsrfs/fmsrfs/internal/config"
-	"github.com/fmsrfs/fmsrfs/internal/faults"
+	"github.com/fmsrfs/fmsrfs/internal/home/config"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
-	"github.com/fmsrfs/fmsrfs/internal/testenv"
+	"github.com/fmsrfs/fmsrfs/internal/testing/faults"
+	"github.com/fmsrfs/fmsrfs/internal/testing/testenv"
 	"github.com/fmsrfs/fmsrfs/internal/tree"
 )
 

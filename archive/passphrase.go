@@ -7,7 +7,7 @@ import (
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
-	"github.com/fmsrfs/fmsrfs/internal/keyfile"
+	"github.com/fmsrfs/fmsrfs/internal/home/keyfile"
 )
 
 // SetPassphrase sets or changes the passphrase that recovers the archive. It
@@ -16,10 +16,10 @@ func (a *Archive) SetPassphrase(ctx context.Context, passphrase string) error {
 	if passphrase == "" {
 		return invalid("the passphrase is empty; give one")
 	}
-	if err := a.maintenance.take(ctx); err != nil {
+	if err := a.maintenance.Take(ctx); err != nil {
 		return err
 	}
-	defer a.maintenance.give()
+	defer a.maintenance.Give()
 
 	if err := a.requireAllServers(ctx); err != nil {
 		return err

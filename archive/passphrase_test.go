@@ -5,7 +5,7 @@ import (
 	"testing"
 
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
-	"github.com/fmsrfs/fmsrfs/internal/faults"
+	"github.com/fmsrfs/fmsrfs/internal/testing/faults"
 )
 
 func TestPassphraseChangeAfterFailedTries(t *testing.T) {

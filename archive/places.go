@@ -4,9 +4,9 @@ import (
 	"path/filepath"
 	"time"
 
-	"github.com/fmsrfs/fmsrfs/internal/backend"
-	"github.com/fmsrfs/fmsrfs/internal/localfs"
-	"github.com/fmsrfs/fmsrfs/internal/paths"
+	"github.com/fmsrfs/fmsrfs/internal/base/localfs"
+	"github.com/fmsrfs/fmsrfs/internal/base/paths"
+	"github.com/fmsrfs/fmsrfs/internal/servers/dial"
 )
 
 // placePatience keeps a hung network filesystem from holding up a transfer, which
@@ -18,7 +18,7 @@ func (a *Archive) places() []string {
 	places := []string{string(a.home)}
 
 	for _, url := range a.pool.URLs() {
-		if dir, ok := backend.LocalPath(url); ok {
+		if dir, ok := dial.LocalPath(url); ok {
 			places = append(places, dir)
 		}
 	}

@@ -11,11 +11,11 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/fmsrfs/fmsrfs/internal/base/localfs"
+	"github.com/fmsrfs/fmsrfs/internal/base/progress"
+	"github.com/fmsrfs/fmsrfs/internal/base/sched"
 	"github.com/fmsrfs/fmsrfs/internal/blob"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
-	"github.com/fmsrfs/fmsrfs/internal/cores"
-	"github.com/fmsrfs/fmsrfs/internal/localfs"
-	"github.com/fmsrfs/fmsrfs/internal/progress"
 	"github.com/fmsrfs/fmsrfs/internal/tree"
 )
 
@@ -77,7 +77,7 @@ func (p *putter) run(ctx context.Context, src, dest string, info localfs.Info) e
 
 	workers, ctx := errgroup.WithContext(ctx)
 	p.queue = make(chan fileGroup, queuedGroups)
-	for range 2 * cores.Count() {
+	for range 2 * sched.Cores() {
 		workers.Go(func() error { return p.work(ctx) })
 	}
 

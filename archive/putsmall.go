@@ -5,8 +5,8 @@ import (
 	"context"
 	"syscall"
 
+	"github.com/fmsrfs/fmsrfs/internal/base/localfs"
 	"github.com/fmsrfs/fmsrfs/internal/buffer"
-	"github.com/fmsrfs/fmsrfs/internal/localfs"
 	"github.com/fmsrfs/fmsrfs/internal/tree"
 )
 

@@ -8,11 +8,11 @@ import (
 
 	"github.com/fmsrfs/fmsrfs/cache"
 	"github.com/fmsrfs/fmsrfs/integrity"
+	"github.com/fmsrfs/fmsrfs/internal/base/smallfile"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
-	"github.com/fmsrfs/fmsrfs/internal/config"
 	"github.com/fmsrfs/fmsrfs/internal/damage"
-	"github.com/fmsrfs/fmsrfs/internal/durable"
-	"github.com/fmsrfs/fmsrfs/internal/keyfile"
+	"github.com/fmsrfs/fmsrfs/internal/home/config"
+	"github.com/fmsrfs/fmsrfs/internal/home/keyfile"
 )
 
 // RecoverOptions say where an archive is, and how to open it.
@@ -123,7 +123,7 @@ func (r *recovery) build(ctx context.Context) (err error) {
 		r.saveConfig,
 		func() error { return r.saveSpool(keepSpool) },
 		func() error { return os.Rename(building, r.home.index()) },
-		func() error { return durable.SyncDir(string(r.home)) },
+		func() error { return smallfile.SyncDir(string(r.home)) },
 	}
 	for _, step := range steps {
 		if err := step(); err != nil {

@@ -14,8 +14,8 @@ import (
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
-	"github.com/fmsrfs/fmsrfs/internal/faults"
-	"github.com/fmsrfs/fmsrfs/internal/testenv"
+	"github.com/fmsrfs/fmsrfs/internal/testing/faults"
+	"github.com/fmsrfs/fmsrfs/internal/testing/testenv"
 	"github.com/fmsrfs/fmsrfs/internal/tree"
 )
 

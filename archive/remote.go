@@ -1,11 +1,11 @@
 package archive
 
 import (
-	"github.com/fmsrfs/fmsrfs/internal/backend"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
-	"github.com/fmsrfs/fmsrfs/internal/config"
+	"github.com/fmsrfs/fmsrfs/internal/home/config"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
 	"github.com/fmsrfs/fmsrfs/internal/servers"
+	"github.com/fmsrfs/fmsrfs/internal/servers/dial"
 )
 
 // remote is the servers, as a whole and in their two roles.
@@ -37,12 +37,12 @@ func distinctURLs(urls []string) ([]string, error) {
 
 	for i, url := range urls {
 		var err error
-		if normal[i], err = backend.Normalize(url); err != nil {
+		if normal[i], err = dial.Normalize(url); err != nil {
 			return nil, invalid("%v", err)
 		}
 
 		for _, earlier := range normal[:i] {
-			if backend.Overlap(earlier, normal[i]) {
+			if dial.Overlap(earlier, normal[i]) {
 				return nil, invalid("%s and %s are the same server, or one lies inside the other; give each server a place of its own",
 					earlier, normal[i])
 			}

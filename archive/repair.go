@@ -6,12 +6,12 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/fmsrfs/fmsrfs/internal/backend"
-	"github.com/fmsrfs/fmsrfs/internal/config"
+	"github.com/fmsrfs/fmsrfs/internal/base/units"
 	"github.com/fmsrfs/fmsrfs/internal/damage"
+	"github.com/fmsrfs/fmsrfs/internal/home/config"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
 	"github.com/fmsrfs/fmsrfs/internal/servers"
-	"github.com/fmsrfs/fmsrfs/internal/units"
+	"github.com/fmsrfs/fmsrfs/internal/servers/dial"
 )
 
 // RepairOptions name the servers to rebuild.
@@ -47,10 +47,10 @@ func (a *Archive) Repair(ctx context.Context, o RepairOptions) (RepairResult, er
 	if err := a.spool.Refusal(); err != nil {
 		return RepairResult{}, err
 	}
-	if err := a.maintenance.take(ctx); err != nil {
+	if err := a.maintenance.Take(ctx); err != nil {
 		return RepairResult{}, err
 	}
-	defer a.maintenance.give()
+	defer a.maintenance.Give()
 
 	if err := a.enlist(ctx, o.Servers, targets); err != nil {
 		return RepairResult{}, err
@@ -189,12 +189,12 @@ func (a *Archive) canSpare(leaving, usable segment.ServerSet) error {
 func (a *Archive) placeOf(target RepairTarget) (*servers.Place, error) {
 	server := a.pool.Servers[target.Server-1]
 
-	url, _ := backend.Normalize(target.To) // checkTargets has judged it
+	url, _ := dial.Normalize(target.To) // checkTargets has judged it
 	if slices.Contains([]string{"", server.URL()}, url) || target.To == "" {
 		return server.Here(), nil
 	}
 
 	setting := a.settings.Servers[target.Server-1]
-	setting.URL, setting.Credentials = url, backend.CredentialsFrom(url, target.Environment)
+	setting.URL, setting.Credentials = url, dial.CredentialsFrom(url, target.Environment)
 	return server.Elsewhere(setting)
 }

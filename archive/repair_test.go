@@ -6,9 +6,9 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/fmsrfs/fmsrfs/internal/faults"
-	"github.com/fmsrfs/fmsrfs/internal/progress"
+	"github.com/fmsrfs/fmsrfs/internal/base/progress"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
+	"github.com/fmsrfs/fmsrfs/internal/testing/faults"
 )
 
 // move rebuilds some servers in new directories.

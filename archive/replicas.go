@@ -82,10 +82,10 @@ func (a *Archive) mendCatalog(ctx context.Context, among segment.ServerSet) (men
 	}
 
 	c := a.committer
-	if err := c.turn.take(ctx); err != nil {
+	if err := c.turn.Take(ctx); err != nil {
 		return 0, err
 	}
-	defer c.turn.give()
+	defer c.turn.Give()
 
 	found, err := a.inspect(ctx, flagged, math.MaxInt64)
 	if err != nil {

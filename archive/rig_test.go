@@ -14,9 +14,9 @@ import (
 	"testing"
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
-	"github.com/fmsrfs/fmsrfs/internal/config"
-	"github.com/fmsrfs/fmsrfs/internal/faults"
-	"github.com/fmsrfs/fmsrfs/internal/testenv"
+	"github.com/fmsrfs/fmsrfs/internal/home/config"
+	"github.com/fmsrfs/fmsrfs/internal/testing/faults"
+	"github.com/fmsrfs/fmsrfs/internal/testing/testenv"
 	"github.com/fmsrfs/fmsrfs/internal/tree"
 )
 

@@ -7,9 +7,9 @@ import (
 	"sync"
 	"time"
 
+	"github.com/fmsrfs/fmsrfs/internal/base/units"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
 	"github.com/fmsrfs/fmsrfs/internal/servers"
-	"github.com/fmsrfs/fmsrfs/internal/units"
 )
 
 const statusPatience = 3 * time.Second

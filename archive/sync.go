@@ -7,9 +7,9 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/fmsrfs/fmsrfs/internal/progress"
+	"github.com/fmsrfs/fmsrfs/internal/base/progress"
+	"github.com/fmsrfs/fmsrfs/internal/base/units"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
-	"github.com/fmsrfs/fmsrfs/internal/units"
 )
 
 const (
@@ -103,10 +103,10 @@ func (a *Archive) completeWrites(ctx context.Context, usable segment.ServerSet) 
 		return err
 	}
 
-	if err := a.completing.take(ctx); err != nil {
+	if err := a.completing.Take(ctx); err != nil {
 		return err
 	}
-	defer a.completing.give()
+	defer a.completing.Give()
 
 	if a.ledger.Summary().Servers()&usable == 0 {
 		return nil
@@ -118,10 +118,10 @@ func (a *Archive) completeWrites(ctx context.Context, usable segment.ServerSet) 
 	waiting, cancel := context.WithTimeout(ctx, maintenancePatience)
 	defer cancel()
 
-	if a.maintenance.take(waiting) != nil {
+	if a.maintenance.Take(waiting) != nil {
 		return ctx.Err()
 	}
-	defer a.maintenance.give()
+	defer a.maintenance.Give()
 
 	_, err := a.mend(ctx, mending{unwritten: usable})
 	return err

@@ -12,7 +12,7 @@ import (
 	"testing"
 
 	"github.com/fmsrfs/fmsrfs/internal/blob"
-	"github.com/fmsrfs/fmsrfs/internal/testenv"
+	"github.com/fmsrfs/fmsrfs/internal/testing/testenv"
 	"github.com/fmsrfs/fmsrfs/internal/tree"
 )
 

@@ -11,11 +11,11 @@ import (
 	"sync/atomic"
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
-	"github.com/fmsrfs/fmsrfs/internal/localfs"
-	"github.com/fmsrfs/fmsrfs/internal/progress"
+	"github.com/fmsrfs/fmsrfs/internal/base/localfs"
+	"github.com/fmsrfs/fmsrfs/internal/base/progress"
+	"github.com/fmsrfs/fmsrfs/internal/base/units"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
 	"github.com/fmsrfs/fmsrfs/internal/tree"
-	"github.com/fmsrfs/fmsrfs/internal/units"
 )
 
 // TransferResult is what a Put or Get moved.

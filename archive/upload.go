@@ -9,6 +9,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/fmsrfs/fmsrfs/cache"
+	"github.com/fmsrfs/fmsrfs/internal/base/sched"
 	"github.com/fmsrfs/fmsrfs/internal/buffer"
 	"github.com/fmsrfs/fmsrfs/internal/damage"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
@@ -29,7 +30,7 @@ const (
 type uploader struct {
 	a      *Archive
 	wake   chan struct{} // ends a pause
-	coding turn          // one segment at a time, which uses all cores
+	coding sched.Turn    // one segment at a time, which uses all cores
 
 	mu       sync.Mutex                // guards the fields below
 	uploaded map[uint64]segment.Record // by batch, until committed, so that no attempt sends one twice
@@ -39,7 +40,7 @@ type uploader struct {
 }
 
 func newUploader(a *Archive) *uploader {
-	u := &uploader{a: a, wake: make(chan struct{}, 1), coding: newTurn(), uploaded: make(map[uint64]segment.Record)}
+	u := &uploader{a: a, wake: make(chan struct{}, 1), coding: sched.NewTurn(), uploaded: make(map[uint64]segment.Record)}
 	if a.spool.Pending() == 0 {
 		u.hurry()
 	}
@@ -198,10 +199,10 @@ type coded struct {
 
 func (u *uploader) encode(ctx context.Context, b cache.Batch) (c coded, err error) {
 	a := u.a
-	if err := u.coding.take(ctx); err != nil {
+	if err := u.coding.Take(ctx); err != nil {
 		return c, err
 	}
-	defer u.coding.give()
+	defer u.coding.Give()
 
 	data := buffer.New(int(b.SegmentSize))
 	defer data.Release()

@@ -14,7 +14,7 @@ import (
 	"github.com/fmsrfs/fmsrfs/integrity"
 	"github.com/fmsrfs/fmsrfs/internal/blob"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
-	"github.com/fmsrfs/fmsrfs/internal/testenv"
+	"github.com/fmsrfs/fmsrfs/internal/testing/testenv"
 )
 
 // sink takes objects and does nothing, which leaves only the computation.

@@ -5,8 +5,8 @@ import (
 	"fmt"
 	"io/fs"
 
+	"github.com/fmsrfs/fmsrfs/internal/base/wire"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
-	"github.com/fmsrfs/fmsrfs/internal/wire"
 )
 
 // The newest commit is kept whole in the spool. A restart thus sends the very

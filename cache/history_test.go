@@ -8,7 +8,7 @@ import (
 	"testing"
 
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
-	"github.com/fmsrfs/fmsrfs/internal/testenv"
+	"github.com/fmsrfs/fmsrfs/internal/testing/testenv"
 )
 
 // Names that are prefixes of each other test the order of the history's keys.

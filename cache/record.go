@@ -4,9 +4,9 @@ import (
 	"encoding/binary"
 	"hash/crc32"
 
+	"github.com/fmsrfs/fmsrfs/internal/base/wire"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
-	"github.com/fmsrfs/fmsrfs/internal/wire"
 )
 
 // recordKind says what a record of a batch's journal holds.

@@ -12,8 +12,8 @@ import (
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
 	"github.com/fmsrfs/fmsrfs/cloudio/dir"
-	"github.com/fmsrfs/fmsrfs/internal/faults"
-	"github.com/fmsrfs/fmsrfs/internal/storetest"
+	"github.com/fmsrfs/fmsrfs/internal/testing/faults"
+	"github.com/fmsrfs/fmsrfs/internal/testing/storetest"
 )
 
 // inFakeTime runs a test on a directory whose faults it sets.

@@ -8,7 +8,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/fmsrfs/fmsrfs/internal/testenv"
+	"github.com/fmsrfs/fmsrfs/internal/testing/testenv"
 )
 
 func seeded(t *testing.T) *rand.Rand {

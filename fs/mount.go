@@ -21,8 +21,8 @@ import (
 	"github.com/sirupsen/logrus"
 
 	"github.com/fmsrfs/fmsrfs/archive"
-	"github.com/fmsrfs/fmsrfs/internal/bridge"
-	"github.com/fmsrfs/fmsrfs/internal/mountpoint"
+	"github.com/fmsrfs/fmsrfs/internal/base/mountpoint"
+	"github.com/fmsrfs/fmsrfs/internal/engine/inside"
 )
 
 const (
@@ -63,12 +63,12 @@ func Mount(a *archive.Archive, dir string, o Options) (*Mounted, error) {
 		return nil, err
 	}
 
-	inside := bridge.Cross(a)
-	if err := mountpoint.Check(dir, inside.Places...); err != nil {
+	in := inside.Of(a)
+	if err := mountpoint.Check(dir, in.Places...); err != nil {
 		return nil, err
 	}
 
-	files, err := inside.TreeAt(context.Background(), bridge.Point(o.At))
+	files, err := in.TreeAt(context.Background(), inside.Point(o.At))
 	if err != nil {
 		return nil, err
 	}
@@ -76,10 +76,10 @@ func Mount(a *archive.Archive, dir string, o Options) (*Mounted, error) {
 		return nil, err
 	}
 
-	system := newFileSystem(a, files, inside.Logger)
+	system := newFileSystem(a, files, in.Logger)
 	m := &Mounted{dir: dir, done: make(chan struct{})}
 
-	options := fuseOptions(inside, o.AllowOther, o.ReadOnly || files.Writable() != nil)
+	options := fuseOptions(in, o.AllowOther, o.ReadOnly || files.Writable() != nil)
 	if o.NoExec {
 		options.Options = append(options.Options, "noexec")
 	}
@@ -95,11 +95,11 @@ func Mount(a *archive.Archive, dir string, o Options) (*Mounted, error) {
 	return m, nil
 }
 
-func fuseOptions(inside bridge.Inside, allowOther, readOnly bool) *fuse.MountOptions {
+func fuseOptions(in inside.Parts, allowOther, readOnly bool) *fuse.MountOptions {
 	options := &fuse.MountOptions{
-		Name: typeName, FsName: inside.Home, AllowOther: allowOther,
+		Name: typeName, FsName: in.Home, AllowOther: allowOther,
 		MaxWrite: maxIO, MaxBackground: maxBackground, DisableSplice: true,
-		Logger: log.New(debugWriter{inside.Logger}, "fuse: ", 0),
+		Logger: log.New(debugWriter{in.Logger}, "fuse: ", 0),
 	}
 
 	// Checking modes costs a round trip a file, and refuses root nothing.

@@ -8,8 +8,8 @@ import (
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 
-	"github.com/fmsrfs/fmsrfs/internal/mountpoint"
-	"github.com/fmsrfs/fmsrfs/internal/paths"
+	"github.com/fmsrfs/fmsrfs/internal/base/mountpoint"
+	"github.com/fmsrfs/fmsrfs/internal/base/paths"
 )
 
 const errNoXattr = fuse.ENODATA

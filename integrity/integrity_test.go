@@ -8,7 +8,7 @@ import (
 	"testing"
 
 	"github.com/fmsrfs/fmsrfs/coding"
-	"github.com/fmsrfs/fmsrfs/internal/testenv"
+	"github.com/fmsrfs/fmsrfs/internal/testing/testenv"
 )
 
 // The recovery ladder is tested on stored shards, in internal/segment.

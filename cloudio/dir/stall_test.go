@@ -6,7 +6,7 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/fmsrfs/fmsrfs/internal/storetest"
+	"github.com/fmsrfs/fmsrfs/internal/testing/storetest"
 )
 
 func TestAHungWriteIsGivenUpAndASlowOneIsNot(t *testing.T) {

@@ -13,8 +13,8 @@ import (
 	"testing"
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
-	"github.com/fmsrfs/fmsrfs/internal/storetest"
-	"github.com/fmsrfs/fmsrfs/internal/testenv"
+	"github.com/fmsrfs/fmsrfs/internal/testing/storetest"
+	"github.com/fmsrfs/fmsrfs/internal/testing/testenv"
 )
 
 var content = []byte("content")

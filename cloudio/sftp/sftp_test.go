@@ -16,8 +16,8 @@ import (
 	"time"
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
-	"github.com/fmsrfs/fmsrfs/internal/storetest"
-	"github.com/fmsrfs/fmsrfs/internal/testenv"
+	"github.com/fmsrfs/fmsrfs/internal/testing/storetest"
+	"github.com/fmsrfs/fmsrfs/internal/testing/testenv"
 )
 
 var content = []byte("content")

@@ -9,9 +9,9 @@ import (
 	"strings"
 
 	"github.com/fmsrfs/fmsrfs/archive"
-	"github.com/fmsrfs/fmsrfs/internal/daemon"
-	"github.com/fmsrfs/fmsrfs/internal/mountpoint"
-	"github.com/fmsrfs/fmsrfs/internal/paths"
+	"github.com/fmsrfs/fmsrfs/internal/base/mountpoint"
+	"github.com/fmsrfs/fmsrfs/internal/base/paths"
+	"github.com/fmsrfs/fmsrfs/internal/service/daemon"
 )
 
 // checkArchivePaths refuses what would be read as a path in the archive, but is

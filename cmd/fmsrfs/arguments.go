@@ -7,9 +7,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/fmsrfs/fmsrfs/internal/backend"
-	"github.com/fmsrfs/fmsrfs/internal/keyfile"
-	"github.com/fmsrfs/fmsrfs/internal/units"
+	"github.com/fmsrfs/fmsrfs/internal/base/units"
+	"github.com/fmsrfs/fmsrfs/internal/home/keyfile"
+	"github.com/fmsrfs/fmsrfs/internal/servers/dial"
 )
 
 // takes checks the number of arguments, and names them as the usage line does.
@@ -74,7 +74,7 @@ func serverURLs(args []string) ([]string, error) {
 			return nil, usagef("an argument is the recovery key itself; write it into a file, and give that to `fmsrfs recover --key-file`")
 		}
 
-		url, err := backend.Normalize(arg)
+		url, err := dial.Normalize(arg)
 		if err != nil {
 			return nil, usagef("%w", err)
 		}

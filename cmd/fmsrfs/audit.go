@@ -6,7 +6,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/fmsrfs/fmsrfs/archive"
-	"github.com/fmsrfs/fmsrfs/internal/daemon"
+	"github.com/fmsrfs/fmsrfs/internal/service/daemon"
 )
 
 type exportedCredential struct {

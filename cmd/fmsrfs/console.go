@@ -12,8 +12,8 @@ import (
 	"github.com/sirupsen/logrus"
 	"golang.org/x/term"
 
-	"github.com/fmsrfs/fmsrfs/internal/daemon"
-	"github.com/fmsrfs/fmsrfs/internal/progress"
+	"github.com/fmsrfs/fmsrfs/internal/base/progress"
+	"github.com/fmsrfs/fmsrfs/internal/service/daemon"
 )
 
 const (

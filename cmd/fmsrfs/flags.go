@@ -7,8 +7,8 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/fmsrfs/fmsrfs/archive"
-	"github.com/fmsrfs/fmsrfs/internal/health"
-	"github.com/fmsrfs/fmsrfs/internal/units"
+	"github.com/fmsrfs/fmsrfs/internal/base/units"
+	"github.com/fmsrfs/fmsrfs/internal/service/statuspage"
 )
 
 // parsedFlag is a flag that a function reads. The help shows no default for it.
@@ -59,7 +59,7 @@ func shareFlag(target *float64) pflag.Value {
 }
 
 func listenFlag(target *string) pflag.Value {
-	return flagOf(target, "ADDR", health.ParseAddress)
+	return flagOf(target, "ADDR", statuspage.ParseAddress)
 }
 
 func addAtFlag(flags *pflag.FlagSet, target *archive.Point) {

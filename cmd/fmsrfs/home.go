@@ -8,9 +8,9 @@ import (
 	"path/filepath"
 
 	"github.com/fmsrfs/fmsrfs/archive"
-	"github.com/fmsrfs/fmsrfs/internal/config"
-	"github.com/fmsrfs/fmsrfs/internal/daemon"
-	"github.com/fmsrfs/fmsrfs/internal/units"
+	"github.com/fmsrfs/fmsrfs/internal/base/units"
+	"github.com/fmsrfs/fmsrfs/internal/home/config"
+	"github.com/fmsrfs/fmsrfs/internal/service/daemon"
 )
 
 // client finds the home.

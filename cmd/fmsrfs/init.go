@@ -8,7 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/fmsrfs/fmsrfs/archive"
-	"github.com/fmsrfs/fmsrfs/internal/units"
+	"github.com/fmsrfs/fmsrfs/internal/base/units"
 )
 
 func (a *app) initCommand() *cobra.Command {

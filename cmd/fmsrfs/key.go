@@ -9,8 +9,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/fmsrfs/fmsrfs/archive"
-	"github.com/fmsrfs/fmsrfs/internal/daemon"
-	"github.com/fmsrfs/fmsrfs/internal/keyfile"
+	"github.com/fmsrfs/fmsrfs/internal/home/keyfile"
+	"github.com/fmsrfs/fmsrfs/internal/service/daemon"
 )
 
 type exportedKey struct {

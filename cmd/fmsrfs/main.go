@@ -14,7 +14,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/fmsrfs/fmsrfs/internal/units"
+	"github.com/fmsrfs/fmsrfs/internal/base/units"
 )
 
 const (

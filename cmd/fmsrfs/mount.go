@@ -11,11 +11,11 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/fmsrfs/fmsrfs/archive"
-	"github.com/fmsrfs/fmsrfs/internal/config"
-	"github.com/fmsrfs/fmsrfs/internal/daemon"
-	"github.com/fmsrfs/fmsrfs/internal/health"
-	"github.com/fmsrfs/fmsrfs/internal/mountpoint"
-	"github.com/fmsrfs/fmsrfs/internal/paths"
+	"github.com/fmsrfs/fmsrfs/internal/base/mountpoint"
+	"github.com/fmsrfs/fmsrfs/internal/base/paths"
+	"github.com/fmsrfs/fmsrfs/internal/home/config"
+	"github.com/fmsrfs/fmsrfs/internal/service/daemon"
+	"github.com/fmsrfs/fmsrfs/internal/service/statuspage"
 )
 
 type mountFlags struct {
@@ -135,7 +135,7 @@ func (a *app) createDefaultArchive(ctx context.Context, home string, request dae
 		return err
 	}
 	if request.Listen != "" {
-		if err := health.TryAddress(request.Listen); err != nil {
+		if err := statuspage.TryAddress(request.Listen); err != nil {
 			return err
 		}
 	}

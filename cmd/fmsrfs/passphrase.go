@@ -9,7 +9,7 @@ import (
 	"github.com/spf13/pflag"
 	"golang.org/x/term"
 
-	"github.com/fmsrfs/fmsrfs/internal/keyfile"
+	"github.com/fmsrfs/fmsrfs/internal/home/keyfile"
 )
 
 const passphraseVariable = "FMSRFS_PASSPHRASE"

@@ -13,10 +13,10 @@ import (
 
 	"github.com/creack/pty"
 
-	"github.com/fmsrfs/fmsrfs/internal/config"
-	"github.com/fmsrfs/fmsrfs/internal/daemon"
-	"github.com/fmsrfs/fmsrfs/internal/paths"
-	"github.com/fmsrfs/fmsrfs/internal/testenv"
+	"github.com/fmsrfs/fmsrfs/internal/base/paths"
+	"github.com/fmsrfs/fmsrfs/internal/home/config"
+	"github.com/fmsrfs/fmsrfs/internal/service/daemon"
+	"github.com/fmsrfs/fmsrfs/internal/testing/testenv"
 )
 
 const controlC = "\x03"

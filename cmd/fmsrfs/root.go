@@ -11,7 +11,7 @@ import (
 	"github.com/sirupsen/logrus"
 	"github.com/spf13/cobra"
 
-	"github.com/fmsrfs/fmsrfs/internal/daemon"
+	"github.com/fmsrfs/fmsrfs/internal/service/daemon"
 )
 
 // app is what all commands share: the global flags, and where output goes.

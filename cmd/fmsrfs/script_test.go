@@ -18,8 +18,8 @@ import (
 	"github.com/moby/sys/mountinfo"
 	"github.com/rogpeppe/go-internal/testscript"
 
-	"github.com/fmsrfs/fmsrfs/internal/testenv"
-	"github.com/fmsrfs/fmsrfs/internal/units"
+	"github.com/fmsrfs/fmsrfs/internal/base/units"
+	"github.com/fmsrfs/fmsrfs/internal/testing/testenv"
 )
 
 // quickExit spares each process the race detector's second of sleep.

@@ -8,8 +8,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/fmsrfs/fmsrfs/internal/agent"
-	"github.com/fmsrfs/fmsrfs/internal/backend"
-	"github.com/fmsrfs/fmsrfs/internal/paths"
+	"github.com/fmsrfs/fmsrfs/internal/base/paths"
+	"github.com/fmsrfs/fmsrfs/internal/servers/dial"
 )
 
 type agentAddress struct {
@@ -59,7 +59,7 @@ func (a *app) runServe(ctx context.Context, storeURL string, options agent.Optio
 		return fmt.Errorf("an agent does not start without a token; set %s to a long random secret", agent.TokenVariable)
 	}
 
-	store, err := backend.Open(storeURL, backend.Options{})
+	store, err := dial.Open(storeURL, dial.Options{})
 	if err != nil {
 		return usagef("%w", err)
 	}
@@ -82,7 +82,7 @@ func (a *app) runServe(ctx context.Context, storeURL string, options agent.Optio
 
 // holds reports whether a store is a directory that is or contains path.
 func holds(storeURL, path string) bool {
-	dir, local := backend.LocalPath(storeURL)
+	dir, local := dial.LocalPath(storeURL)
 
 	return local && paths.Within(paths.Resolve(path), paths.Resolve(dir))
 }

@@ -9,9 +9,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/fmsrfs/fmsrfs/archive"
-	"github.com/fmsrfs/fmsrfs/internal/daemon"
-	"github.com/fmsrfs/fmsrfs/internal/health"
-	"github.com/fmsrfs/fmsrfs/internal/units"
+	"github.com/fmsrfs/fmsrfs/internal/base/units"
+	"github.com/fmsrfs/fmsrfs/internal/service/daemon"
+	"github.com/fmsrfs/fmsrfs/internal/service/statuspage"
 )
 
 func (a *app) statusCommand() *cobra.Command {
@@ -42,7 +42,7 @@ from earlier checks and reads. It exits 0 whatever the states are.`,
 }
 
 func (a *app) printStatus(s daemon.StatusResult) {
-	verdict := health.Judge(s.Status)
+	verdict := statuspage.Judge(s.Status)
 	a.out.line("%s. %s", verdict.Headline, verdict.Margin)
 	a.out.blank()
 

@@ -16,7 +16,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/fmsrfs/fmsrfs/internal/durable"
+	"github.com/fmsrfs/fmsrfs/internal/base/smallfile"
 )
 
 const (
@@ -64,7 +64,7 @@ func ensureIdentity(path string) error {
 		return err
 	}
 
-	return durable.WriteFile(path, identity)
+	return smallfile.WriteFile(path, identity)
 }
 
 // newIdentity returns a key and its self-signed certificate, as PEM.

@@ -12,9 +12,9 @@ import (
 	"github.com/fmsrfs/fmsrfs/cloudio/dir"
 	"github.com/fmsrfs/fmsrfs/integrity"
 	"github.com/fmsrfs/fmsrfs/internal/agent"
-	"github.com/fmsrfs/fmsrfs/internal/backend"
-	"github.com/fmsrfs/fmsrfs/internal/storetest"
-	"github.com/fmsrfs/fmsrfs/internal/testenv"
+	"github.com/fmsrfs/fmsrfs/internal/servers/dial"
+	"github.com/fmsrfs/fmsrfs/internal/testing/storetest"
+	"github.com/fmsrfs/fmsrfs/internal/testing/testenv"
 )
 
 const token = "a token with spaces and ünicode"
@@ -48,10 +48,10 @@ func serve(t *testing.T, o agent.Options) string {
 	}
 }
 
-func connect(t *testing.T, url, token string) *backend.Connection {
+func connect(t *testing.T, url, token string) *dial.Connection {
 	t.Helper()
 
-	connection, err := backend.Open(url, backend.Options{Credentials: map[string]string{agent.TokenVariable: token}})
+	connection, err := dial.Open(url, dial.Options{Credentials: map[string]string{agent.TokenVariable: token}})
 	storetest.Must(t, err)
 	t.Cleanup(func() { connection.Close() })
 
@@ -73,7 +73,7 @@ func TestConformance(t *testing.T) {
 }
 
 func TestAnAgentBeforeSwiftNeedsNoUpload(t *testing.T) {
-	swift, err := backend.Open(testenv.SwiftURL(t), backend.Options{})
+	swift, err := dial.Open(testenv.SwiftURL(t), dial.Options{})
 	storetest.Must(t, err)
 	storetest.Created(t, swift)
 
@@ -249,12 +249,12 @@ func TestSketchesTellMissingFromShort(t *testing.T) {
 func TestURLs(t *testing.T) {
 	pin := strings.Repeat("ab", 32)
 
-	if url, err := backend.Normalize("FMSR://LocalHost:7/?pin=" + strings.ToUpper(pin)); url != "fmsr://localhost:7?pin="+pin {
+	if url, err := dial.Normalize("FMSR://LocalHost:7/?pin=" + strings.ToUpper(pin)); url != "fmsr://localhost:7?pin="+pin {
 		t.Errorf("got %q, %v", url, err)
 	}
 
 	for _, url := range []string{"fmsr://localhost", "fmsr://localhost:7/path", "fmsr://localhost:7?pin=ab", "fmsr://localhost:7?token=x"} {
-		if _, err := backend.Normalize(url); err == nil {
+		if _, err := dial.Normalize(url); err == nil {
 			t.Errorf("%s was accepted", url)
 		}
 	}

@@ -7,7 +7,7 @@ import (
 	"testing"
 
 	"github.com/fmsrfs/fmsrfs/integrity"
-	"github.com/fmsrfs/fmsrfs/internal/testenv"
+	"github.com/fmsrfs/fmsrfs/internal/testing/testenv"
 )
 
 func newSealer(t testing.TB, key byte) *Sealer {

@@ -3,7 +3,7 @@ package catalog
 import (
 	"slices"
 
-	"github.com/fmsrfs/fmsrfs/internal/wire"
+	"github.com/fmsrfs/fmsrfs/internal/base/wire"
 )
 
 // Change sets or removes one row.

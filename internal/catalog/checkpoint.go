@@ -5,8 +5,8 @@ import (
 	"fmt"
 	"math/rand/v2"
 
+	"github.com/fmsrfs/fmsrfs/internal/base/wire"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
-	"github.com/fmsrfs/fmsrfs/internal/wire"
 )
 
 // CheckpointDir holds the parts of checkpoints.

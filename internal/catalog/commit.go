@@ -4,7 +4,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/fmsrfs/fmsrfs/internal/wire"
+	"github.com/fmsrfs/fmsrfs/internal/base/wire"
 )
 
 const (

@@ -10,8 +10,8 @@ import (
 	"sync"
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
+	"github.com/fmsrfs/fmsrfs/internal/base/wire"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
-	"github.com/fmsrfs/fmsrfs/internal/wire"
 )
 
 // ErrSuperseded reports that this home is no longer the archive's writer.

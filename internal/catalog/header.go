@@ -5,7 +5,7 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/fmsrfs/fmsrfs/internal/wire"
+	"github.com/fmsrfs/fmsrfs/internal/base/wire"
 )
 
 // LogDir holds the commits.

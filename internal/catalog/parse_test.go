@@ -12,7 +12,7 @@ import (
 	"github.com/fmsrfs/fmsrfs/cloudio"
 	"github.com/fmsrfs/fmsrfs/coding"
 	"github.com/fmsrfs/fmsrfs/integrity"
-	"github.com/fmsrfs/fmsrfs/internal/wire"
+	"github.com/fmsrfs/fmsrfs/internal/base/wire"
 )
 
 var (

@@ -5,7 +5,7 @@ import (
 	"fmt"
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
-	"github.com/fmsrfs/fmsrfs/internal/progress"
+	"github.com/fmsrfs/fmsrfs/internal/base/progress"
 )
 
 // Reading ahead hides latency. It is bounded, since each object may be large.

@@ -5,9 +5,9 @@ import (
 	"hash/crc32"
 	"time"
 
+	"github.com/fmsrfs/fmsrfs/internal/base/wire"
 	"github.com/fmsrfs/fmsrfs/internal/blob"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
-	"github.com/fmsrfs/fmsrfs/internal/wire"
 )
 
 // The catalog is a sorted table. A key's first byte names its kind; numbers in

@@ -8,7 +8,7 @@ import (
 	"github.com/fmsrfs/fmsrfs/cloudio"
 	"github.com/fmsrfs/fmsrfs/coding"
 	"github.com/fmsrfs/fmsrfs/integrity"
-	"github.com/fmsrfs/fmsrfs/internal/faults"
+	"github.com/fmsrfs/fmsrfs/internal/testing/faults"
 )
 
 func TestCheckTellsThreeKindsOfTroubleApart(t *testing.T) {

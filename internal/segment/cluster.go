@@ -14,7 +14,7 @@ import (
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
 	"github.com/fmsrfs/fmsrfs/integrity"
-	"github.com/fmsrfs/fmsrfs/internal/cores"
+	"github.com/fmsrfs/fmsrfs/internal/base/sched"
 )
 
 // fullChecks is how many calls of CheckFull may hold all of a segment's shards.
@@ -72,7 +72,7 @@ func eachServer(servers ServerSet, work func(server int)) {
 func onAllCores(all Range, work func(part Range)) {
 	const leastShare = 32 // below this a goroutine costs more than it saves
 
-	workers := max(1, min(cores.Count(), all.length()/leastShare))
+	workers := max(1, min(sched.Cores(), all.length()/leastShare))
 	part := func(i int) Range {
 		return Range{all.Start + all.length()*i/workers, all.Start + all.length()*(i+1)/workers}
 	}

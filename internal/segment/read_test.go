@@ -10,7 +10,7 @@ import (
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
 	"github.com/fmsrfs/fmsrfs/coding"
-	"github.com/fmsrfs/fmsrfs/internal/faults"
+	"github.com/fmsrfs/fmsrfs/internal/testing/faults"
 )
 
 func TestReadsFetchOnlyTheirRows(t *testing.T) {

@@ -8,7 +8,7 @@ import (
 	"testing/synctest"
 
 	"github.com/fmsrfs/fmsrfs/coding"
-	"github.com/fmsrfs/fmsrfs/internal/faults"
+	"github.com/fmsrfs/fmsrfs/internal/testing/faults"
 )
 
 func TestRepairTraffic(t *testing.T) {

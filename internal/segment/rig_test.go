@@ -11,8 +11,8 @@ import (
 	"github.com/fmsrfs/fmsrfs/cloudio/dir"
 	"github.com/fmsrfs/fmsrfs/coding"
 	"github.com/fmsrfs/fmsrfs/integrity"
-	"github.com/fmsrfs/fmsrfs/internal/faults"
-	"github.com/fmsrfs/fmsrfs/internal/testenv"
+	"github.com/fmsrfs/fmsrfs/internal/testing/faults"
+	"github.com/fmsrfs/fmsrfs/internal/testing/testenv"
 )
 
 const (

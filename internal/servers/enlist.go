@@ -7,9 +7,9 @@ import (
 	"time"
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
-	"github.com/fmsrfs/fmsrfs/internal/backend"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
-	"github.com/fmsrfs/fmsrfs/internal/config"
+	"github.com/fmsrfs/fmsrfs/internal/home/config"
+	"github.com/fmsrfs/fmsrfs/internal/servers/dial"
 )
 
 // Place is where a server is about to be put. Nothing has been written there.
@@ -78,7 +78,7 @@ func (p *Place) Try(ctx context.Context) error {
 	if err := p.link.store.Create(ctx); err != nil {
 		return p.named(err)
 	}
-	if err := backend.Try(ctx, p.link.store); !errors.Is(err, backend.ErrNoDelete) {
+	if err := dial.Try(ctx, p.link.store); !errors.Is(err, dial.ErrNoDelete) {
 		return p.named(err)
 	}
 	return nil

@@ -10,10 +10,10 @@ import (
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
 	"github.com/fmsrfs/fmsrfs/internal/agent"
-	"github.com/fmsrfs/fmsrfs/internal/backend"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
-	"github.com/fmsrfs/fmsrfs/internal/config"
+	"github.com/fmsrfs/fmsrfs/internal/home/config"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
+	"github.com/fmsrfs/fmsrfs/internal/servers/dial"
 )
 
 // Wrapper puts something between a server, numbered from 1, and its backend.
@@ -70,7 +70,7 @@ func (s *Server) connect(setting config.Server) (link, error) {
 		return link{store: nowhere{}}, nil
 	}
 
-	connection, err := backend.Open(setting.URL, backend.Options{
+	connection, err := dial.Open(setting.URL, dial.Options{
 		Credentials: setting.Credentials, Bandwidth: setting.Bandwidth, Concurrency: setting.Concurrency, Meter: &s.meter,
 	})
 	if err != nil {
@@ -79,7 +79,7 @@ func (s *Server) connect(setting config.Server) (link, error) {
 
 	l := link{url: connection.URL, store: connection, agent: connection.Agent()}
 	if l.agent != nil {
-		l.auditToken = agent.ReadOnlyToken(backend.Variable(setting.URL, setting.Credentials, agent.TokenVariable))
+		l.auditToken = agent.ReadOnlyToken(dial.Variable(setting.URL, setting.Credentials, agent.TokenVariable))
 	}
 	if s.pool.wrap != nil {
 		l.store = s.pool.wrap(s.number, connection)

@@ -5,7 +5,7 @@ import (
 	"math/rand/v2"
 	"testing"
 
-	"github.com/fmsrfs/fmsrfs/internal/testenv"
+	"github.com/fmsrfs/fmsrfs/internal/testing/testenv"
 )
 
 func TestTheBufferHoldsWhatWasWrittenLast(t *testing.T) {

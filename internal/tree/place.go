@@ -6,8 +6,8 @@ import (
 	"syscall"
 
 	"github.com/fmsrfs/fmsrfs/internal/blob"
+	"github.com/fmsrfs/fmsrfs/internal/blobstore"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
-	"github.com/fmsrfs/fmsrfs/internal/content"
 )
 
 // MaxPlaced is the most content that a SmallFile has: what is never cut.
@@ -47,7 +47,7 @@ func (t *Tree) PlaceSmall(ctx context.Context, files []SmallFile, placed func(i 
 	return nil
 }
 
-func (t *Tree) place(f SmallFile, b content.Blob) (uint64, error) {
+func (t *Tree) place(f SmallFile, b blobstore.Blob) (uint64, error) {
 	name, like := f.Name, f.Like
 
 	var n, old Node

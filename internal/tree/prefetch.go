@@ -4,7 +4,7 @@ import (
 	"sync"
 
 	"github.com/fmsrfs/fmsrfs/internal/blob"
-	"github.com/fmsrfs/fmsrfs/internal/content"
+	"github.com/fmsrfs/fmsrfs/internal/blobstore"
 )
 
 const (
@@ -36,7 +36,7 @@ func (f *File) prefetch(start, end int64) {
 	a.next, a.covered = max(a.next, end), max(a.covered, end)
 
 	for a.streak >= minStreak && a.covered < a.next+min(4*a.streak, maxAhead) {
-		extents, reached, size, err := f.extents(a.covered, a.covered+content.RunSize)
+		extents, reached, size, err := f.extents(a.covered, a.covered+blobstore.RunSize)
 		if err != nil || a.covered >= size {
 			return
 		}

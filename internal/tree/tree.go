@@ -11,8 +11,8 @@ import (
 	"time"
 
 	"github.com/fmsrfs/fmsrfs/cache"
+	"github.com/fmsrfs/fmsrfs/internal/blobstore"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
-	"github.com/fmsrfs/fmsrfs/internal/content"
 )
 
 // Root is the inode number of the top directory.
@@ -36,7 +36,7 @@ type Tree struct {
 // shared is what the live tree and the past ones have in common.
 type shared struct {
 	spool   *cache.Spool
-	content *content.Store
+	content *blobstore.Store
 	// gaps means that parts of the catalog were lost, so a file may lack extents.
 	gaps bool
 
@@ -49,7 +49,7 @@ type shared struct {
 }
 
 // New returns the live tree.
-func New(spool *cache.Spool, blobs *content.Store, gaps bool) *Tree {
+func New(spool *cache.Spool, blobs *blobstore.Store, gaps bool) *Tree {
 	s := &shared{spool: spool, content: blobs, gaps: gaps, watchers: make(map[*Watcher]struct{})}
 	s.Activity.Touch()
 	return &Tree{shared: s, files: newOpenFiles()}

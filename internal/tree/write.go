@@ -8,11 +8,11 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/fmsrfs/fmsrfs/internal/base/sched"
 	"github.com/fmsrfs/fmsrfs/internal/blob"
+	"github.com/fmsrfs/fmsrfs/internal/blobstore"
 	"github.com/fmsrfs/fmsrfs/internal/buffer"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
-	"github.com/fmsrfs/fmsrfs/internal/content"
-	"github.com/fmsrfs/fmsrfs/internal/cores"
 )
 
 const (
@@ -131,9 +131,9 @@ func (f *File) storeSpan(ctx context.Context, s span, how storing) (stored int, 
 	return stored, err
 }
 
-func (t *Tree) prepare(pieces [][]byte) []content.Prepared {
-	blobs := make([]content.Prepared, len(pieces))
-	workers := min(len(pieces), cores.Count())
+func (t *Tree) prepare(pieces [][]byte) []blobstore.Prepared {
+	blobs := make([]blobstore.Prepared, len(pieces))
+	workers := min(len(pieces), sched.Cores())
 
 	share := func(worker int) {
 		for i := worker; i < len(pieces); i += workers {
@@ -150,7 +150,7 @@ func (t *Tree) prepare(pieces [][]byte) []content.Prepared {
 	return blobs
 }
 
-func (f *File) addBlob(ctx context.Context, prepared content.Prepared, start int64, length int, how storing) error {
+func (f *File) addBlob(ctx context.Context, prepared blobstore.Prepared, start int64, length int, how storing) error {
 	b := prepared.Blobs[0]
 
 	if size := prepared.SealedSize(); size > 0 {

@@ -9,8 +9,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/fmsrfs/fmsrfs/internal/faults"
-	"github.com/fmsrfs/fmsrfs/internal/testenv"
+	"github.com/fmsrfs/fmsrfs/internal/testing/faults"
+	"github.com/fmsrfs/fmsrfs/internal/testing/testenv"
 )
 
 const (

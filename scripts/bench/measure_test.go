@@ -13,7 +13,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/fmsrfs/fmsrfs/internal/testenv"
+	"github.com/fmsrfs/fmsrfs/internal/testing/testenv"
 )
 
 const (

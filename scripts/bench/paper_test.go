@@ -17,9 +17,9 @@ import (
 	"github.com/fmsrfs/fmsrfs/cloudio"
 	"github.com/fmsrfs/fmsrfs/coding"
 	"github.com/fmsrfs/fmsrfs/integrity"
-	"github.com/fmsrfs/fmsrfs/internal/backend"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
-	"github.com/fmsrfs/fmsrfs/internal/testenv"
+	"github.com/fmsrfs/fmsrfs/internal/servers/dial"
+	"github.com/fmsrfs/fmsrfs/internal/testing/testenv"
 )
 
 // This repeats figures 5 to 8 of Chen and Lee, "Enabling Data Integrity Protection
@@ -76,7 +76,7 @@ func newExperiment(b *testing.B, size int, edit func(*segment.Params)) *experime
 
 	keep := true
 	for range e.params.Servers {
-		store, err := backend.Open(testenv.SwiftURL(b), backend.Options{})
+		store, err := dial.Open(testenv.SwiftURL(b), dial.Options{})
 		must(b, err)
 		must(b, store.Create(b.Context()))
 		e.swift.stores, e.memory.stores = append(e.swift.stores, store), append(e.memory.stores, &memory{keep: &keep})

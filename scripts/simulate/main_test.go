@@ -7,7 +7,7 @@ import (
 	"testing"
 
 	"github.com/fmsrfs/fmsrfs/internal/segment"
-	"github.com/fmsrfs/fmsrfs/internal/testenv"
+	"github.com/fmsrfs/fmsrfs/internal/testing/testenv"
 )
 
 func small(t *testing.T) settings {

@@ -5,7 +5,7 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/fmsrfs/fmsrfs/internal/testenv"
+	"github.com/fmsrfs/fmsrfs/internal/testing/testenv"
 )
 
 func TestMoreUploadsThanLanesGetTheirOwnDigests(t *testing.T) {

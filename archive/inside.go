@@ -1,0 +1,18 @@
+package archive
+
+import (
+	"context"
+
+	"github.com/fmsrfs/fmsrfs/internal/engine/inside"
+	"github.com/fmsrfs/fmsrfs/internal/tree"
+)
+
+// door is an alias so that the field which embeds it is not exported.
+type door = inside.Door
+
+func (a *Archive) showInside() inside.Parts {
+	return inside.Parts{
+		Home: string(a.home), Places: a.places(), Logger: a.logger,
+		TreeAt: func(ctx context.Context, at inside.Point) (*tree.Tree, error) { return a.treeAt(ctx, Point(at)) },
+	}
+}

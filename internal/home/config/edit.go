@@ -1,0 +1,58 @@
+package config
+
+import (
+	"fmt"
+	"reflect"
+	"slices"
+
+	"github.com/fmsrfs/fmsrfs/internal/base/smallfile"
+)
+
+// SetServerURL moves a server, numbered from 1, to a new address. Its credentials
+// are dropped, so that they never reach another provider. Comments and all other
+// settings stay.
+func SetServerURL(path string, number int, url string) error {
+	text, err := smallfile.Read(path)
+	if err != nil {
+		return fmt.Errorf("read the configuration: %w", err)
+	}
+
+	want, err := parse(text)
+	if err != nil {
+		return fmt.Errorf("%s: %w", path, err)
+	}
+	if number < 1 || number > len(want.Servers) {
+		return fmt.Errorf("%s has no server %d; give it one [[server]] table for each server", path, number)
+	}
+
+	url = writableURL(url)
+	want.Servers[number-1].URL = url
+	want.Servers[number-1].Credentials = nil
+
+	// A layout that cannot be edited line by line, such as servers in one inline
+	// array, is written afresh.
+	edited := replaceServer(text, number, url)
+	if got, err := parse(edited); err != nil || !reflect.DeepEqual(got, want) {
+		return Write(path, want)
+	}
+
+	return smallfile.WriteFile(path, []byte(edited))
+}
+
+func replaceServer(text string, number int, url string) string {
+	// Working backwards keeps the earlier offsets true.
+	for _, s := range slices.Backward(scan(text)) {
+		switch {
+		case s.server != number:
+		case s.key == "server.url":
+			text = text[:s.valueStart] + quote(url) + text[s.end:]
+		case s.within("server.credentials"):
+			if s.end < len(text) && text[s.end] == '\n' {
+				s.end++
+			}
+			text = text[:s.start] + text[s.end:]
+		}
+	}
+
+	return text
+}

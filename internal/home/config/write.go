@@ -1,0 +1,69 @@
+package config
+
+import (
+	"bytes"
+	_ "embed"
+	"fmt"
+	"net/url"
+	"path/filepath"
+	"strings"
+	"text/template"
+	"unicode"
+	"unicode/utf8"
+
+	"github.com/fmsrfs/fmsrfs/internal/base/smallfile"
+	"github.com/fmsrfs/fmsrfs/internal/base/units"
+)
+
+//go:embed config.toml.tmpl
+var layout string
+
+// Write stores a configuration durably, with a comment on every setting.
+func Write(path string, c Config) error {
+	file, err := template.New(FileName).Funcs(template.FuncMap{
+		"quote":    quote,
+		"url":      writableURL,
+		"size":     units.ExactSize,
+		"duration": units.ExactDuration,
+		"share":    units.ExactShare,
+		"number":   func(index int) int { return index + 1 },
+	}).Parse(layout)
+	if err != nil {
+		return fmt.Errorf("write %s: %w", path, err)
+	}
+
+	var text bytes.Buffer
+	if err := file.Execute(&text, c); err != nil {
+		return fmt.Errorf("write %s: %w", path, err)
+	}
+
+	return smallfile.WriteFile(path, text.Bytes())
+}
+
+// writableURL percent-encodes a path that would not be read back as it is: TOML
+// holds only UTF-8, and spaces around an address are ignored.
+func writableURL(address string) string {
+	if filepath.IsAbs(address) && (!utf8.ValidString(address) || address != strings.TrimSpace(address)) {
+		return (&url.URL{Scheme: "file", Path: address}).String()
+	}
+
+	return address
+}
+
+// quote returns a TOML basic string, which lacks some of Go's escapes.
+func quote(text string) string {
+	var quoted strings.Builder
+
+	for _, r := range text {
+		switch {
+		case r == '"' || r == '\\':
+			quoted.WriteString(`\` + string(r))
+		case unicode.IsControl(r):
+			fmt.Fprintf(&quoted, `\u%04X`, r)
+		default:
+			quoted.WriteRune(r)
+		}
+	}
+
+	return `"` + quoted.String() + `"`
+}

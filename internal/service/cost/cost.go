@@ -1,0 +1,208 @@
+// Package cost estimates what an archive's servers charge, by the analysis in
+// Chen and Lee, "Enabling Data Integrity Protection in Regenerating-Coding-Based
+// Cloud Storage", section VII-B: for space, traffic and requests. It is arithmetic
+// on sizes and prices, and opens nothing.
+package cost
+
+import (
+	"math"
+	"slices"
+
+	"github.com/fmsrfs/fmsrfs/integrity"
+	"github.com/fmsrfs/fmsrfs/internal/base/units"
+	"github.com/fmsrfs/fmsrfs/internal/home/config"
+)
+
+const (
+	daysInMonth     = float64(units.Month / units.Day)
+	requestsInPrice = 1000
+)
+
+// Archive is the sizes that the bills depend on.
+type Archive struct {
+	Regenerating bool // FMSR rather than Reed-Solomon
+	Need         int
+	Segments     int64
+	DataBytes    int64
+	Servers      []Server
+}
+
+// Server is one server's share of an archive.
+type Server struct {
+	StoredBytes int64
+	Prices      *config.Prices // nil when unknown
+}
+
+// Estimate is in the currency of the prices. Its sums leave out the Unpriced
+// servers, so with any of those they are lower bounds.
+type Estimate struct {
+	Complete bool  `json:"complete"`
+	Unpriced []int `json:"unpriced_servers"`
+
+	Storage float64 `json:"monthly_storage"`
+	Checks  float64 `json:"monthly_checks"`
+	Total   float64 `json:"monthly_total"`
+
+	CheckBytes    int64 `json:"monthly_check_bytes"`
+	CheckRequests int64 `json:"monthly_check_requests"`
+
+	RepairBytes            int64 `json:"repair_bytes"`
+	ReedSolomonRepairBytes int64 `json:"reed_solomon_repair_bytes"`
+
+	Servers []ServerEstimate `json:"servers"`
+}
+
+// ServerEstimate is one server's monthly bill, and what all servers together
+// charge for rebuilding it. An amount is nil if a price that it needs is unknown.
+type ServerEstimate struct {
+	Server      int   `json:"server"`
+	StoredBytes int64 `json:"stored_bytes"`
+
+	Storage           *float64 `json:"monthly_storage"`
+	Checks            *float64 `json:"monthly_checks"`
+	Repair            *float64 `json:"repair"`
+	ReedSolomonRepair *float64 `json:"reed_solomon_repair"`
+}
+
+// traffic is an amount of downloading or uploading.
+type traffic struct{ bytes, requests float64 }
+
+func (t traffic) times(factor float64) traffic {
+	return traffic{bytes: t.bytes * factor, requests: t.requests * factor}
+}
+
+// within cuts traffic down to a budget.
+func (t traffic) within(budget traffic) traffic {
+	if budget.bytes <= 0 || budget.requests <= 0 {
+		return traffic{}
+	}
+
+	return t.times(min(1, budget.bytes/t.bytes, budget.requests/t.requests))
+}
+
+func (t traffic) download(p *config.Prices) float64 {
+	return t.bytes/units.GiB*p.Download + t.requests/requestsInPrice*p.Get
+}
+
+func (t traffic) upload(p *config.Prices) float64 {
+	return t.bytes/units.GiB*p.Upload + t.requests/requestsInPrice*p.Put
+}
+
+// Of prices a month in which the archive stays mounted, idle and unchanged.
+func Of(a Archive, check config.Check) Estimate {
+	checks := a.monthlyChecks(check)
+	own, conventional := a.ownRepair(), a.conventionalRepair()
+
+	e := Estimate{
+		CheckBytes:             int64(math.Round(checks.bytes)),
+		CheckRequests:          int64(math.Round(checks.requests)),
+		RepairBytes:            own.bytes(),
+		ReedSolomonRepairBytes: conventional.bytes(),
+	}
+
+	for i, server := range a.Servers {
+		row := ServerEstimate{Server: i + 1, StoredBytes: server.StoredBytes}
+
+		if server.Prices == nil {
+			e.Unpriced = append(e.Unpriced, i+1)
+		} else {
+			row.Storage = new(float64(server.StoredBytes) / units.GiB * server.Prices.Storage)
+			row.Checks = new(checks.times(1 / float64(len(a.Servers))).download(server.Prices))
+			row.Repair, row.ReedSolomonRepair = a.price(own, i), a.price(conventional, i)
+
+			e.Storage += *row.Storage
+			e.Checks += *row.Checks
+		}
+
+		e.Servers = append(e.Servers, row)
+	}
+
+	e.Total, e.Complete = e.Storage+e.Checks, e.Unpriced == nil
+
+	return e
+}
+
+// monthlyChecks is what the idle checker reads from all servers. The sweep comes
+// first, and samples get what is left of their share of the daily budget. The few
+// requests for the catalog are left out.
+func (a Archive) monthlyChecks(check config.Check) traffic {
+	if check.Every == 0 || a.Segments == 0 {
+		return traffic{}
+	}
+
+	var stored float64
+	for _, server := range a.Servers {
+		stored += float64(server.StoredBytes)
+	}
+
+	rounds, segments := float64(units.Day)/float64(check.Every), float64(a.Segments)
+	budget := traffic{float64(check.DailyBytes), float64(check.DailyRequests)}
+
+	// Each round sweeps one segment at least.
+	swept := max(rounds, segments*float64(units.Day)/(config.SweepPace*float64(check.SweepPeriod)))
+	sweep := traffic{stored / segments, float64(len(a.Servers))}.times(swept).within(budget)
+
+	blocks := min(float64(config.RoundRows*len(a.Servers)*a.chunksInShard()), stored/integrity.BlockSize)
+	left := traffic{budget.bytes*config.SampleBudget - sweep.bytes, budget.requests*config.SampleBudget - sweep.requests}
+	samples := traffic{blocks * integrity.BlockSize, blocks}.times(rounds).within(left)
+
+	return traffic{sweep.bytes + samples.bytes, sweep.requests + samples.requests}.times(daysInMonth)
+}
+
+func (a Archive) chunksInShard() int {
+	if a.Regenerating {
+		return len(a.Servers) - a.Need
+	}
+
+	return 1
+}
+
+// repair is a way to rebuild one server: so many helpers each give so much.
+type repair struct {
+	helpers int
+	each    traffic
+}
+
+func (r repair) bytes() int64 {
+	return int64(math.Round(float64(r.helpers) * r.each.bytes))
+}
+
+// ownRepair with FMSR reads one chunk, without parities, from every other server.
+func (a Archive) ownRepair() repair {
+	if !a.Regenerating {
+		return a.conventionalRepair()
+	}
+
+	nativeChunks := a.Need * a.chunksInShard()
+
+	return repair{len(a.Servers) - 1, traffic{float64(a.DataBytes) / float64(nativeChunks), float64(a.Segments)}}
+}
+
+// conventionalRepair reads all of the data, from as many servers as that needs.
+func (a Archive) conventionalRepair() repair {
+	return repair{a.Need, traffic{float64(a.DataBytes) / float64(a.Need), float64(a.Segments)}}
+}
+
+// price gives a repair the cheapest helpers, and uploads at the lost server's
+// prices. It returns nil if too few helpers have prices.
+func (a Archive) price(r repair, lost int) *float64 {
+	var offers []float64
+
+	for i, server := range a.Servers {
+		if i != lost && server.Prices != nil {
+			offers = append(offers, r.each.download(server.Prices))
+		}
+	}
+	if len(offers) < r.helpers {
+		return nil
+	}
+
+	slices.Sort(offers)
+
+	total := traffic{float64(a.Servers[lost].StoredBytes), float64(a.Segments)}.upload(a.Servers[lost].Prices)
+	for _, offer := range offers[:r.helpers] {
+		total += offer
+	}
+
+	return &total
+}

@@ -1,0 +1,115 @@
+package statuspage
+
+import (
+	"net/http"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/collectors"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+
+	"github.com/fmsrfs/fmsrfs/archive"
+)
+
+const metricPrefix = "fmsrfs_"
+
+var serverStates = []string{"ok", "damaged", "blank", "unreachable"}
+
+type metric struct {
+	name  string // a counter's ends in _total
+	help  string
+	value float64
+}
+
+func serveMetrics(w http.ResponseWriter, r *http.Request, status archive.Status) {
+	registry := prometheus.NewRegistry()
+	registry.MustRegister(
+		collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}),
+		prometheus.CollectorFunc(func(out chan<- prometheus.Metric) { collect(out, status) }),
+	)
+
+	promhttp.HandlerFor(registry, promhttp.HandlerOpts{}).ServeHTTP(w, r)
+}
+
+func collect(out chan<- prometheus.Metric, status archive.Status) {
+	for _, m := range archiveMetrics(status) {
+		out <- m.with(nil)
+	}
+
+	for _, server := range status.Servers {
+		number := strconv.Itoa(server.Server)
+
+		for _, m := range serverMetrics(server) {
+			out <- m.with(prometheus.Labels{"server": number})
+		}
+
+		for _, state := range serverStates {
+			m := metric{"server_state", "1 for the state that a server is in, 0 for the others.", oneIf(server.State == state)}
+			out <- m.with(prometheus.Labels{"server": number, "state": state})
+		}
+
+		m := metric{"server_info", "A server's address.", 1}
+		out <- m.with(prometheus.Labels{"server": number, "url": strings.ToValidUTF8(server.URL, "\uFFFD")})
+	}
+}
+
+func archiveMetrics(s archive.Status) []metric {
+	return []metric{
+		{"servers_needed", "Servers that it takes to read everything.", float64(s.Need)},
+		{"servers_can_lose", "Further servers that can be lost now without losing data.", float64(s.CanLose)},
+		{"pending_bytes", "Data that is in the spool and not yet on the servers.", float64(s.PendingBytes)},
+		{"upload_failing", "1 while uploads fail.", oneIf(s.UploadError != "")},
+		{"read_only", "1 if this home cannot write.", oneIf(s.ReadOnly)},
+		{"commit", "Number of the latest commit.", float64(s.Commit)},
+		{"data_bytes", "Size of all segments before coding.", float64(s.DataBytes)},
+		{"stored_bytes", "Size of all shards.", float64(s.StoredBytes)},
+		{"cache_bytes", "Size of the read cache.", float64(s.CacheBytes)},
+		{"segments", "Segments in the archive.", float64(s.Segments)},
+		{"segments_degraded", "Segments with a missing or damaged shard.", float64(s.DegradedSegments)},
+		{"segments_lost", "Segments with data that cannot be recovered.", float64(s.LostSegments)},
+		{"tokens", "Precomputed challenges that are left.", float64(s.Tokens)},
+		{"last_check_timestamp_seconds", "When the latest check ran; 0 if none has.", seconds(s.LastCheck)},
+		{"checker_enabled", "1 if the idle checker is on.", oneIf(s.Checker.Enabled)},
+		{"checker_coverage_ratio", "Share of the archive that the current sweep has read.", s.Checker.Coverage},
+		{"checker_last_sweep_timestamp_seconds", "When the latest sweep ended; 0 if none has.", seconds(s.Checker.LastSweep)},
+		{"checker_today_bytes", "Bytes spent of the checker's daily budget.", float64(s.Checker.BytesToday)},
+		{"checker_today_requests", "Requests spent of the checker's daily budget.", float64(s.Checker.RequestsToday)},
+	}
+}
+
+func serverMetrics(s archive.ServerStatus) []metric {
+	return []metric{
+		{"server_damaged_shards", "Shards that a server lacks or has damaged.", float64(s.DamagedShards)},
+		{"server_stored_bytes", "Size of a server's shards.", float64(s.StoredBytes)},
+		{"server_read_bytes_total", "Bytes downloaded from a server.", float64(s.BytesRead)},
+		{"server_written_bytes_total", "Bytes uploaded to a server.", float64(s.BytesWritten)},
+		{"server_requests_total", "Requests sent to a server.", float64(s.Requests)},
+	}
+}
+
+func (m metric) with(labels prometheus.Labels) prometheus.Metric {
+	kind := prometheus.GaugeValue
+	if strings.HasSuffix(m.name, "_total") {
+		kind = prometheus.CounterValue
+	}
+
+	return prometheus.MustNewConstMetric(prometheus.NewDesc(metricPrefix+m.name, m.help, nil, labels), kind, m.value)
+}
+
+func oneIf(condition bool) float64 {
+	if condition {
+		return 1
+	}
+
+	return 0
+}
+
+func seconds(t time.Time) float64 {
+	if t.IsZero() {
+		return 0
+	}
+
+	return float64(t.Unix())
+}

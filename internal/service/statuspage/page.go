@@ -1,0 +1,56 @@
+package statuspage
+
+import (
+	"bytes"
+	_ "embed"
+	"html/template"
+	"net/http"
+	"slices"
+	"time"
+
+	"github.com/fmsrfs/fmsrfs/archive"
+	"github.com/fmsrfs/fmsrfs/internal/base/units"
+)
+
+const shownRepairs = 8
+
+//go:embed page.html
+var pageSource string
+
+var pageTemplate = template.Must(template.New("page").Funcs(template.FuncMap{
+	"size":    units.FormatSize,
+	"share":   units.FormatShare,
+	"age":     units.FormatAge,
+	"count":   units.Count[int64],
+	"numbers": Numbers,
+}).Parse(pageSource))
+
+// page is what the template shows.
+type page struct {
+	archive.Status
+
+	Now     time.Time
+	Verdict Verdict
+	Chart   chart
+	Repairs []archive.Event // the newest first
+}
+
+func servePage(w http.ResponseWriter, _ *http.Request, status archive.Status) {
+	now := time.Now()
+	p := page{Status: status, Now: now, Verdict: Judge(status), Chart: newChart(status.Events, now)}
+
+	for _, event := range slices.Backward(status.Events) {
+		if event.Kind == "repair" && len(p.Repairs) < shownRepairs {
+			p.Repairs = append(p.Repairs, event)
+		}
+	}
+
+	var html bytes.Buffer
+	if err := pageTemplate.Execute(&html, p); err != nil {
+		http.Error(w, err.Error(), http.StatusInternalServerError)
+		return
+	}
+
+	w.Header().Set("Content-Type", "text/html; charset=utf-8")
+	_, _ = w.Write(bytes.ToValidUTF8(html.Bytes(), []byte("\uFFFD")))
+}
