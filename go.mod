@@ -7,7 +7,6 @@ require (
 	github.com/creack/pty v1.1.24
 	github.com/dgraph-io/badger/v4 v4.9.6
 	github.com/dgraph-io/ristretto/v2 v2.2.0
-	github.com/google/btree v1.1.3
 	github.com/hanwen/go-fuse/v2 v2.12.1
 	github.com/klauspost/compress v1.20.5
 	github.com/klauspost/reedsolomon v1.14.2
@@ -31,6 +30,8 @@ require (
 	golang.org/x/time v0.16.0
 	lukechampine.com/blake3 v1.5.2
 )
+
+require github.com/tidwall/btree v1.8.2
 
 require (
 	github.com/beorn7/perks v1.0.1 // indirect

@@ -10,6 +10,8 @@
 // Paths in the archive are slash-separated and start at its root, with or without
 // a leading slash. Servers are numbered from 1. An Archive is safe for concurrent
 // use, and one process at a time can have a home open.
+//
+// This package is the door only: its calls pass inward, to one package for each job.
 package archive
 
 import (
@@ -17,23 +19,24 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
+	"io/fs"
+	"log/slog"
 	"os"
 	"sync"
 	"time"
 
 	"github.com/sirupsen/logrus"
 
-	"github.com/fmsrfs/fmsrfs/cache"
 	"github.com/fmsrfs/fmsrfs/integrity"
-	"github.com/fmsrfs/fmsrfs/internal/base/sched"
-	"github.com/fmsrfs/fmsrfs/internal/blob"
-	"github.com/fmsrfs/fmsrfs/internal/blobstore"
+	"github.com/fmsrfs/fmsrfs/internal/base/errkind"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
+	"github.com/fmsrfs/fmsrfs/internal/engine/commit"
+	"github.com/fmsrfs/fmsrfs/internal/engine/inject"
+	"github.com/fmsrfs/fmsrfs/internal/home"
 	"github.com/fmsrfs/fmsrfs/internal/home/config"
+	"github.com/fmsrfs/fmsrfs/internal/local"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
 	"github.com/fmsrfs/fmsrfs/internal/servers"
-	"github.com/fmsrfs/fmsrfs/internal/tree"
 )
 
 // Options change how an archive is opened. A zero field leaves the setting of
@@ -41,97 +44,70 @@ import (
 type Options struct {
 	CacheSize, SpoolSize  int64
 	IdleAfter, CheckEvery time.Duration
+
 	// Checker runs the idle-time checker.
 	Checker bool
-	// Logger hears of trouble in the background. Nil discards it.
+
+	// Logger hears of trouble in the background, or else Slog does. Without either it is discarded.
 	Logger logrus.FieldLogger
-
-	faults faultHooks
-}
-
-// faultHooks let tests come between the engine and what is below it.
-type faultHooks struct {
-	wrapStore   servers.Wrapper
-	disk        cache.Disk
-	segmentSize int64
+	Slog   *slog.Logger
 }
 
 // Archive is an open archive.
 type Archive struct {
-	home     home
+	door
+	home     home.Dir
 	lock     *os.File
 	settings config.Config
-	logger   logrus.FieldLogger
 	master   integrity.MasterKey
+	logger   logrus.FieldLogger
 
-	door
-	*local
-	*remote
-	content *blobstore.Store
-	tree    *tree.Tree
-
-	committer *committer
-	uploader  *uploader
-	checker   *checker
-	states    *stateWatcher
-	events    *eventLog
-	totals    totalsCache
-
-	maintenance sched.Turn // admits one check, repair or gc at a time
-	following   sched.Turn // one catch-up
-	completing  sched.Turn // one Sync that completes degraded writes
-
-	publishing sync.Mutex // one publishLosses, or an older view would undo a newer one
+	state  *home.State
+	remote *servers.Remote
+	jobs
 
 	stop       context.CancelFunc
 	background sync.WaitGroup
 	closing    func() error
 }
 
+// Exists reports whether a home holds an archive.
+func Exists(dir string) bool { return home.Dir(dir).HoldsArchive() }
+
 // Open opens the archive of a home, without waiting for any server, and starts
 // to upload what is pending.
-func Open(_ context.Context, dir string, o Options) (a *Archive, err error) {
-	h, err := homeAt(dir)
+func Open(ctx context.Context, dir string, o Options) (*Archive, error) {
+	h, lock, err := lockHome(dir)
 	if err != nil {
 		return nil, err
 	}
-	if !Exists(dir) {
-		return nil, errorOf(ErrNoArchive, "%s holds no archive; create one with `fmsrfs init`, or get one back with `fmsrfs recover`", h)
+
+	a := &Archive{home: h, lock: lock}
+	if err := a.load(ctx, o); err != nil {
+		return nil, errors.Join(err, a.release())
 	}
 
-	a = newArchive(h, o.Logger)
-	if a.lock, err = h.lock(); err != nil {
-		return nil, err
-	}
-
-	if err := a.load(o); err != nil {
-		return nil, errors.Join(withRecoveryHint(err), a.release())
-	}
 	a.start(o)
 	return a, nil
 }
 
-func newArchive(h home, logger logrus.FieldLogger) *Archive {
-	if logger == nil {
-		silent := logrus.New()
-		silent.SetOutput(io.Discard)
-		logger = silent
+func lockHome(dir string) (home.Dir, *os.File, error) {
+	h, err := home.At(dir)
+	if err != nil {
+		return h, nil, err
+	}
+	if !h.HoldsArchive() {
+		return h, nil, errkind.Errorf(ErrNoArchive, "%s holds no archive; create one with `fmsrfs init`, or get one back with `fmsrfs recover`", h)
 	}
 
-	a := &Archive{home: h, logger: logger, maintenance: sched.NewTurn(), following: sched.NewTurn(), completing: sched.NewTurn()}
-	a.door = a.showInside
-	return a
+	lock, err := h.Lock()
+	return h, lock, err
 }
 
-func withRecoveryHint(err error) error {
-	if errors.Is(err, ErrIndexDamaged) {
-		return fmt.Errorf("%w; run `fmsrfs recover` with the same home to rebuild it from the servers, which keeps the spool", err)
-	}
-	return err
-}
+func (a *Archive) load(ctx context.Context, o Options) (err error) {
+	a.door, a.logger = a.showInside, o.logger()
 
-func (a *Archive) load(o Options) (err error) {
-	if a.settings, err = config.Load(a.home.config()); err != nil {
+	if a.settings, err = config.Load(a.home.Config()); err != nil {
 		return err
 	}
 	a.settings.CacheSize = cmp.Or(o.CacheSize, a.settings.CacheSize)
@@ -139,55 +115,46 @@ func (a *Archive) load(o Options) (err error) {
 	a.settings.Check.IdleAfter = cmp.Or(o.IdleAfter, a.settings.Check.IdleAfter)
 	a.settings.Check.Every = cmp.Or(o.CheckEvery, a.settings.Check.Every)
 
-	if a.master, err = readKey(a.home.key()); err != nil {
-		return fmt.Errorf("%w; put your copy of the recovery key at %s, or run `fmsrfs recover` with the passphrase", err, a.home.key())
+	if a.master, err = home.ReadKey(a.home.Key()); errors.Is(err, fs.ErrPermission) {
+		return err
+	} else if err != nil {
+		return fmt.Errorf("%w; put your copy of the recovery key at %s, or run `fmsrfs recover` with the passphrase", err, a.home.Key())
 	}
-	keys := catalog.NewKeys(a.master)
 
-	if a.local, err = openLocal(a.home, keys, a.settings, o.faults, a.logger); err != nil {
+	keys, hooks := catalog.NewKeys(a.master), inject.From(ctx)
+	if a.state, err = a.home.Open(keys, local.SpoolOptions{Disk: hooks.Disk, Limit: a.settings.SpoolSize, SegmentSize: hooks.SegmentSize}); err != nil {
 		return err
 	}
 	if err := a.params().Validate(); err != nil {
-		return fmt.Errorf("%s: %w", a.home.config(), err)
+		return fmt.Errorf("%s: %w", a.home.Config(), err)
 	}
-	if a.remote, err = connect(keys, a.identity.Shape, a.settings.Servers, o.faults.wrapStore); err != nil {
+	if a.remote, err = servers.Connect(keys, a.state.Identity.Shape, a.settings.Servers, hooks.Dial); err != nil {
 		return err
 	}
-	return a.assemble()
+
+	if err := a.assemble(hooks); err != nil {
+		return err
+	}
+	return a.takeUpRole(ctx)
 }
 
 // params returns the coding of new segments.
-func (a *Archive) params() segment.Params { return paramsOf(a.identity.Shape, a.settings) }
+func (a *Archive) params() segment.Params { return servers.Params(a.state.Identity.Shape, a.settings) }
 
-func paramsOf(shape catalog.Shape, settings config.Config) segment.Params {
-	p := segment.DefaultParams(shape.Code, shape.Servers, shape.Need)
-	p.AECCTotal, p.AECCData, p.PermutationBlock = settings.AECCTotal, settings.AECCData, settings.PermutationBlock
-	if settings.Tokens != config.DefaultTokens {
-		p.Tokens = settings.Tokens
-	}
-	return p
-}
-
-func (a *Archive) assemble() (err error) {
-	sealer, err := blob.NewSealer(a.master)
-	if err != nil {
-		return err
+// takeUpRole first rescues what is set aside in the spool, which even a former writer can show.
+func (a *Archive) takeUpRole(ctx context.Context) (err error) {
+	if a.state.Identity.Follows() {
+		a.state.Spool.Refuse(commit.ErrFollower)
+		return nil
 	}
 
-	a.content = blobstore.New(blobstore.Parts{
-		Sealer: sealer, Spool: a.spool, Cache: a.readCache, Cluster: a.cluster, Ledger: a.ledger,
-		Observe: a.observeRead, Refresh: a.refresh,
-	})
-	a.tree = tree.New(a.spool, a.content, a.identity.Gaps)
-	a.events = newEventLog(a.index)
-	a.states = newStateWatcher(a)
-	a.uploader = newUploader(a)
-
-	if a.committer, err = newCommitter(a); err != nil {
-		return err
+	if a.rescued, err = a.rescuer.TakeInAside(context.WithoutCancel(ctx)); err != nil {
+		return fmt.Errorf("%w; `fmsrfs rescue DIR` copies them out", err)
 	}
-	a.checker, err = newChecker(a)
-	return err
+	if a.state.Identity.Superseded {
+		a.state.Spool.Refuse(commit.ErrSuperseded)
+	}
+	return nil
 }
 
 func (a *Archive) start(o Options) {
@@ -199,17 +166,17 @@ func (a *Archive) start(o Options) {
 		a.logger.WithError(err).Warn("could not finish removing deleted files")
 	}
 
-	a.background.Go(func() { a.states.run(ctx) })
-	if a.identity.follows() {
-		a.background.Go(func() { a.follow(ctx) })
+	a.background.Go(func() { a.watcher.Run(ctx) })
+	if a.state.Identity.Follows() {
+		a.background.Go(func() { a.follower.Run(ctx) })
 	} else {
-		a.background.Go(func() { a.uploader.run(ctx) })
-		a.background.Go(func() { a.flushQuietly(ctx) })
+		a.background.Go(func() { a.uploader.Run(ctx) })
+		a.background.Go(func() { a.syncer.FlushWhenIdle(ctx) })
 	}
 
 	if o.Checker && a.settings.Check.Every > 0 {
-		a.checker.enabled.Store(true)
-		a.background.Go(func() { a.checker.run(ctx) })
+		a.scrubber.Enable()
+		a.background.Go(func() { a.scrubber.Run(ctx) })
 	}
 }
 
@@ -221,19 +188,21 @@ func (a *Archive) Close() error { return a.closing() }
 func (a *Archive) shutDown() error {
 	a.stop()
 	a.background.Wait()
-	a.content.Close()
 
 	// The user's command may itself need the home, so that is let go first.
-	defer func() { <-a.states.idle }()
+	defer a.watcher.Wait()
 	return a.release()
 }
 
 func (a *Archive) release() (err error) {
-	if a.remote != nil {
-		err = a.pool.Close()
+	if a.blobs != nil {
+		a.blobs.Close()
 	}
-	if a.local != nil {
-		err = errors.Join(err, a.close())
+	if a.remote != nil {
+		err = a.remote.Pool.Close()
+	}
+	if a.state != nil {
+		err = errors.Join(err, a.state.Close())
 	}
 	if a.lock != nil {
 		err = errors.Join(err, a.lock.Close())
@@ -243,4 +212,13 @@ func (a *Archive) release() (err error) {
 
 // ReadOnly reports whether this home only follows the archive, or has been
 // superseded as its writer.
-func (a *Archive) ReadOnly() bool { return a.spool.Refusal() != nil }
+func (a *Archive) ReadOnly() bool { return a.state.Spool.Refusal() != nil }
+
+// maintain runs a check, a repair or a gc when no other does.
+func (a *Archive) maintain(ctx context.Context, work func() error) error {
+	if err := a.maintenance.Take(ctx); err != nil {
+		return err
+	}
+	defer a.maintenance.Give()
+	return work()
+}

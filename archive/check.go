@@ -3,6 +3,10 @@ package archive
 import (
 	"cmp"
 	"context"
+
+	"github.com/fmsrfs/fmsrfs/internal/engine/check"
+	"github.com/fmsrfs/fmsrfs/internal/engine/commit"
+	"github.com/fmsrfs/fmsrfs/internal/engine/repair"
 )
 
 // CheckOptions say how much to check. The zero value is the default spot check.
@@ -40,6 +44,9 @@ type CheckResult struct {
 	TokensLeft           int64         `json:"tokens_left"`
 	Servers              []ServerCheck `json:"servers"`
 	Repaired             *RepairResult `json:"repaired,omitempty"`
+
+	Losses []Loss   `json:"losses"`
+	Advice []Advice `json:"advice"`
 }
 
 // ServerCheck is what a check found on one server.
@@ -54,54 +61,104 @@ type ServerCheck struct {
 	BytesRead      int64  `json:"bytes_read"`
 }
 
-func (o *CheckOptions) complete(defaultSample float64) error {
-	isShare := func(v float64) bool { return v >= 0 && v <= 1 }
-
-	switch {
-	case !isShare(o.Sample) || !isShare(o.Confidence) || !isShare(o.Damage):
-		return invalid("the sample, the confidence and the damage are shares: give each between 0 and 100%%")
-	case o.CheckBlock < 0:
-		return invalid("the check block's size is negative")
-	case o.Parts < 0 || o.Part > o.Parts || o.Part < min(o.Parts, 1):
-		return invalid("there is no part %d of %d; parts count from 1", o.Part, o.Parts)
-	}
-
-	if o.Damage != 0 && o.Sample == 0 {
-		o.Confidence = cmp.Or(o.Confidence, defaultConfidence)
-	}
-	o.Damage, o.Sample = cmp.Or(o.Damage, defaultDamage), cmp.Or(o.Sample, defaultSample)
-	return nil
-}
-
 // Check verifies a fresh random sample of rows on all servers, that every shard
 // is there, and the copies of the catalog. It fails with ErrDegraded or ErrLost
 // unless all is well. Without Repair it changes nothing on the servers.
-func (a *Archive) Check(ctx context.Context, o CheckOptions) (CheckResult, error) {
-	if err := o.complete(a.settings.Check.Sample); err != nil {
-		return CheckResult{}, err
+func (a *Archive) Check(ctx context.Context, o CheckOptions) (result CheckResult, err error) {
+	options := check.Options(o)
+	if err := options.Complete(a.settings.Check.Sample); err != nil {
+		return result, err
 	}
-	if err := a.spool.Refusal(); err != nil && o.Repair {
-		return CheckResult{}, err
+	if o.Repair && a.ReadOnly() {
+		return result, a.state.Spool.Refusal()
 	}
-	if err := a.maintenance.Take(ctx); err != nil {
-		return CheckResult{}, err
-	}
-	defer a.maintenance.Give()
 
-	a.catchUpOrWarn(ctx)
-	s := newSurvey(a, o)
+	err = a.maintain(ctx, func() error {
+		findings, err := a.checker.Check(ctx, options)
+		if err != nil {
+			return err
+		}
 
-	if err := s.run(ctx); err != nil {
-		return CheckResult{}, err
-	}
-	a.events.add(a.logger, Event{
-		Kind: eventCheck, BytesRead: s.result.BytesRead, Segments: s.result.Segments, Damaged: s.damaged, Servers: s.bad().Numbers(),
+		var (
+			repaired  *RepairResult
+			repairErr error
+		)
+		if o.Repair {
+			repaired, repairErr = a.repairFindings(ctx, findings)
+		}
+
+		conclusion, err := a.checker.Conclude(ctx, findings)
+		if err = cmp.Or(ctx.Err(), a.refusalIfSuperseded(), err); err != nil {
+			return err
+		}
+
+		result = checkResult(options, findings, conclusion, a.remote.Pool.URLs())
+		result.Repaired = repaired
+		if repairErr != nil {
+			a.logger.WithError(repairErr).Warn("the repair is unfinished")
+		}
+		return cmp.Or(conclusion.Err(), repairErr)
 	})
+	return result, err
+}
 
-	var repairErr error
-	if o.Repair {
-		repairErr = s.repair(ctx)
+func (a *Archive) refusalIfSuperseded() error {
+	if a.committer.Superseded() {
+		return commit.ErrSuperseded
 	}
-	result, err := s.conclude(ctx)
-	return result, cmp.Or(repairErr, err)
+	return nil
+}
+
+func (a *Archive) repairFindings(ctx context.Context, f check.Findings) (*RepairResult, error) {
+	if err := a.syncer.MergeForks(ctx); err != nil {
+		return nil, err
+	}
+
+	before, err := a.checker.Conclude(ctx, f)
+	if err != nil || (before.Bad&f.Answered == 0 && before.Evidence.LostSegments == 0) {
+		return nil, err
+	}
+
+	done, err := a.repairer.Repair(ctx, repair.Plan{Complete: f.Answered, Rebuild: f.Answered, Scope: f.Scope})
+	return new(repairResult(done)), err
+}
+
+func checkResult(o check.Options, f check.Findings, c check.Conclusion, urls []string) CheckResult {
+	result := CheckResult{
+		Healthy: c.Err() == nil, BadServers: c.Bad.Numbers(), BytesRead: f.BytesRead,
+		DetectionProbability: f.DetectionProbability, Damage: o.Damage, LostFiles: c.Evidence.LostFiles,
+		Segments: f.Census.Segments, Samples: f.Samples, StoredBytes: f.Census.StoredBytes, TokensLeft: f.TokensLeft,
+		Losses: losses(c.Evidence.Notices), Advice: advice(c.Advice),
+	}
+
+	for i, server := range c.Servers {
+		found := ServerCheck{
+			Server: i + 1, URL: urls[i], State: string(server.State), Reason: server.Reason,
+			MissingShards: c.Missing[i], DamagedShards: c.Altered[i], BytesRead: f.Servers[i].BytesRead,
+		}
+		if c.Evidence.Servers[i].CatalogGaps {
+			found.DamagedCatalog = f.Servers[i].DamagedCatalog
+		}
+		result.Servers = append(result.Servers, found)
+	}
+	return result
+}
+
+// ExportAudit writes a new file with which a third party can run Audit. It stays
+// valid through later uploads and repairs, and holds no cloud credential.
+func (a *Archive) ExportAudit(_ context.Context, file string) error {
+	return check.ExportAudit(a.committer.Gate, file)
+}
+
+// Audit checks an archive with a credential from ExportAudit, and needs no home.
+// It keeps what it must remember in a file beside the credential, named like it
+// with ".state" added.
+func Audit(ctx context.Context, file string, o CheckOptions) (result CheckResult, err error) {
+	options := check.Options(o)
+
+	findings, conclusion, urls, err := check.Audit(ctx, file, &options, Options{}.logger())
+	if err != nil {
+		return result, err
+	}
+	return checkResult(options, findings, conclusion, urls), conclusion.Err()
 }

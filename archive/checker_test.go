@@ -11,7 +11,10 @@ import (
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
 	"github.com/fmsrfs/fmsrfs/internal/base/units"
+	"github.com/fmsrfs/fmsrfs/internal/engine/check"
+	"github.com/fmsrfs/fmsrfs/internal/engine/ledger"
 	"github.com/fmsrfs/fmsrfs/internal/home/config"
+	"github.com/fmsrfs/fmsrfs/internal/local"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
 	"github.com/fmsrfs/fmsrfs/internal/testing/faults"
 	"github.com/fmsrfs/fmsrfs/internal/testing/testenv"
@@ -20,12 +23,12 @@ import (
 // idleAt runs the checker as if this much time had passed without the user.
 func (r *rig) idleAt(later time.Duration) cloudio.Usage {
 	r.t.Helper()
-	return r.traffic(func() { must(r.t, r.checker.step(r.ctx, time.Now().Add(later))) })
+	return r.traffic(func() { must(r.t, r.scrubber.Step(r.ctx, later)) })
 }
 
 func (r *rig) repairs() (count int) {
 	for _, event := range r.status().Events {
-		if event.Kind == eventRepair {
+		if event.Kind == ledger.RepairEvent {
 			count++
 		}
 	}
@@ -57,7 +60,7 @@ func TestTheCheckerWaitsForIdlenessAndYields(t *testing.T) {
 			return errors.Join(err, faults.Hang()(ctx, op, name))
 		}))
 	}
-	wantError(t, r.checker.step(r.ctx, time.Now().Add(time.Hour)), context.Canceled)
+	wantError(t, r.scrubber.Step(r.ctx, time.Hour), context.Canceled)
 }
 
 func TestTheSweepCoversEverythingInItsPeriodOverRestarts(t *testing.T) {
@@ -89,7 +92,7 @@ func TestSamplesFindDamageBehindTheSweep(t *testing.T) {
 	r.storeAll("f", 8, 70*kib)
 	r.idleAt(units.Day)
 
-	swept, err := r.segment(r.checker.current().Cursor)
+	swept, err := r.state.Spool.Segment(r.firstSegment())
 	must(t, err)
 	r.alter([]string{filepath.Join(r.urls[1], swept.ShardName(1))}, invert)
 
@@ -178,7 +181,7 @@ func TestDamageThatPassesIsNotRepaired(t *testing.T) {
 	r.wantBad(CheckOptions{}, ErrDegraded, 1)
 	r.alter(r.objects(1, segment.Dir), invert)
 
-	must(t, r.checker.mend(r.ctx, time.Now()))
+	r.idleAt(time.Hour)
 	if r.repairs() > 0 || r.status().CanLose != 2 {
 		t.Errorf("status: %+v", r.status())
 	}
@@ -218,18 +221,30 @@ func TestTheStateCommandRunsOnceForEachChange(t *testing.T) {
 	}
 }
 
+// firstSegment is where a sweep begins.
+func (r *rig) firstSegment() (first segment.ID) {
+	must(r.t, r.state.Spool.EachSegment(segment.ID{}, func(record segment.Record) error {
+		first = record.ID
+		return local.ErrStop
+	}))
+	return first
+}
+
 func TestTheCheckerFinishesARepairThatTakesSeveralBudgets(t *testing.T) {
 	r := newSmallRig(t)
 	r.storeAll("f", 24, 70*kib)
-	r.configure(func(c *config.Config) { c.Check.DailyBytes = 900 * kib })
+	r.configure(func(c *config.Config) {
+		c.Check.DailyBytes, c.Check.Every, c.Check.SweepPeriod = 900*kib, 300*units.Day, 3000*units.Day
+	})
+	r.idleAt(time.Hour)
 
 	r.wipe(2)
-	must(t, r.enlist(r.ctx, []RepairTarget{{Server: 2}}, segment.ServerSet(0).With(1)))
+	must(t, r.remote.Pool.Servers[1].Here().Enlist(r.ctx))
+	r.status()
 
 	for day := range time.Duration(12) {
-		must(t, r.checker.startDay(time.Now().Add(2*day*units.Day)))
-		if err := r.checker.mend(cloudio.WithMeter(r.ctx, r.checker.meter), time.Now()); !errors.Is(err, errOverBudget) {
-			must(t, err)
+		if r.idleAt(2 * (day + 1) * units.Day); day == 0 && r.status().Servers[1].State == "ok" {
+			t.Fatal("one day's budget was enough")
 		}
 	}
 	if server := r.status().Servers[1]; server.State != "ok" {
@@ -238,7 +253,7 @@ func TestTheCheckerFinishesARepairThatTakesSeveralBudgets(t *testing.T) {
 }
 
 func TestARoundHasTheDefaultConfidence(t *testing.T) {
-	if want := segment.SamplesFor(defaultConfidence, defaultDamage); config.RoundRows != want {
+	if want := segment.SamplesFor(check.DefaultConfidence, check.DefaultDamage); config.RoundRows != want {
 		t.Errorf("a round draws %d rows, want %d", config.RoundRows, want)
 	}
 }
@@ -249,7 +264,7 @@ func TestATightBudgetIsSpentAlikeWithEitherCode(t *testing.T) {
 		r.storeAll("f", 1, 4*mib)
 		r.configure(func(c *config.Config) { c.Check.DailyBytes = 4 * mib })
 
-		return r.traffic(func() { must(t, r.checker.sample(r.ctx, r.pool.All(), new(roundFindings))) }).BytesRead
+		return r.idleAt(time.Hour).BytesRead // the sweep cannot afford the segment, so this is the sample
 	}
 
 	if fmsr, rs := spent("fmsr"), spent("rs"); fmsr == 0 || rs < fmsr*2/3 {

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
+	"github.com/fmsrfs/fmsrfs/internal/engine/commit"
 )
 
 const (
@@ -16,17 +17,10 @@ const (
 // Nothing can be written after it until the archive is reopened.
 func (r *rig) commitAt(clock time.Time) {
 	r.t.Helper()
-	must(r.t, r.committer.inTurn(r.ctx, func() error {
-		head := r.index.Head()
-		commit, err := r.keys.SealCommit(head, catalog.Draft{
-			Writer: r.identity.Writer, Time: clock, Servers: r.pool.URLs(), Batches: []catalog.Batch{{Number: head.Through + 1}},
-		})
-		if err != nil {
-			return err
-		}
-		r.committer.sealed = &commit
-		return r.committer.finish(r.ctx)
-	}))
+
+	committer, err := commit.NewCommitter(r.committer.Gate, func() time.Time { return clock })
+	must(r.t, err)
+	must(r.t, committer.Commit(r.ctx, make([]catalog.Batch, 1), r.state.Spool.Committed()+1, 0))
 }
 
 // newDatedRig has a history of just these commits, dated so many days from start.
@@ -36,10 +30,10 @@ func newDatedRig(t *testing.T, days []int) (r *rig, first uint64, start time.Tim
 		r.commitAt(start.AddDate(0, 0, offset))
 	}
 
-	first = r.index.Head().Number + 1 - uint64(len(days))
+	first = r.state.Index.Head().Number + 1 - uint64(len(days))
 	point, err := r.findPoint(Point{Commit: first})
 	must(t, err)
-	must(t, r.index.Prune(point))
+	must(t, r.state.Index.Prune(point))
 	r.reopen()
 	return r, first, start
 }
@@ -55,7 +49,7 @@ func TestOneCommitFromTheFutureDoesNotStopGC(t *testing.T) {
 		r.remove("dead0")
 		r.sync()
 		if result := r.gc(GCOptions{Keep: keep}); result.DeadSegments != 1 {
-			t.Errorf("gc did %+v; the newest commit is dated %v", result, r.index.Head().Time)
+			t.Errorf("gc did %+v; the newest commit is dated %v", result, r.state.Index.Head().Time)
 		}
 	}
 }

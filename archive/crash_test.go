@@ -13,8 +13,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/fmsrfs/fmsrfs/cache"
 	"github.com/fmsrfs/fmsrfs/cloudio"
+	"github.com/fmsrfs/fmsrfs/internal/local"
 	"github.com/fmsrfs/fmsrfs/internal/testing/faults"
 	"github.com/fmsrfs/fmsrfs/internal/testing/testenv"
 )
@@ -57,16 +57,20 @@ func (s crashingStore) Put(ctx context.Context, name string, data []byte) error 
 	return s.before(func() error { return s.Store.Put(ctx, name, data) })
 }
 
+func (s crashingStore) PutNew(ctx context.Context, name string, data []byte) error {
+	return s.before(func() error { return cloudio.PutNew(ctx, s.Store, name, data) })
+}
+
 func (s crashingStore) Delete(ctx context.Context, name string) error {
 	return s.before(func() error { return s.Store.Delete(ctx, name) })
 }
 
 type crashingDisk struct {
-	cache.Directory
+	local.Directory
 	*crashes
 }
 
-func (d crashingDisk) Open(name string, create bool) (file cache.File, err error) {
+func (d crashingDisk) Open(name string, create bool) (file local.File, err error) {
 	if !create {
 		return d.Directory.Open(name, create)
 	}
@@ -100,7 +104,7 @@ func newCrashes(t *testing.T) *crashes {
 	must(t, err)
 
 	c.r = r
-	r.options.faults = faultHooks{wrapStore: c.wrap, disk: crashingDisk{cache.Directory(filepath.Join(r.dir, "spool")), c}}
+	r.wrap, r.hooks.Disk = c.wrap, crashingDisk{local.Directory(filepath.Join(r.dir, "spool")), c}
 	r.open()
 	return c
 }
@@ -179,7 +183,7 @@ func TestAKillAtEachStepOfARepair(t *testing.T) {
 		if r.status().Servers[1].State == "blank" {
 			r.repair(2)
 		} else {
-			must(t, r.checker.mend(r.ctx, time.Now()))
+			must(t, r.scrubber.Step(r.ctx, time.Hour))
 		}
 		r.whole(want)
 	})
@@ -207,16 +211,19 @@ func TestAKillAtEachStepOfRecover(t *testing.T) {
 	want := r.storeAll("f", 1, 10*kib)
 	r.takeDown(1)
 	want["unsent"] = r.store("unsent", 10*kib)
-	must(t, errors.Join(r.Close(), os.RemoveAll(r.home.index())))
+	must(t, errors.Join(r.Close(), os.RemoveAll(r.home.Index())))
 
 	c.during(func() {
-		_, err := Recover(r.ctx, r.dir, RecoverOptions{faults: r.options.faults})
+		_, err := Recover(dialing(r.ctx, r.hooks, r.wrap), r.dir, RecoverOptions{})
 		must(t, err)
 	}, func() {
-		wantError(t, r.tryOpen(), ErrIndexDamaged)
-		_, err := Recover(r.ctx, r.dir, RecoverOptions{})
-		must(t, err)
-		r.open()
+		// The index opens only once it is whole.
+		if err := r.tryOpen(); err != nil {
+			wantError(t, err, ErrIndexDamaged)
+			_, err = Recover(r.ctx, r.dir, RecoverOptions{})
+			must(t, err)
+			r.open()
+		}
 		r.whole(want)
 	})
 }

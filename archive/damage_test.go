@@ -11,7 +11,8 @@ import (
 	"testing"
 
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
-	"github.com/fmsrfs/fmsrfs/internal/damage"
+	"github.com/fmsrfs/fmsrfs/internal/engine/health"
+	"github.com/fmsrfs/fmsrfs/internal/engine/ledger"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
 	"github.com/fmsrfs/fmsrfs/internal/testing/testenv"
 )
@@ -250,7 +251,7 @@ func TestSpoiltSpoolIsReportedAndHoldsNothingUp(t *testing.T) {
 			r := newRig(t)
 			r.takeDown(1, 2)
 			bad := r.store("bad", 100*kib)
-			_, err := r.spool.Cut()
+			_, err := r.state.Spool.Cut()
 			good := r.store("good", 10*kib)
 			must(t, errors.Join(err, r.Close()))
 
@@ -287,14 +288,14 @@ func (r *rig) uploadSpoilt(name string) []byte {
 	must(r.t, err)
 	r.alter(spooled, flipMiddle)
 	r.open()
-	must(r.t, r.flush(r.ctx))
+	must(r.t, r.uploader.Flush(r.ctx))
 	return data
 }
 
 func TestWhatTheSpoolSpoiltReachesTheCatalogWithoutASync(t *testing.T) {
 	r := newRig(t)
 	r.uploadSpoilt("bad")
-	testenv.Eventually(t, "the spool is empty", func() bool { return r.spool.Pending() == 0 })
+	testenv.Eventually(t, "the spool is empty", func() bool { return r.state.Spool.Pending() == 0 })
 
 	result, err := r.recovered(RecoverOptions{}).Check(r.ctx, CheckOptions{})
 	if !errors.Is(err, ErrLost) || !slices.Equal(result.LostFiles, []string{"bad"}) {
@@ -308,8 +309,8 @@ func TestACheckDoesNotForgetABlobThatWasWrongBeforeItWasCoded(t *testing.T) {
 
 	// With no record of the loss, only a read can find it.
 	r = r.recovered(RecoverOptions{})
-	must(t, r.ledger.Each(func(id segment.ID, _ damage.Mark) error {
-		return r.ledger.Change(id, func(m *damage.Mark) { m.Spoilt = nil })
+	must(t, r.state.Spool.EachSegment(segment.ID{}, func(record segment.Record) error {
+		return r.committer.Ledger.Note(ledger.Finding{Record: record, Edit: func(facts *health.Segment) { facts.Spoilt = nil }})
 	}))
 	_, err := r.read("bad")
 	wantError(t, err, ErrLost)
@@ -328,7 +329,7 @@ func TestARecoveredHomeDoesNotDeduplicateAgainstALoss(t *testing.T) {
 	r.alter(r.allObjects(segment.Dir), invert)
 	r.wantBad(CheckOptions{}, ErrLost, 1, 2, 3, 4)
 	_, err := r.Sync(r.ctx)
-	wantError(t, err, ErrDegraded)
+	wantError(t, err, ErrLost)
 
 	r = r.recovered(RecoverOptions{})
 	must(t, r.tryWrite("f0", want["f0"]))

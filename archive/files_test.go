@@ -66,7 +66,7 @@ func TestADeletedFileThatWasOpenIsRemovedAtTheNextStart(t *testing.T) {
 	}
 }
 
-func TestABacklogOfMetadataLeavesMemoryAndStillCommits(t *testing.T) {
+func TestABacklogOfMetadataCommits(t *testing.T) {
 	const count = 150 // with their attributes, more than the spool keeps in memory
 	r := newRig(t)
 	r.takeDown(1, 2)
@@ -80,12 +80,6 @@ func TestABacklogOfMetadataLeavesMemoryAndStillCommits(t *testing.T) {
 			err = errors.Join(err, r.tree.SetXattr(n.Number, attribute, value, tree.XattrAny))
 		}
 		must(t, err)
-	}
-
-	snapshot, last, err := r.index.WholeSnapshot()
-	must(t, err)
-	if snapshot.Close(); last <= r.index.Head().Through {
-		t.Error("no batch has entered the index")
 	}
 
 	r.reopen()
@@ -161,7 +155,7 @@ func TestSyncWaitsForAFileThatIsBeingClosed(t *testing.T) {
 
 	closed := make(chan error)
 	go func() { closed <- file.Close(r.ctx) }()
-	testenv.Eventually(t, "the close has begun", func() bool { return r.spool.Pending() > 0 })
+	testenv.Eventually(t, "the close has begun", func() bool { return r.state.Spool.Pending() > 0 })
 
 	ended, cancel := context.WithCancel(r.ctx)
 	cancel()

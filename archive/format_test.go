@@ -15,6 +15,7 @@ import (
 	"testing"
 
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
+	"github.com/fmsrfs/fmsrfs/internal/home"
 	"github.com/fmsrfs/fmsrfs/internal/home/config"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
 	"github.com/fmsrfs/fmsrfs/internal/tree"
@@ -99,7 +100,7 @@ func TestReleasedFormatsRecoverAndGoOn(t *testing.T) {
 		// New content is still cut and named as the old was.
 		old, err := r.read("dir/several-blobs")
 		must(t, errors.Join(err, r.tryWrite("again", old)))
-		if r.sync(); r.index.Head().Bytes != 0 {
+		if r.sync(); r.state.Index.Head().Bytes != 0 {
 			t.Error("content that the archive had was stored again")
 		}
 	})
@@ -128,7 +129,7 @@ func TestReleasedHomesOpen(t *testing.T) {
 	eachSample(t, func(t *testing.T, dir string) {
 		r := sampleRig(t, dir)
 		for i, url := range r.urls {
-			must(t, config.SetServerURL(home(r.dir).config(), i+1, url))
+			must(t, config.SetServerURL(home.Dir(r.dir).Config(), i+1, url))
 		}
 
 		r.open()

@@ -13,7 +13,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/fmsrfs/fmsrfs/cache"
+	"github.com/fmsrfs/fmsrfs/internal/home"
+	"github.com/fmsrfs/fmsrfs/internal/local"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
 	"github.com/fmsrfs/fmsrfs/internal/testing/faults"
 )
@@ -53,7 +54,7 @@ func TestHistoryRestoresEveryPointUntilGC(t *testing.T) {
 	must(t, err)
 	r.gc(GCOptions{})
 	_, err = past.Resolve("f0")
-	wantError(t, err, cache.ErrExpired)
+	wantError(t, err, local.ErrExpired)
 
 	if _, err := r.follower().treeAt(r.ctx, secondPoint); err == nil {
 		t.Error("an expired point opens")
@@ -75,7 +76,8 @@ func TestGCRepacksMostlyDeadSegments(t *testing.T) {
 	if !slices.Equal(before, r.allObjects("")) || planned.RepackedSegments != 1 {
 		t.Fatalf("a dry run planned %+v, or changed the servers", planned)
 	}
-	if done := r.gc(GCOptions{maxMarks: 1}); done != planned {
+	r.collector.MaxMarks = 1
+	if done := r.gc(GCOptions{}); done != planned {
 		t.Errorf("did %+v after planning %+v", done, planned)
 	}
 
@@ -91,7 +93,7 @@ func TestGCRemovesLeftoversAndNothingForeign(t *testing.T) {
 	r := newRig(t)
 	want := r.storeAll("f", 1, kib)
 
-	crashed, err := r.cluster.Upload(r.ctx, segment.NewID(), r.params(), r.random(kib))
+	crashed, err := r.remote.Cluster.Upload(r.ctx, segment.NewID(), r.params(), r.random(kib))
 	must(t, err)
 	temporary := filepath.Join(r.urls[0], crashed.ShardName(0)+".1234.tmp")
 	foreign := []string{filepath.Join(r.urls[0], "notes.tmp"), filepath.Join(r.urls[0], segment.Dir, "readme.txt")}
@@ -100,7 +102,7 @@ func TestGCRemovesLeftoversAndNothingForeign(t *testing.T) {
 	}
 
 	r.gc(GCOptions{Keep: time.Hour})
-	if shards := r.allObjects(segment.Dir); len(shards) != 4+1 || !present(foreign[0]) || !present(foreign[1]) {
+	if shards := r.allObjects(segment.Dir); len(shards) != 4+1 || !home.Present(foreign[0]) || !home.Present(foreign[1]) {
 		t.Errorf("left %v", shards)
 	}
 	r.follower().verify(want)
@@ -204,7 +206,7 @@ func TestGCKeepsOldSegmentsWhileTheNewOnesAreDegraded(t *testing.T) {
 	old := r.objects(4, segment.Dir)[0]
 
 	r.faults[3].Before(faults.Only(faults.Put, segment.Dir, faults.Fail(faults.ErrInjected)))
-	if _, err := r.GC(r.ctx, GCOptions{}); !errors.Is(err, ErrDegraded) || !present(old) {
+	if _, err := r.GC(r.ctx, GCOptions{}); !errors.Is(err, ErrDegraded) || !home.Present(old) {
 		t.Errorf("gc said %v, or deleted the old shard", err)
 	}
 
@@ -216,13 +218,13 @@ func TestGCKeepsOldSegmentsWhileTheNewOnesAreDegraded(t *testing.T) {
 
 // spoilingDisk alters the blobs that are written while it is armed.
 type spoilingDisk struct {
-	cache.Directory
+	local.Directory
 	armed *atomic.Bool
 }
 
-type spoilingFile struct{ cache.File }
+type spoilingFile struct{ local.File }
 
-func (d spoilingDisk) Open(name string, create bool) (cache.File, error) {
+func (d spoilingDisk) Open(name string, create bool) (local.File, error) {
 	file, err := d.Directory.Open(name, create)
 	if err == nil && d.armed.Load() && filepath.Ext(name) == ".segment" {
 		file = spoilingFile{file}
@@ -239,8 +241,8 @@ func (f spoilingFile) WriteAt(data []byte, offset int64) (int, error) {
 // aboutToSpoilAMove leaves a blob for gc to move, through a disk that spoils it.
 func aboutToSpoilAMove(t *testing.T) (*rig, spoilingDisk, files) {
 	r := newRig(t)
-	disk := spoilingDisk{cache.Directory(r.home.spool()), new(atomic.Bool)}
-	r.options.faults.disk = disk
+	disk := spoilingDisk{local.Directory(r.home.Spool()), new(atomic.Bool)}
+	r.hooks.Disk = disk
 	r.reopen()
 
 	r.store("dead", 300*kib)

@@ -5,8 +5,8 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/fmsrfs/fmsrfs/cache"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
+	"github.com/fmsrfs/fmsrfs/internal/local"
 	"github.com/fmsrfs/fmsrfs/internal/tree"
 )
 
@@ -28,7 +28,7 @@ type Commit struct {
 
 // History returns the points that can be restored, the oldest first.
 func (a *Archive) History(ctx context.Context) (commits []Commit, err error) {
-	a.catchUpOrWarn(ctx)
+	a.follower.CatchUpOrWarn(ctx)
 
 	err = a.eachPoint(func(p catalog.Point) error {
 		commits = append(commits, Commit{Number: p.Number, Time: p.Time, Changes: p.Changes, Bytes: p.Bytes})
@@ -39,7 +39,7 @@ func (a *Archive) History(ctx context.Context) (commits []Commit, err error) {
 
 // treeAt returns the files as of a point.
 func (a *Archive) treeAt(ctx context.Context, at Point) (*tree.Tree, error) {
-	a.catchUpOrWarn(ctx)
+	a.follower.CatchUpOrWarn(ctx)
 
 	if at == (Point{}) {
 		return a.tree, nil
@@ -52,7 +52,7 @@ func (a *Archive) treeAt(ctx context.Context, at Point) (*tree.Tree, error) {
 }
 
 func (a *Archive) eachPoint(visit func(catalog.Point) error) error {
-	return a.spool.View(func(rows cache.Rows) error { return rows.Points(visit) })
+	return a.state.Spool.View(func(rows local.Rows) error { return rows.Points(visit) })
 }
 
 func (a *Archive) findPoint(at Point) (found catalog.Point, err error) {

@@ -3,7 +3,6 @@ package archive
 import (
 	"context"
 	"errors"
-	"fmt"
 	"io/fs"
 	"path"
 	"syscall"
@@ -38,7 +37,7 @@ func (a *Archive) List(ctx context.Context, name string, o ListOptions, visit fu
 	if err != nil {
 		return err
 	}
-	n, err := resolve(files, name)
+	n, err := files.Find(name)
 	if err != nil {
 		return err
 	}
@@ -48,7 +47,7 @@ func (a *Archive) List(ctx context.Context, name string, o ListOptions, visit fu
 	}
 	return files.EachEntry(n.Number, func(entry catalog.Entry) error {
 		child, err := files.Stat(entry.Inode)
-		if isGone(err) {
+		if tree.IsGone(err) {
 			return nil
 		} else if err = errors.Join(err, ctx.Err()); err != nil {
 			return err
@@ -56,17 +55,6 @@ func (a *Archive) List(ctx context.Context, name string, o ListOptions, visit fu
 		return visit(entryOf(entry.Name, child))
 	})
 }
-
-func resolve(files *tree.Tree, name string) (tree.Node, error) {
-	n, err := files.Resolve(name)
-	if errors.Is(err, fs.ErrNotExist) || errors.Is(err, syscall.ENOTDIR) {
-		err = fmt.Errorf("%q in the archive: %w; paths start at its root, and `fmsrfs ls` shows them", name, err)
-	}
-	return n, err
-}
-
-// isGone reports that a file was removed between two steps of a walk.
-func isGone(err error) bool { return errors.Is(err, syscall.ESTALE) }
 
 func entryOf(name string, n tree.Node) Entry {
 	e := Entry{Name: name, Mode: fileMode(n), Size: n.Size, ModTime: n.Modified, UID: n.UID, GID: n.GID, Links: n.Links, Target: n.Target}

@@ -8,12 +8,10 @@ import (
 	"os"
 	"slices"
 	"strings"
-	"sync/atomic"
 	"syscall"
 	"testing"
 	"time"
 
-	"github.com/fmsrfs/fmsrfs/cache"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
 	"github.com/fmsrfs/fmsrfs/internal/home/config"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
@@ -72,7 +70,7 @@ func TestWithTooFewServersWritesWaitAndResumeUnasked(t *testing.T) {
 	wantError(t, err, context.DeadlineExceeded)
 
 	r.bringBack()
-	testenv.Eventually(t, "the spool empties", func() bool { return r.spool.Pending() == 0 })
+	testenv.Eventually(t, "the spool empties", func() bool { return r.state.Spool.Pending() == 0 })
 	r.follower().verify(want)
 }
 
@@ -152,7 +150,7 @@ func TestAFileLargerThanTheSpoolStreamsThrough(t *testing.T) {
 	r := newRigOn(t, InitOptions{URLs: directories(t, 4)}, Options{SpoolSize: limit})
 
 	r.faults[0].Before(func(context.Context, faults.Op, string) error {
-		if pending := r.spool.Pending(); pending > limit+64*kib {
+		if pending := r.state.Spool.Pending(); pending > limit+64*kib {
 			t.Errorf("%d bytes are in a spool of %d", pending, limit)
 		}
 		return nil
@@ -161,11 +159,12 @@ func TestAFileLargerThanTheSpoolStreamsThrough(t *testing.T) {
 }
 
 func TestAFullSpoolRefusesWritesAndKeepsWhatItHas(t *testing.T) {
+	t.Parallel() // it waits until uploads count as stalled
+
 	r := newRigOn(t, InitOptions{URLs: directories(t, 4)}, Options{SpoolSize: 4 * mib})
 	r.takeDown(1, 2)
 	want := files{"kept": r.store("kept", 2*mib)}
 
-	r.spool.SetStalled(faults.ErrInjected, time.Now().Add(-time.Hour))
 	wantError(t, r.tryWrite("large", r.random(5*mib)), syscall.ENOSPC)
 	r.remove("large")
 
@@ -175,10 +174,11 @@ func TestAFullSpoolRefusesWritesAndKeepsWhatItHas(t *testing.T) {
 }
 
 func TestWritesThatFailAfterCloseFailTheNextSync(t *testing.T) {
+	t.Parallel() // it waits until uploads count as stalled
+
 	r := newRigOn(t, InitOptions{URLs: directories(t, 4)}, Options{SpoolSize: 4 * mib})
 	r.takeDown(1, 2)
 	r.store("mapped", 3*mib)
-	r.spool.SetStalled(faults.ErrInjected, time.Now().Add(-time.Hour))
 
 	// As the kernel writes a mapping back: no Flush follows, and Close's error is dropped.
 	file, err := r.openFile(r.tree, "mapped")
@@ -230,44 +230,23 @@ func TestAHiccupOnlySlowsALargeCopy(t *testing.T) {
 	r.follower().verify(r.storeAll("f", 1, 8*mib))
 }
 
-// unsyncedDisk knows whether the spool has writes that a power cut could take.
-type unsyncedDisk struct {
-	cache.Directory
-	dirty *atomic.Bool
-}
+func TestARepairCountsOnlyOnceItsCommitIsOnTheServers(t *testing.T) {
+	r := newRig(t)
+	r.storeAll("f", 1, kib)
+	must(t, os.Remove(r.objects(4, segment.Dir)[0]))
 
-type unsyncedFile struct {
-	cache.File
-	dirty *atomic.Bool
-}
-
-func (d unsyncedDisk) Open(name string, create bool) (cache.File, error) {
-	file, err := d.Directory.Open(name, create)
-	if create && strings.HasSuffix(name, ".journal") {
-		d.dirty.Store(true)
+	for _, store := range r.faults {
+		store.Before(faults.Only(faults.Put, catalog.LogDir, faults.Fail(faults.ErrInjected)))
 	}
-	return unsyncedFile{file, d.dirty}, err
-}
+	if _, err := r.Repair(r.ctx, RepairOptions{Servers: []RepairTarget{{Server: 4}}}); err == nil {
+		t.Fatal("the repair was committed")
+	}
+	if status := r.status(); status.CanLose == 2 {
+		t.Errorf("status: %+v", status.Servers)
+	}
 
-func (f unsyncedFile) Sync() error {
-	f.dirty.Store(false)
-	return f.File.Sync()
-}
-
-func TestAMendedRecordIsDurableBeforeItsMarkIsCleared(t *testing.T) {
-	r, dirty := newRig(t), new(atomic.Bool)
-	r.options.faults.disk = unsyncedDisk{cache.Directory(r.home.spool()), dirty}
-	r.takeDown(4)
-	r.store("f", kib)
-	_, err := r.Sync(r.ctx)
-	wantError(t, err, ErrDegraded)
 	r.reopen()
-
-	m := &mender{a: r.Archive}
-	must(t, r.eachSegment(segment.ID{}, func(record segment.Record) error { return m.mendSegment(r.ctx, record, record.Missing) }))
-	if dirty.Load() || r.ledger.Summary().Unwritten != 0 {
-		t.Errorf("unsynced: %v, with %+v", dirty.Load(), r.ledger.Summary())
-	}
+	r.sync()
 }
 
 func TestACommitOnTooFewServersReleasesNothing(t *testing.T) {

@@ -9,6 +9,9 @@ import (
 	"github.com/fmsrfs/fmsrfs/internal/tree"
 )
 
+// The small files of a put go in groups of these sizes.
+const groupFiles, groupBytes = 64, 512 * kib
+
 func TestOneFileThatFailsCostsItsGroupNothing(t *testing.T) {
 	r, src := newRig(t), t.TempDir()
 	sizes := []int{0, 1, 3 * kib, groupBytes - 1, tree.MaxPlaced, tree.MaxPlaced + 1}

@@ -20,6 +20,7 @@ import (
 	"github.com/fmsrfs/fmsrfs/cloudio"
 	"github.com/fmsrfs/fmsrfs/cloudio/dir"
 	"github.com/fmsrfs/fmsrfs/integrity"
+	"github.com/fmsrfs/fmsrfs/internal/home"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
 )
 
@@ -181,7 +182,7 @@ func (p plainReader) file(path string) []byte {
 
 func TestTheFormatPageIsEnoughToReadAnArchive(t *testing.T) {
 	eachSample(t, func(t *testing.T, root string) {
-		master, err := readKey(root + "/key")
+		master, err := home.ReadKey(root + "/key")
 		must(t, err)
 		p := plainReader{t, root, master, map[string][]byte{}}
 		p.load()

@@ -1,18 +1,16 @@
 package archive
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
-	"os"
+	"time"
 
-	"github.com/fmsrfs/fmsrfs/cache"
-	"github.com/fmsrfs/fmsrfs/integrity"
-	"github.com/fmsrfs/fmsrfs/internal/base/smallfile"
-	"github.com/fmsrfs/fmsrfs/internal/catalog"
-	"github.com/fmsrfs/fmsrfs/internal/damage"
-	"github.com/fmsrfs/fmsrfs/internal/home/config"
-	"github.com/fmsrfs/fmsrfs/internal/home/keyfile"
+	"github.com/fmsrfs/fmsrfs/internal/engine/check"
+	"github.com/fmsrfs/fmsrfs/internal/engine/evidence"
+	"github.com/fmsrfs/fmsrfs/internal/engine/setup"
+	"github.com/fmsrfs/fmsrfs/internal/home"
 )
 
 // RecoverOptions say where an archive is, and how to open it.
@@ -24,8 +22,13 @@ type RecoverOptions struct {
 	KeyFile, Passphrase string
 	// ReadOnly makes a home that follows the archive, and leaves its writer alone.
 	ReadOnly bool
+	// Force accepts servers that offer less than this home has seen, pending files that
+	// a read-only home cannot add, and a config.toml that cannot be read.
+	Force bool
 
-	faults faultHooks
+	// Confirm, if set, is asked before writing is taken from another home, with the time of
+	// that one's last commit. Nothing is changed if it says no.
+	Confirm func(lastCommit time.Time) bool
 }
 
 // RecoverResult describes the home that Recover built.
@@ -33,224 +36,63 @@ type RecoverResult struct {
 	Commit   uint64         `json:"commit"`
 	Servers  []ServerStatus `json:"servers"`
 	Warnings []string       `json:"warnings"`
+	Advice   []Advice       `json:"advice"`
+
+	// TookOver means that another home was the writer, and is read-only from now on.
+	TookOver       bool      `json:"took_over"`
+	LastCommitTime time.Time `json:"last_commit_time"`
 }
 
 // Recover builds a home from the servers, and makes it the archive's writer: the
 // former one turns read-only. In a home of the same archive it replaces the index,
-// and keeps the settings and the spool. It can be repeated if it is interrupted.
-func Recover(ctx context.Context, dir string, o RecoverOptions) (RecoverResult, error) {
-	h, err := homeAt(dir)
+// and keeps the settings and the pending files. If the log is forked, it follows one
+// side and adds the other's files. It can be repeated if it is interrupted.
+func Recover(ctx context.Context, dir string, o RecoverOptions) (result RecoverResult, err error) {
+	h, err := home.At(dir)
 	if err != nil {
-		return RecoverResult{}, err
-	}
-	if err := h.usable(); err != nil {
-		return RecoverResult{}, err
+		return result, err
 	}
 
-	r := &recovery{home: h, options: o, disk: cache.Directory(h.spool())}
-	if err := r.findServers(ctx); err != nil {
-		return RecoverResult{}, err
-	}
-	defer func() { _ = r.pool.Close() }() // only connections are left to lose
+	err = setup.Recover(ctx, h, setup.RecoverOptions(o), func(found setup.Recovered) (err error) {
+		result = RecoverResult{Warnings: found.Warnings, TookOver: found.TookOver, LastCommitTime: found.LastCommit}
 
-	if err := r.findHead(ctx); err != nil {
-		return RecoverResult{}, err
-	}
-
-	lock, err := h.create()
-	if err != nil {
-		return RecoverResult{}, err
-	}
-	defer lock.Close()
-
-	if err := r.build(ctx); err != nil {
-		return RecoverResult{}, err
-	}
-	return r.result(ctx)
+		a := &Archive{home: h}
+		if err := a.load(ctx, Options{}); err != nil {
+			return errors.Join(err, a.release())
+		}
+		return cmp.Or(errors.Join(a.settle(ctx, &result), a.release()), found.Loss)
+	})
+	return result, err
 }
 
-// recovery is a Recover under way.
-type recovery struct {
-	*remote
-	home     home
-	disk     cache.Disk
-	options  RecoverOptions
-	master   integrity.MasterKey
-	settings config.Config
-	shape    catalog.Shape
-
-	head catalog.Commit
-	// unsent is the home's own last commit, if the servers lack just that one.
-	unsent *catalog.Commit
-	// lost names the catalog objects of which no good copy is left.
-	lost []string
-	// unreadable names a commit after the head that has no good copy.
-	unreadable string
-}
-
-// build changes nothing in the home until the new index is whole.
-func (r *recovery) build(ctx context.Context) (err error) {
-	if err := r.home.makeFolders(); err != nil {
-		return err
+// settle proves the servers to a home that has never seen them, and takes any fork in.
+func (a *Archive) settle(ctx context.Context, result *RecoverResult) error {
+	warn := func(format string, args ...any) {
+		result.Warnings = append(result.Warnings, fmt.Sprintf(format, args...))
 	}
-	if _, err := r.fitSpool(); err != nil {
-		return err
+	result.Commit = a.committer.Sent().Number
+
+	if len(a.rescued.Added) > 0 {
+		warn("the archive has gone on without what this home had not uploaded; %s", a.rescued)
 	}
 
-	building := r.home.newIndex()
-	index, err := cache.CreateIndex(building, cache.NewSpace(string(r.home)))
-	if err != nil {
-		return err
-	}
-	if err := errors.Join(r.fill(ctx, index), index.Close()); err != nil {
-		return errors.Join(err, os.RemoveAll(building))
-	}
-
-	if len(r.lost) > 0 && r.hasWholeIndex() {
-		return errors.Join(fmt.Errorf("nothing was changed, because no server has a good copy of %s, and the index in %s may be the last record of it; "+
-			"run `fmsrfs fsck --full --repair` in the writer's home, or recover into a new home", r.lost[0], r.home), os.RemoveAll(building))
-	}
-
-	keepSpool, err := r.fitSpool()
-	if err != nil {
-		return err
-	}
-
-	// From here to the rename the home has no index, which leads back to Recover.
-	steps := []func() error{
-		func() error { return os.RemoveAll(r.home.index()) },
-		func() error { return keyfile.Write(r.home.key(), r.master) },
-		r.saveConfig,
-		func() error { return r.saveSpool(keepSpool) },
-		func() error { return os.Rename(building, r.home.index()) },
-		func() error { return smallfile.SyncDir(string(r.home)) },
-	}
-	for _, step := range steps {
-		if err := step(); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-// hasWholeIndex reports whether the home's own index opens, and has no gaps.
-func (r *recovery) hasWholeIndex() bool {
-	index, err := cache.OpenIndex(r.home.index(), cache.NewSpace(string(r.home)))
-	if err != nil {
-		return false
-	}
-	defer func() { _ = index.Close() }() // it was only read from
-
-	id, err := identityNote(index).get()
-	return err == nil && id.Version != 0 && !id.Gaps && index.Head().Number != 0
-}
-
-func (r *recovery) fill(ctx context.Context, index *cache.Index) (err error) {
-	if r.lost, err = r.log.Rebuild(ctx, r.head.Head, index); err != nil {
-		return err
-	}
-	ledger, err := damage.Open(index)
-	if err != nil {
-		return err
-	}
-
-	// A writer's gc would take what the lost parts named for garbage.
-	id := identity{Version: homeVersion, Archive: r.keys.ArchiveID(), Shape: r.shape, Gaps: len(r.lost) > 0}
-	if !r.options.ReadOnly && !id.Gaps {
-		if id.Writer, err = r.takeOver(ctx, index, ledger); err != nil {
-			return err
-		}
-	}
-
-	if _, err := r.fitSpool(); err != nil {
-		return err
-	}
-	if r.unsent != nil {
-		if err := index.Apply(*r.unsent); err != nil {
-			return err
-		}
-	}
-
-	snapshot := index.Snapshot()
-	defer snapshot.Close()
-
-	if err := r.restoreMarks(ctx, snapshot.Rows(), ledger); err != nil {
-		return err
-	}
-	if !id.follows() {
-		if err := r.flagCatalogGaps(ctx, id.Writer, ledger); err != nil {
-			return err
-		}
-	}
-	return errors.Join(sentNote(index).set(r.head.Number), identityNote(index).set(id))
-}
-
-// takeOver claims an epoch, and then takes in what the old writer committed
-// before it could see the claim.
-func (r *recovery) takeOver(ctx context.Context, index *cache.Index, ledger *damage.Ledger) (catalog.Writer, error) {
-	for {
-		writer, lacking, err := r.log.Claim(ctx, r.head.Head)
-		if err != nil {
-			return writer, fmt.Errorf("taking over as the writer: %w; --read-only needs no write access", err)
-		}
-		if err := ledger.Flag(lacking, func(f *damage.Flags) { f.Catalog = true }); err != nil {
-			return writer, err
-		}
-
-		newest, _, err := r.log.Newest(ctx)
-		if err != nil {
-			return writer, err
-		}
-		if newest.Position().Compare(r.head.Position()) > 0 {
-			if !newest.Continues(r.head.Head) {
-				return writer, errors.New("another home is taking over at the same time; stop it, and run `fmsrfs recover` again")
-			}
-			if err := r.log.Advance(ctx, r.head.Head, newest.Head, index); err != nil {
-				return writer, err
-			}
-			r.head = newest
-		}
-
-		if r.head.Position().Writer.Epoch < writer.Epoch {
-			return writer, nil
-		}
-	}
-}
-
-func (r *recovery) saveConfig() error {
-	if !Exists(string(r.home)) {
-		return config.Write(r.home.config(), r.settings)
-	}
-
-	old, err := config.Load(r.home.config())
-	for i := 0; err == nil && i < len(old.Servers); i++ {
-		if url := r.settings.Servers[i].URL; url != old.Servers[i].URL {
-			err = config.SetServerURL(r.home.config(), i+1, url)
-		}
-	}
-	return err
-}
-
-func (r *recovery) result(ctx context.Context) (RecoverResult, error) {
-	result := RecoverResult{Commit: r.head.Number}
-
-	conditions, _ := r.pool.Probe(ctx)
-	for i, condition := range conditions {
-		status := ServerStatus{Server: i + 1, URL: r.pool.Servers[i].URL(), State: string(condition.State), Reason: condition.Reason}
-		result.Servers = append(result.Servers, status)
-
-		if !condition.Usable() {
-			result.Warnings = append(result.Warnings, adviceOn(status))
-		}
-	}
-
+	forked, outcome, err := a.syncer.AfterTakeover(ctx)
 	switch {
-	case len(r.lost) > 0:
-		return result, errorOf(ErrLost, "no server has a good copy of %d catalog objects, such as %s; the home is read-only, "+
-			"and files that they describe are missing, outdated or unreadable: `fmsrfs get` the rest into a new archive", len(r.lost), r.lost[0])
-	case r.unreadable != "" && r.unsent == nil:
-		return result, errorOf(ErrLost, "no server has a good copy of %s; the home holds the archive as of commit %d, without later changes",
-			r.unreadable, r.head.Number)
+	case ctx.Err() != nil:
+		return ctx.Err()
+	case err != nil:
+		warn("%v", err)
+	case forked && a.ReadOnly():
+		warn("the log is forked, and this home shows one side; a writer adds the other's files at its next sync")
+	case forked:
+		warn("the log is forked, and this home follows one side; as for the other, %s", outcome)
 	}
-	return result, nil
+
+	verdict, err := a.assessor.Verdict(ctx, evidence.Scope{})
+	if problem := verdict.Err(); err == nil && problem != nil {
+		warn("%v", problem)
+	}
+
+	result.Servers, result.Advice = a.serverStatuses(verdict, check.Census{}), advice(verdict.Advice)
+	return err
 }

@@ -14,6 +14,7 @@ import (
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
+	"github.com/fmsrfs/fmsrfs/internal/home"
 	"github.com/fmsrfs/fmsrfs/internal/testing/faults"
 	"github.com/fmsrfs/fmsrfs/internal/testing/testenv"
 	"github.com/fmsrfs/fmsrfs/internal/tree"
@@ -49,10 +50,10 @@ func TestPassphraseChange(t *testing.T) {
 	r.bringBack()
 	must(t, r.SetPassphrase(r.ctx, "new"))
 
-	home := filepath.Join(t.TempDir(), "home")
-	_, err := Recover(r.ctx, home, RecoverOptions{URLs: r.urls, Passphrase: "old"})
+	dir := filepath.Join(t.TempDir(), "home")
+	_, err := Recover(r.ctx, dir, RecoverOptions{URLs: r.urls, Passphrase: "old"})
 	wantError(t, err, ErrWrongKey)
-	if present(home) {
+	if home.Present(dir) {
 		t.Error("a refused recover made a home")
 	}
 	r.recovered(RecoverOptions{Passphrase: "new"})
@@ -64,12 +65,12 @@ func TestCheckpointsBoundRecovery(t *testing.T) {
 	want := r.storeAll("f", 1, kib)
 
 	for range commits {
-		must(t, r.committer.commit(r.ctx, nil, 0))
+		must(t, r.committer.Commit(r.ctx, nil, r.state.Spool.Committed(), 0))
 	}
 
 	var meter cloudio.Meter
 	home := filepath.Join(t.TempDir(), "home")
-	_, err := Recover(cloudio.WithMeter(r.ctx, &meter), home, RecoverOptions{URLs: r.urls, KeyFile: r.home.key(), ReadOnly: true})
+	_, err := Recover(cloudio.WithMeter(r.ctx, &meter), home, RecoverOptions{URLs: r.urls, KeyFile: r.home.Key(), ReadOnly: true})
 	must(t, err)
 	if requests := meter.Usage().Requests; requests > commits/2 {
 		t.Errorf("recovery took %d requests after %d commits", requests, commits)
@@ -90,7 +91,7 @@ func TestDamagedIndexLeadsToRecoverAndKeepsTheSpool(t *testing.T) {
 	}
 
 	for name, harm := range map[string]func(r *rig){
-		"deleted":          func(r *rig) { must(r.t, os.RemoveAll(r.home.index())) },
+		"deleted":          func(r *rig) { must(r.t, os.RemoveAll(r.home.Index())) },
 		"a bit in a table": func(r *rig) { r.alter(glob(r, "*.sst"), flipMiddle) },
 		"tables inverted":  func(r *rig) { r.alter(glob(r, "*.sst"), invert) },
 		"table ends":       func(r *rig) { r.alter(glob(r, "*.sst"), func(d []byte) { invert(d[len(d)-40:]) }) },
@@ -143,48 +144,40 @@ func TestTheOldWriterTurnsReadOnlyAndKeepsItsSpool(t *testing.T) {
 		t.Errorf("status: %+v", status)
 	}
 
-	must(t, old.Close())
-	if _, err := Recover(old.ctx, old.dir, RecoverOptions{}); err == nil {
-		t.Error("recover dropped changes that were never uploaded")
-	}
-
 	follower := next.follower()
 	follower.verify(shared)
 	follower.verify(want)
 	if names := follower.names(Point{}); slices.Contains(names, "late") {
 		t.Errorf("the old writer's change is in the archive: %v", names)
 	}
+
+	// Taking over again brings the change in.
+	must(t, old.Close())
+	_, err = Recover(old.ctx, old.dir, RecoverOptions{})
+	must(t, err)
+	old.open()
+	old.sync()
+
+	want["late"] = late
+	follower = old.follower()
+	follower.verify(shared)
+	follower.verify(want)
 }
 
-func TestTheOldWriterDoesNotVouchForWritesThatWereNotWhole(t *testing.T) {
-	missing := func(dir string) func(*rig) {
-		return func(r *rig) {
-			r.faults[3].Before(faults.Only(faults.Put, dir, faults.Fail(faults.ErrInjected)))
-			r.store("last", kib)
-		}
+func TestTheOldWriterVouchesForNothing(t *testing.T) {
+	old := newRig(t)
+	old.storeAll("f", 1, kib)
+	old.recovered(RecoverOptions{})
+
+	for range 2 { // the first finds the takeover
+		_, err := old.Sync(old.ctx)
+		wantError(t, err, ErrReadOnly)
 	}
+	_, err := old.Check(old.ctx, CheckOptions{Repair: true})
+	wantError(t, err, ErrReadOnly)
 
-	for name, c := range map[string]struct {
-		write func(*rig)
-		want  error
-	}{
-		"whole":            {func(r *rig) { r.store("last", kib) }, nil},
-		"a shard missing":  {missing("data/"), ErrDegraded},
-		"a commit missing": {missing(catalog.LogDir), ErrDegraded},
-		"spoilt":           {func(r *rig) { r.uploadSpoilt("last") }, ErrLost},
-	} {
-		t.Run(name, func(t *testing.T) {
-			old := newRig(t)
-			c.write(old)
-			must(t, old.flush(old.ctx))
-			old.bringBack()
-			old.recovered(RecoverOptions{})
-
-			for range 2 { // the first finds the takeover
-				_, err := old.Sync(old.ctx)
-				wantError(t, err, c.want)
-			}
-		})
+	if status := old.status(); status.CanLose != 0 || status.Level != "danger" || !status.ReadOnly {
+		t.Errorf("status: %+v", status)
 	}
 }
 
@@ -345,7 +338,7 @@ func TestRecoveryNeedsNoFreshListing(t *testing.T) {
 
 	r.storeAll("first", 1, kib)
 	want := r.recovered(RecoverOptions{}).storeAll("second", 1, kib)
-	r.recovered(RecoverOptions{ReadOnly: true, faults: faultHooks{wrapStore: frozen}}).verifyWithoutFollowing(want)
+	r.recoveredIn(dialing(r.ctx, r.hooks, frozen), RecoverOptions{ReadOnly: true}).verifyWithoutFollowing(want)
 }
 
 // lateListing lists nothing yet.
@@ -366,14 +359,14 @@ func TestALostCommitCostsOnlyItsOwnFiles(t *testing.T) {
 	r := newRig(t)
 	want := r.storeAll("before", 1, kib)
 	r.storeAll("within", 1, kib)
-	lost := r.index.Head().Position().Name()
+	lost := r.state.Index.Head().Position().Name()
 	must(t, r.tryWriteAt("within0", []byte("more"), kib))
 	maps.Copy(want, r.storeAll("after", 1, kib))
 	r.alter(r.allObjects(lost), flipMiddle)
 
 	salvage := *r
 	salvage.dir = filepath.Join(t.TempDir(), "home")
-	_, err := Recover(r.ctx, salvage.dir, RecoverOptions{URLs: r.urls, KeyFile: r.home.key()})
+	_, err := Recover(r.ctx, salvage.dir, RecoverOptions{URLs: r.urls, KeyFile: r.home.Key()})
 	wantError(t, err, ErrLost)
 
 	salvage.open()
@@ -386,7 +379,7 @@ func TestALostCommitCostsOnlyItsOwnFiles(t *testing.T) {
 func TestRecoverKeepsAnIndexThatKnowsMoreThanTheServers(t *testing.T) {
 	r := newRig(t)
 	want := r.storeAll("within", 1, kib)
-	lost := r.index.Head().Position().Name()
+	lost := r.state.Index.Head().Position().Name()
 	maps.Copy(want, r.storeAll("after", 1, kib))
 	r.alter(r.allObjects(lost), flipMiddle)
 	must(t, r.Close())
@@ -409,14 +402,14 @@ func TestAFileThatALostCommitTouchedNeverReadsAsAMixture(t *testing.T) {
 
 	for i, data := range []string{"BBBB", "CCCC"} {
 		r.sync()
-		commits = append(commits, r.index.Head().Position().Name())
+		commits = append(commits, r.state.Index.Head().Position().Name())
 		must(t, r.tryWriteAt("f", []byte(data), int64(4*i)))
 	}
 	r.sync()
 	r.alter(r.allObjects(commits[1]), flipMiddle)
 
 	r.dir = filepath.Join(t.TempDir(), "home")
-	_, err := Recover(r.ctx, r.dir, RecoverOptions{URLs: r.urls, KeyFile: r.home.key()})
+	_, err := Recover(r.ctx, r.dir, RecoverOptions{URLs: r.urls, KeyFile: r.home.Key()})
 	wantError(t, err, ErrLost)
 
 	r.open()
@@ -444,7 +437,7 @@ func TestATakeoverFromStaleServersDoesNotForkTheLog(t *testing.T) {
 		}
 		return faulty
 	}
-	hasty := r.recovered(RecoverOptions{URLs: r.urls[2:], faults: faultHooks{wrapStore: onlyThird}})
+	hasty := r.recoveredIn(dialing(r.ctx, r.hooks, onlyThird), RecoverOptions{URLs: r.urls[2:]})
 
 	if _, err := hasty.GC(r.ctx, GCOptions{}); !errors.Is(err, ErrReadOnly) {
 		t.Errorf("gc said %v", err)
@@ -460,14 +453,14 @@ func TestBlankServersDoNotVoteACommitAway(t *testing.T) {
 
 	hide := func(_ int, store cloudio.Store) cloudio.Store {
 		faulty := faults.Wrap(store)
-		faulty.Before(faults.Only(faults.Get, r.index.Head().Position().Name(), faults.Fail(faults.ErrInjected)))
+		faulty.Before(faults.Only(faults.Get, r.state.Index.Head().Position().Name(), faults.Fail(faults.ErrInjected)))
 		return faulty
 	}
 
 	// A home with settings knows all four servers from the start.
-	must(t, errors.Join(r.Close(), os.RemoveAll(r.home.index()), os.RemoveAll(r.home.spool())))
-	if result, err := Recover(r.ctx, r.dir, RecoverOptions{faults: faultHooks{wrapStore: hide}}); err == nil {
-		t.Errorf("recovered commit %d of %d", result.Commit, r.index.Head().Number)
+	must(t, errors.Join(r.Close(), os.RemoveAll(r.home.Index()), os.RemoveAll(r.home.Spool())))
+	if result, err := Recover(dialing(r.ctx, r.hooks, hide), r.dir, RecoverOptions{}); err == nil {
+		t.Errorf("recovered commit %d of %d", result.Commit, r.state.Index.Head().Number)
 	}
 }
 
@@ -475,12 +468,12 @@ func TestARecoveredHomeCompletesDegradedCommits(t *testing.T) {
 	r := newRigOn(t, InitOptions{URLs: directories(t, 3), Need: 1}, Options{})
 	r.faults[2].Before(faults.Only(faults.Put, catalog.LogDir, faults.Fail(faults.ErrInjected)))
 	want := files{"a": r.store("a", kib)}
-	must(t, r.flush(r.ctx))
+	must(t, r.uploader.Flush(r.ctx))
 
 	r.bringBack()
-	r.pool.Retry()
+	r.remote.Pool.Retry()
 	want["b"] = r.store("b", kib)
-	must(t, errors.Join(r.flush(r.ctx), r.Close()))
+	must(t, errors.Join(r.uploader.Flush(r.ctx), r.Close()))
 
 	r.recovered(RecoverOptions{}).sync()
 	r.wipe(1, 2)

@@ -22,7 +22,7 @@ func (r *rig) move(numbers ...int) error {
 	return err
 }
 
-func TestRepairKeepsAWorkingServerThatItNeeds(t *testing.T) {
+func TestMovingAWorkingServerReadsFromIt(t *testing.T) {
 	for name, c := range map[string]struct {
 		harm  func(r *rig)
 		moved []int
@@ -47,8 +47,11 @@ func TestRepairKeepsAWorkingServerThatItNeeds(t *testing.T) {
 			want := r.storeAll("f", 2, 100*kib)
 			c.harm(r)
 
-			if err := r.move(c.moved...); err == nil || errors.Is(err, ErrLost) {
-				t.Errorf("got %v, want a refusal", err)
+			if err := r.move(c.moved...); errors.Is(err, ErrLost) { // others are about the servers that stayed
+				t.Fatal(err)
+			}
+			for _, number := range c.moved {
+				must(t, os.RemoveAll(r.urls[number-1]))
 			}
 			r.reopen()
 			r.verify(want)

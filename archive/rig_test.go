@@ -14,7 +14,10 @@ import (
 	"testing"
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
+	"github.com/fmsrfs/fmsrfs/internal/engine/inject"
 	"github.com/fmsrfs/fmsrfs/internal/home/config"
+	"github.com/fmsrfs/fmsrfs/internal/servers"
+	"github.com/fmsrfs/fmsrfs/internal/servers/dial"
 	"github.com/fmsrfs/fmsrfs/internal/testing/faults"
 	"github.com/fmsrfs/fmsrfs/internal/testing/testenv"
 	"github.com/fmsrfs/fmsrfs/internal/tree"
@@ -34,7 +37,10 @@ type rig struct {
 	urls    []string
 	faults  []*faults.Store
 	options Options
-	seed    uint64
+	hooks   inject.Hooks
+	// wrap, if set, comes between each server and its fault injector.
+	wrap wrapper
+	seed uint64
 }
 
 func must(t testing.TB, err error) {
@@ -63,7 +69,10 @@ func newRig(t *testing.T) *rig { return newRigOn(t, InitOptions{URLs: directorie
 
 // newSmallRig has small segments, so that a little data makes many.
 func newSmallRig(t *testing.T) *rig {
-	return newRigOn(t, InitOptions{URLs: directories(t, 4)}, Options{faults: faultHooks{segmentSize: 64 * kib}})
+	r := newRig(t)
+	r.hooks.SegmentSize = 64 * kib
+	r.reopen()
+	return r
 }
 
 func newRigOn(t *testing.T, init InitOptions, options Options) *rig {
@@ -81,18 +90,31 @@ func (r *rig) open() {
 	must(r.t, r.tryOpen())
 }
 
+type wrapper func(number int, store cloudio.Store) cloudio.Store
+
+// dialing returns a context under which the engine reaches each numbered server through wrap.
+func dialing(ctx context.Context, hooks inject.Hooks, wrap wrapper) context.Context {
+	hooks.Dial = func(number int, url string, o dial.Options) (*dial.Connection, error) {
+		connection, err := dial.Open(url, o)
+		if err == nil && number > 0 {
+			connection.Store = wrap(number, connection.Store)
+		}
+		return connection, err
+	}
+	return inject.With(ctx, hooks)
+}
+
 func (r *rig) tryOpen() error {
 	r.faults = make([]*faults.Store, len(r.urls))
-	options := r.options
-	options.faults.wrapStore = func(number int, store cloudio.Store) cloudio.Store {
-		if inner := r.options.faults.wrapStore; inner != nil {
-			store = inner(number, store)
+
+	a, err := Open(dialing(r.ctx, r.hooks, func(number int, store cloudio.Store) cloudio.Store {
+		if r.wrap != nil {
+			store = r.wrap(number, store)
 		}
 		r.faults[number-1] = faults.Wrap(store)
 		return r.faults[number-1]
-	}
+	}), r.dir, r.options)
 
-	a, err := Open(r.ctx, r.dir, options)
 	if err == nil {
 		r.Archive = a
 		r.t.Cleanup(func() { _ = a.Close() })
@@ -112,28 +134,30 @@ func (r *rig) configure(edit func(*config.Config)) {
 	r.t.Helper()
 	settings := r.settings
 	settings.Servers = slices.Clone(settings.Servers)
-	for i, url := range r.pool.URLs() {
+	for i, url := range r.remote.Pool.URLs() {
 		settings.Servers[i].URL = url
 	}
 
 	edit(&settings)
-	must(r.t, config.Write(r.home.config(), settings))
+	must(r.t, config.Write(r.home.Config(), settings))
 	r.reopen()
 }
 
 // recovered returns a new home of the same archive, built from some of the URLs.
-func (r *rig) recovered(o RecoverOptions) *rig {
+func (r *rig) recovered(o RecoverOptions) *rig { r.t.Helper(); return r.recoveredIn(r.ctx, o) }
+
+func (r *rig) recoveredIn(ctx context.Context, o RecoverOptions) *rig {
 	r.t.Helper()
 	other := &rig{t: r.t, ctx: r.ctx, dir: filepath.Join(r.t.TempDir(), "home"), urls: r.urls, seed: r.seed + 1<<32}
-	other.options.faults.segmentSize = r.options.faults.segmentSize
+	other.hooks.SegmentSize = r.hooks.SegmentSize
 
 	if o.URLs == nil {
 		o.URLs = r.urls
 	}
 	if o.Passphrase == "" {
-		o.KeyFile = r.home.key()
+		o.KeyFile = r.home.Key()
 	}
-	_, err := Recover(r.ctx, other.dir, o)
+	_, err := Recover(ctx, other.dir, o)
 	must(r.t, err)
 
 	other.open()
@@ -294,9 +318,9 @@ func (r *rig) status() Status {
 
 // traffic returns what work moved to and from the servers.
 func (r *rig) traffic(work func()) cloudio.Usage {
-	before := r.pool.Usage()
+	before := r.remote.Pool.Usage()
 	work()
-	after := r.pool.Usage()
+	after := r.remote.Pool.Usage()
 	return cloudio.Usage{
 		BytesRead: after.BytesRead - before.BytesRead, BytesWritten: after.BytesWritten - before.BytesWritten,
 		Requests: after.Requests - before.Requests,
@@ -343,6 +367,10 @@ func (r *rig) allObjects(prefix string) (paths []string) {
 
 func (r *rig) storedBytes() (total int64) {
 	for _, path := range r.allObjects("") {
+		if strings.Contains(path, servers.ReserveDir) {
+			continue // it has a test of its own
+		}
+
 		info, err := os.Stat(path)
 		must(r.t, err)
 		total += info.Size()

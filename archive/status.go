@@ -2,21 +2,22 @@ package archive
 
 import (
 	"context"
-	"fmt"
-	"strings"
-	"sync"
+	"errors"
 	"time"
 
-	"github.com/fmsrfs/fmsrfs/internal/base/units"
-	"github.com/fmsrfs/fmsrfs/internal/segment"
+	"github.com/fmsrfs/fmsrfs/internal/engine/check"
+	"github.com/fmsrfs/fmsrfs/internal/engine/evidence"
+	"github.com/fmsrfs/fmsrfs/internal/engine/health"
+	"github.com/fmsrfs/fmsrfs/internal/engine/ledger"
 	"github.com/fmsrfs/fmsrfs/internal/servers"
 )
 
-const statusPatience = 3 * time.Second
+const maxLostFiles = 100
 
 // StatusOptions say how fresh a status must be.
 type StatusOptions struct {
-	// Probe asks the servers now, for a few seconds at most.
+	// Probe asks the servers now, and compares those that are unproven with the catalog,
+	// for a few seconds at most.
 	Probe bool
 }
 
@@ -37,6 +38,16 @@ type Status struct {
 	// CanLose is how many more servers can fail now without any loss.
 	CanLose int `json:"can_lose"`
 
+	// Level is "good", "reduced" or "danger". Headline and Margin say why in a few words.
+	Level    string   `json:"level"`
+	Headline string   `json:"headline"`
+	Margin   string   `json:"margin"`
+	Advice   []Advice `json:"advice"`
+
+	// LostFiles are the first hundred files of which some part is known to be unreadable.
+	LostFiles []string `json:"lost_files"`
+	Losses    []Loss   `json:"losses"`
+
 	Segments         int64 `json:"segments"`
 	DataBytes        int64 `json:"data_bytes"`
 	StoredBytes      int64 `json:"stored_bytes"`
@@ -54,7 +65,7 @@ type Status struct {
 type ServerStatus struct {
 	Server int    `json:"server"`
 	URL    string `json:"url"`
-	// State is "ok", "damaged", "blank" or "unreachable".
+	// State is "ok", "unproven", "damaged", "blank" or "unreachable".
 	State         string `json:"state"`
 	Reason        string `json:"reason"`
 	DamagedShards int64  `json:"damaged_shards"`
@@ -62,135 +73,127 @@ type ServerStatus struct {
 	BytesRead     int64  `json:"bytes_read"`
 	BytesWritten  int64  `json:"bytes_written"`
 	Requests      int64  `json:"requests"`
+	// Full means that it has refused a write for lack of room. It can still be read.
+	Full bool `json:"full"`
+}
+
+// Advice is one step back towards health.
+type Advice struct {
+	// Text leads up to the command, as in "to rebuild it, run".
+	Text string `json:"text"`
+	// Command is the arguments of fmsrfs, if any. URL in it stands for a new, empty place.
+	Command string `json:"command"`
+}
+
+// Loss is changes that were lost before they were committed. It is reported until Acknowledge.
+type Loss struct {
+	Time  time.Time `json:"time"`
+	Cause string    `json:"cause"`
+	// Files are those that are known to be missing or outdated. There may be others.
+	Files []string `json:"files"`
+}
+
+// CheckerStatus is how far the idle-time checker is.
+type CheckerStatus struct {
+	Enabled bool `json:"enabled"`
+	// Coverage is the share of the archive that the current sweep has read.
+	Coverage      float64   `json:"coverage"`
+	SweepStarted  time.Time `json:"sweep_started,omitzero"`
+	LastSweep     time.Time `json:"last_sweep,omitzero"`
+	BytesToday    int64     `json:"bytes_today"`
+	RequestsToday int64     `json:"requests_today"`
+}
+
+// Event is a finished check or repair.
+type Event struct {
+	Time time.Time `json:"time"`
+	// Kind is "check" or "repair".
+	Kind         string `json:"kind"`
+	BytesRead    int64  `json:"bytes_read"`
+	BytesWritten int64  `json:"bytes_written"`
+	Segments     int64  `json:"segments"`
+	// Damaged counts the segments in which a check found damage.
+	Damaged int64 `json:"damaged"`
+	// Servers are those that were found bad, or repaired.
+	Servers []int `json:"servers"`
 }
 
 // Status returns the archive's state.
 func (a *Archive) Status(ctx context.Context, o StatusOptions) (Status, error) {
-	shape, summary := a.identity.Shape, a.ledger.Summary()
-
-	var answers []servers.Condition
-	if o.Probe {
-		probing, cancel := context.WithTimeout(ctx, statusPatience)
-		defer cancel()
-		answers, _ = a.pool.Probe(probing)
-		_ = a.catchUp(probing) // the commit shown is then just older
-	}
-
-	s := Status{
-		ID: a.identity.Archive, Code: shape.Code.String(), Need: shape.Need,
-		PendingBytes: a.spool.Pending() + a.tree.Buffered(), Commit: a.sentHead().Number,
-		Servers: a.serverStatuses(), CanLose: shape.Servers - shape.Need,
-		DegradedSegments: summary.Segments, LostSegments: summary.Lost,
-		CacheBytes: a.readCache.Size(), Checker: a.checker.status(),
-	}
-	if err := a.spool.Refusal(); err != nil {
-		s.ReadOnly, s.ReadOnlyReason = true, err.Error()
-	} else if err := a.spool.Stalled(); err != nil && s.PendingBytes > 0 {
-		s.UploadError = err.Error()
-	}
-
-	err := a.totals.fill(a, &s)
-	for i := range s.Servers {
-		server := &s.Servers[i]
-		if o.Probe && !answers[i].Usable() {
-			server.State, server.Reason = string(answers[i].State), answers[i].Reason
-		}
-		if server.State != string(servers.OK) {
-			s.CanLose = max(s.CanLose-1, 0)
-		}
-		server.StoredBytes = s.StoredBytes / int64(shape.Servers)
-	}
+	verdict, err := a.verdict(ctx, o.Probe)
 	if err != nil {
-		return s, err
+		return Status{}, err
+	}
+	census, tokens, err := a.totals.Get()
+	if err != nil {
+		return Status{}, err
 	}
 
-	s.Events, err = a.events.all()
-	for _, event := range s.Events {
-		if event.Kind == eventCheck {
+	id, known := a.state.Identity, verdict.Evidence
+	s := Status{
+		ID: id.Archive, Code: id.Shape.Code.String(), Need: id.Shape.Need,
+		PendingBytes: a.state.Spool.Pending() + a.tree.Buffered(), Commit: a.committer.Sent().Number, UploadError: known.UploadError,
+		Servers: a.serverStatuses(verdict, census), CanLose: verdict.CanLose,
+		Level: string(verdict.Level), Headline: verdict.Headline, Margin: verdict.Margin, Advice: advice(verdict.Advice),
+		LostFiles: known.LostFiles[:min(len(known.LostFiles), maxLostFiles)], Losses: losses(known.Notices),
+		Segments: census.Segments, DataBytes: census.DataBytes, StoredBytes: census.StoredBytes, Tokens: tokens,
+		DegradedSegments: known.DegradedSegments, LostSegments: known.LostSegments,
+		CacheBytes: a.readCache.Size(), Checker: CheckerStatus(a.scrubber.Status()),
+	}
+	if refusal := a.state.Spool.Refusal(); refusal != nil {
+		s.ReadOnly, s.ReadOnlyReason = true, refusal.Error()
+	}
+
+	events, err := a.events.All()
+	for _, event := range events {
+		if s.Events = append(s.Events, Event(event)); event.Kind == ledger.CheckEvent {
 			s.LastCheck = event.Time
 		}
 	}
 	return s, err
 }
 
-// totalsCache spares each Status a scan of all segments.
-type totalsCache struct {
-	mu      sync.Mutex
-	version [2]uint64 // the commit and the event count that these are for
-	census  census
-	tokens  int64
-}
-
-func (c *totalsCache) fill(a *Archive, s *Status) error {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-
-	if version := [2]uint64{a.index.Head().Number, a.events.added.Load()}; version != c.version {
-		c.census, c.tokens = census{}, 0
-
-		err := a.eachSegment(segment.ID{}, func(record segment.Record) error {
-			tokens, err := a.tokens.left(record)
-			c.census.add(record, 1)
-			c.tokens += int64(tokens)
-			return err
-		})
-		if err != nil {
-			return err
+func (a *Archive) verdict(ctx context.Context, probe bool) (health.Verdict, error) {
+	var answers []servers.Condition
+	if probe {
+		var err error
+		if answers, err = a.comparer.Glance(ctx); err != nil && !errors.Is(err, ErrReadOnly) {
+			a.logger.WithError(err).Warn("could not compare the servers with the catalog")
 		}
-		c.version = version
 	}
 
-	s.Segments, s.DataBytes, s.StoredBytes, s.Tokens = c.census.segments, c.census.dataBytes, c.census.storedBytes, c.tokens
-	return nil
+	known, err := a.assessor.Evidence(ctx, evidence.Scope{})
+	for i, answer := range answers {
+		if !answer.Usable() {
+			evidence.SetAnswer(&known.Servers[i], answer)
+		}
+	}
+	return health.Judge(known), err
 }
 
-// serverStatuses joins what the servers answer with the damage that is known.
-func (a *Archive) serverStatuses() []ServerStatus {
-	summary := a.ledger.Summary()
-	statuses := make([]ServerStatus, len(a.pool.Servers))
+func (a *Archive) serverStatuses(verdict health.Verdict, census check.Census) (statuses []ServerStatus) {
+	for i, server := range a.remote.Pool.Servers {
+		judged, usage := verdict.Servers[i], server.Usage()
 
-	for i, server := range a.pool.Servers {
-		condition, usage := server.Condition(), server.Usage()
-
-		switch damaged := (servers.Condition{State: servers.Damaged}); {
-		case condition.State != servers.OK:
-		case summary.Flags[i].Rebuilding:
-			condition, condition.Reason = damaged, "its repair is unfinished"
-		case summary.Shards[i] > 0:
-			condition, condition.Reason = damaged, units.Count(summary.Shards[i], "shard")+" missing or damaged"
-		case summary.Flags[i].Catalog:
-			condition, condition.Reason = damaged, "its copy of the catalog is incomplete"
-		}
-
-		statuses[i] = ServerStatus{
-			Server: i + 1, URL: server.URL(), State: string(condition.State), Reason: condition.Reason,
-			DamagedShards: summary.Shards[i], BytesRead: usage.BytesRead, BytesWritten: usage.BytesWritten, Requests: usage.Requests,
-		}
+		statuses = append(statuses, ServerStatus{
+			Server: i + 1, URL: server.URL(), State: string(judged.State), Reason: judged.Reason, Full: judged.Full,
+			DamagedShards: verdict.Evidence.Servers[i].BadShards, StoredBytes: census.StoredBytes / int64(len(verdict.Servers)),
+			BytesRead: usage.BytesRead, BytesWritten: usage.BytesWritten, Requests: usage.Requests,
+		})
 	}
 	return statuses
 }
 
-func badAmong(statuses []ServerStatus) (bad segment.ServerSet) {
-	for i, status := range statuses {
-		if status.State != string(servers.OK) {
-			bad = bad.With(i)
-		}
+func advice(steps []health.Advice) (public []Advice) {
+	for _, step := range steps {
+		public = append(public, Advice(step))
 	}
-	return bad
+	return public
 }
 
-func degraded(statuses []ServerStatus, bad segment.ServerSet) error {
-	var advice []string
-	for _, server := range bad.Indexes() {
-		advice = append(advice, adviceOn(statuses[server]))
+func losses(notices []health.Notice) (public []Loss) {
+	for _, notice := range notices {
+		public = append(public, Loss(notice))
 	}
-	return fmt.Errorf("%w: %s", ErrDegraded, strings.Join(advice, "; "))
-}
-
-func adviceOn(s ServerStatus) string {
-	next := fmt.Sprintf("run `fmsrfs repair --server %d`", s.Server)
-	if s.State == string(servers.Unreachable) {
-		next = fmt.Sprintf("bring it back, or replace it with `fmsrfs repair --server %d --to URL`", s.Server)
-	}
-	return fmt.Sprintf("server %d is %s (%s): %s", s.Server, s.State, s.Reason, next)
+	return public
 }

@@ -131,7 +131,7 @@ func TestSequentialReadsPrefetch(t *testing.T) {
 
 	_, err := r.readRange("f0", Point{}, 0, 2*mib)
 	must(t, err)
-	testenv.Eventually(t, "more is fetched than was read", func() bool { return r.pool.Usage().BytesRead > 7*mib })
+	testenv.Eventually(t, "more is fetched than was read", func() bool { return r.remote.Pool.Usage().BytesRead > 7*mib })
 }
 
 func TestReadCacheServesAgainAndStaysBounded(t *testing.T) {
@@ -161,7 +161,10 @@ func TestSizesAroundEveryBoundary(t *testing.T) {
 
 	for _, code := range []string{"fmsr", "rs"} {
 		t.Run(code, func(t *testing.T) {
-			r := newRigOn(t, InitOptions{URLs: directories(t, 4), Code: code}, Options{faults: faultHooks{segmentSize: segmentSize}})
+			r := newRigOn(t, InitOptions{URLs: directories(t, 4), Code: code}, Options{})
+			r.hooks.SegmentSize = segmentSize
+			r.reopen()
+
 			want := files{"empty": r.store("empty", 0), "one": r.store("one", 1)}
 
 			row := r.params().RowSize()
@@ -208,7 +211,7 @@ func TestServersLearnNoNameAndNoContent(t *testing.T) {
 	noise := r.store("noise", mib)
 	must(t, r.tree.SetXattr(tree.Root, "user."+name, []byte(text), tree.XattrAny))
 	r.sync()
-	must(t, r.committer.checkpoint(r.ctx))
+	must(t, r.committer.Checkpoint(r.ctx))
 
 	for _, path := range r.allObjects("") {
 		data, err := os.ReadFile(path)

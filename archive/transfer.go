@@ -3,20 +3,29 @@ package archive
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
-	"slices"
-	"strings"
-	"sync"
-	"sync/atomic"
 
-	"github.com/fmsrfs/fmsrfs/cloudio"
-	"github.com/fmsrfs/fmsrfs/internal/base/localfs"
-	"github.com/fmsrfs/fmsrfs/internal/base/progress"
+	"github.com/fmsrfs/fmsrfs/internal/base/errkind"
 	"github.com/fmsrfs/fmsrfs/internal/base/units"
-	"github.com/fmsrfs/fmsrfs/internal/segment"
-	"github.com/fmsrfs/fmsrfs/internal/tree"
+	"github.com/fmsrfs/fmsrfs/internal/engine/rescue"
+	"github.com/fmsrfs/fmsrfs/internal/engine/transfer"
+	"github.com/fmsrfs/fmsrfs/internal/home"
 )
+
+// PutOptions change how Put copies. There are none yet.
+type PutOptions struct{}
+
+// GetOptions change what Get copies.
+type GetOptions struct {
+	// At is the point to copy from.
+	At Point
+}
+
+// RestoreOptions change what Restore copies.
+type RestoreOptions struct {
+	// At is the point to copy from.
+	At Point
+}
 
 // TransferResult is what a Put or Get moved.
 type TransferResult struct {
@@ -37,98 +46,91 @@ type Failure struct {
 	Error string `json:"error"`
 }
 
-// transfer keeps the score of a Put or Get.
-type transfer struct {
-	a      *Archive
-	stage  string
-	before cloudio.Usage
-
-	files, bytes, total atomic.Int64
-	avoided             atomic.Uint32
-
-	mu     sync.Mutex // guards the fields below
-	failed []Failure
-	lost   bool
-}
-
-func newTransfer(a *Archive, stage string) *transfer {
-	return &transfer{a: a, stage: stage, before: a.pool.Usage()}
-}
-
-func (t *transfer) advance(ctx context.Context, bytes int64) {
-	done, total := t.bytes.Add(bytes), t.total.Load()
-	if total > 0 {
-		total = max(total, done)
-	}
-	progress.Report(ctx, progress.Update{Stage: t.stage, Done: done, Total: total, Bytes: true})
-}
-
-func (t *transfer) fail(path string, err error) {
-	if err == nil {
-		return
+// Put makes dest in the archive a copy of the local file or tree src, with its
+// metadata, and then syncs. Names that only dest has are kept. A file appears
+// under its name when it is whole, and what the archive already has is not sent
+// again. Files that cannot be read are listed in the result, and fail the call.
+func (a *Archive) Put(ctx context.Context, src, dest string, _ PutOptions) (TransferResult, error) {
+	if err := a.state.Spool.Refusal(); err != nil {
+		return TransferResult{}, err
 	}
 
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	t.failed = append(t.failed, Failure{Path: path, Error: strings.ReplaceAll(err.Error(), "\n", "; ")})
-	t.lost = t.lost || errors.Is(err, ErrLost)
+	// What a server turns out to have lost is then stored again, and not leaned on.
+	if _, err := a.comparer.Glance(ctx); err != nil {
+		return TransferResult{}, err
+	}
+	return transferResult(a.copier.Put(ctx, src, dest))
 }
 
-func (t *transfer) result() (TransferResult, error) {
-	usage := t.a.pool.Usage()
-	slices.SortFunc(t.failed, func(a, b Failure) int { return strings.Compare(a.Path, b.Path) })
-
-	result := TransferResult{
-		Files: t.files.Load(), Bytes: t.bytes.Load(), Failed: t.failed,
-		BytesRead: usage.BytesRead - t.before.BytesRead, BytesWritten: usage.BytesWritten - t.before.BytesWritten,
-		AvoidedServers: segment.ServerSet(t.avoided.Load()).Numbers(),
+// Get makes the local path dest a copy of the archive's file or tree src, with its
+// metadata. Names that only dest has are kept. It follows no symbolic link below
+// dest, and a file appears under its name when it is whole. Files that cannot be
+// copied are listed in the result, and fail the call.
+func (a *Archive) Get(ctx context.Context, src, dest string, o GetOptions) (TransferResult, error) {
+	files, err := a.treeAt(ctx, o.At)
+	if err != nil {
+		return TransferResult{}, err
 	}
-
-	switch {
-	case t.lost:
-		return result, fmt.Errorf("%w: %s not copied; `fmsrfs fsck --full` shows the damage", ErrLost, units.Count(int64(len(t.failed)), "file"))
-	case len(t.failed) > 0:
-		return result, fmt.Errorf("%s not copied; remove the cause, and run the command again", units.Count(int64(len(t.failed)), "file"))
-	}
-	return result, nil
+	return transferResult(a.copier.Get(ctx, files, src, dest))
 }
 
-// pendingDir finishes a directory after all that is copied into it, which would
-// otherwise change its times, or be kept out by its mode.
-type pendingDir struct {
-	parent *pendingDir
-	users  atomic.Int64
-	finish func()
-}
-
-func (d *pendingDir) enter(finish func()) *pendingDir {
-	child := &pendingDir{parent: d.hold(), finish: finish}
-	return child.hold()
-}
-
-func (d *pendingDir) hold() *pendingDir {
-	if d != nil {
-		d.users.Add(1)
-	}
-	return d
-}
-
-func (d *pendingDir) release() {
-	if d != nil && d.users.Add(-1) == 0 {
-		d.finish()
-		d.parent.release()
-	}
-}
-
-func xattrsOf(files *tree.Tree, n tree.Node) (xattrs []localfs.Xattr, err error) {
-	if n.Xattrs == 0 {
-		return nil, nil
+// Restore makes dest in the archive a copy of what src was at a point, and then
+// syncs. Only metadata moves, however large the files are. Names that only dest
+// has are kept.
+func (a *Archive) Restore(ctx context.Context, src, dest string, o RestoreOptions) (TransferResult, error) {
+	// The present is read as of a commit too, so that dest may lie inside src.
+	if o.At == (Point{}) {
+		if err := errkind.First(a.state.Spool.Refusal, func() error { return a.uploader.Flush(ctx) }); err != nil {
+			return TransferResult{}, err
+		}
+		o.At.Commit = a.state.Index.Head().Number
 	}
 
-	names, err := files.Xattrs(n.Number)
-	for _, name := range names {
-		value, getErr := files.Xattr(n.Number, name)
-		xattrs, err = append(xattrs, localfs.Xattr{Name: name, Value: value}), cmp.Or(err, getErr)
+	past, err := a.treeAt(ctx, o.At)
+	if err != nil {
+		return TransferResult{}, err
 	}
-	return xattrs, err
+	return transferResult(a.copier.Restore(ctx, past, src, dest))
+}
+
+func transferResult(r transfer.Result, err error) (TransferResult, error) {
+	result := TransferResult{Files: r.Files, Bytes: r.Bytes, BytesRead: r.BytesRead, BytesWritten: r.BytesWritten, AvoidedServers: r.AvoidedServers}
+	for _, failure := range r.Failed {
+		result.Failed = append(result.Failed, Failure(failure))
+	}
+	return result, err
+}
+
+// RescueResult is what Rescue copied.
+type RescueResult struct {
+	Files []string `json:"files"`
+	// Incomplete are the files of which the spool has only a part. The rest is damaged, or
+	// was on the servers already.
+	Incomplete []string `json:"incomplete"`
+}
+
+// Rescue copies the files that wait in a home's spool into the local directory dest. It is
+// for a home that cannot be opened: it needs no server, and nothing of the home but the
+// spool and the key. keyFile may name a copy of that. It replaces no file.
+func Rescue(ctx context.Context, dir, dest, keyFile string) (RescueResult, error) {
+	h, err := home.At(dir)
+	if err != nil {
+		return RescueResult{}, err
+	}
+	lock, err := h.Lock()
+	if err != nil {
+		return RescueResult{}, err
+	}
+	defer lock.Close()
+
+	master, err := home.ReadKey(cmp.Or(keyFile, h.Key()))
+	if err != nil {
+		return RescueResult{}, fmt.Errorf("%w; name a copy of the recovery key with --key-file", err)
+	}
+
+	outcome, err := rescue.Export(ctx, h, master, dest)
+	if err == nil && len(outcome.Lost) > 0 {
+		err = errkind.Errorf(ErrLost, "the spool has only a part of %s; after `fmsrfs recover`, the servers may supply the rest", units.Count(len(outcome.Lost), "file"))
+	}
+	return RescueResult{Files: outcome.Added, Incomplete: outcome.Lost}, err
 }

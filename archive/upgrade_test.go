@@ -15,8 +15,9 @@ import (
 
 	"lukechampine.com/blake3"
 
-	"github.com/fmsrfs/fmsrfs/cache"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
+	"github.com/fmsrfs/fmsrfs/internal/home"
+	"github.com/fmsrfs/fmsrfs/internal/local"
 )
 
 // These tests write what a later release might, by the rules of docs/format.md.
@@ -59,10 +60,10 @@ func (r *rig) announceFeatures(numbers ...int) {
 func TestRecoverDoesNotTakeOverFromALaterRelease(t *testing.T) {
 	for name, write := range map[string]func(r *rig, head catalog.Head){
 		"envelope": func(r *rig, head catalog.Head) {
-			r.putEverywhere(r.foreignObject(catalog.Position{Writer: r.identity.Writer, Number: head.Number + 1}.Name()))
+			r.putEverywhere(r.foreignObject(catalog.Position{Writer: r.state.Identity.Writer, Number: head.Number + 1}.Name()))
 		},
 		"commit": func(r *rig, head catalog.Head) {
-			commit, err := r.keys.SealCommit(head, catalog.Draft{Writer: r.identity.Writer, Servers: make([]string, catalog.MaxServers+1)})
+			commit, err := r.remote.Keys.SealCommit(head, catalog.Draft{Writer: r.state.Identity.Writer, Servers: make([]string, catalog.MaxServers+1)})
 			must(r.t, err)
 			r.putEverywhere(commit.Object)
 		},
@@ -73,11 +74,11 @@ func TestRecoverDoesNotTakeOverFromALaterRelease(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			r := newRig(t)
 			r.storeAll("f", 1, kib)
-			must(t, r.committer.checkpoint(r.ctx))
-			write(r, r.index.Head())
+			must(t, r.committer.Checkpoint(r.ctx))
+			write(r, r.state.Index.Head())
 			before := r.allObjects("")
 
-			_, err := Recover(r.ctx, filepath.Join(t.TempDir(), "home"), RecoverOptions{URLs: r.urls, KeyFile: r.home.key()})
+			_, err := Recover(r.ctx, filepath.Join(t.TempDir(), "home"), RecoverOptions{URLs: r.urls, KeyFile: r.home.Key()})
 			if wantUpgrade(t, err); !slices.Equal(before, r.allObjects("")) {
 				t.Error("recover wrote to the servers")
 			}
@@ -87,8 +88,8 @@ func TestRecoverDoesNotTakeOverFromALaterRelease(t *testing.T) {
 
 func TestAHomeKeepsTheLastCommitOfALaterRelease(t *testing.T) {
 	r := newRig(t)
-	next := catalog.Position{Writer: r.identity.Writer, Number: r.index.Head().Number + 1}
-	must(t, errors.Join(r.Close(), cache.SaveCommit(r.disk, r.foreignObject(next.Name()))))
+	next := catalog.Position{Writer: r.state.Identity.Writer, Number: r.state.Index.Head().Number + 1}
+	must(t, errors.Join(r.Close(), local.SaveCommit(r.state.Disk, local.Saved{Object: r.foreignObject(next.Name())})))
 
 	wantUpgrade(t, r.tryOpen())
 	_, err := Recover(r.ctx, r.dir, RecoverOptions{})
@@ -103,7 +104,7 @@ func TestOneDescriptorOfALaterReleaseEndsAllWriting(t *testing.T) {
 
 	spare := directories(t, 1)[0]
 	_, err := r.Repair(r.ctx, RepairOptions{Servers: []RepairTarget{{Server: 1, To: spare}}})
-	if wantUpgrade(t, err); present(filepath.Join(spare, catalog.DescriptorName)) {
+	if wantUpgrade(t, err); home.Present(filepath.Join(spare, catalog.DescriptorName)) {
 		t.Error("repair wrote a descriptor without the features")
 	}
 
@@ -118,7 +119,7 @@ func TestOneDescriptorOfALaterReleaseEndsAllWriting(t *testing.T) {
 func TestABlobInALaterEncodingIsNotLost(t *testing.T) {
 	r := newRig(t)
 	data := r.storeAll("f", 1, kib)["f0"]
-	id, encoding := r.content.Sealer.Name(data), []byte{2}
+	id, encoding := r.blobs.Sealer.Name(data), []byte{2}
 
 	dataKey := r.master.Derive("blob data")
 	hasher := blake3.New(32, dataKey[:])
@@ -128,7 +129,7 @@ func TestABlobInALaterEncodingIsNotLost(t *testing.T) {
 	aead, err := cipher.NewGCMWithRandomNonce(block)
 	must(t, err)
 
-	must(t, r.spool.Update(func(u *cache.Update) error {
+	must(t, r.state.Spool.Update(func(u *local.Update) error {
 		u.AddBlob(id, slices.Concat(encoding, aead.Seal(nil, nil, data, encoding)))
 		return nil
 	}))
@@ -145,7 +146,7 @@ func TestGCRefusesAKindOfRowThatItDoesNotKnow(t *testing.T) {
 	r := newRig(t)
 	r.storeAll("f", 1, kib)
 	r.remove("f0")
-	must(t, r.spool.Update(func(u *cache.Update) error {
+	must(t, r.state.Spool.Update(func(u *local.Update) error {
 		u.Set("t might name a blob", nil)
 		return nil
 	}))

@@ -26,7 +26,7 @@ func (sink) Put(context.Context, string, []byte) error { return nil }
 // sealing, tokens, coding and protection. It reports that as a multiple of one
 // AES-GCM pass over the stored bytes. Every core does the same work in both.
 func BenchmarkWrite(b *testing.B) {
-	master, data := integrity.NewMasterKey(), testenv.Bytes(1, maxSegmentSize)
+	master, data := integrity.NewMasterKey(), testenv.Bytes(1, 32*mib)
 	sealer, err := blob.NewSealer(master)
 	must(b, err)
 	cluster := segment.NewCluster(master.Audit(), []cloudio.Store{sink{}, sink{}, sink{}, sink{}})

@@ -10,6 +10,7 @@ import (
 	"strings"
 	"sync"
 
+	"github.com/fmsrfs/fmsrfs/internal/local"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
 )
 
@@ -47,9 +48,7 @@ type ReadCache struct {
 func NewReadCache(dir string, limit int64, space *Space) *ReadCache {
 	c := &ReadCache{dir: dir, limit: limit, space: space}
 
-	space.mu.Lock()
-	defer space.mu.Unlock()
-	space.shed = func() { c.trim(0) }
+	local.ShedWith(space, func() { c.trim(0) })
 	return c
 }
 
@@ -90,7 +89,7 @@ func (c *ReadCache) Get(w Window, buf []byte) bool {
 // Put keeps a window if there is room.
 func (c *ReadCache) Put(w Window, data []byte) {
 	size := int64(len(data))
-	if size > c.limit || c.space.spare(cacheMargin) < size {
+	if size > c.limit || !local.RoomToCache(c.space, size) {
 		return
 	}
 
@@ -135,3 +134,9 @@ func (c *ReadCache) Size() int64 {
 	defer c.mu.Unlock()
 	return c.files.size
 }
+
+// Space rations the free space of the home's disk, of which the read cache gets the rest.
+type Space = local.Space
+
+// NewSpace watches the disk that holds home.
+func NewSpace(home string) *Space { return local.NewSpace(home) }

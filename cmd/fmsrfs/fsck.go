@@ -45,7 +45,7 @@ It exits 0 if all is well, 3 if redundancy is reduced, and 4 if data is lost.`,
 				return err
 			}
 
-			return show(a, result, err, func() { a.printCheck(result, true) })
+			return show(a, result, err, func() { a.printCheck(result) })
 		}),
 	}
 
@@ -97,7 +97,7 @@ func validateCheck(options archive.CheckOptions) error {
 	}
 }
 
-func (a *app) printCheck(result archive.CheckResult, owner bool) {
+func (a *app) printCheck(result archive.CheckResult) {
 	var (
 		rows     = [][]string{{"SERVER", "STATE", "READ", "MISSING", "DAMAGED", "CATALOG", "URL"}}
 		problems []problem
@@ -128,6 +128,8 @@ func (a *app) printCheck(result archive.CheckResult, owner bool) {
 		return
 	}
 
-	a.printProblems(problems, owner)
+	a.printProblems(problems)
 	a.printLostFiles(result.LostFiles)
+	a.printLosses(result.Losses)
+	a.printAdvice(result.Advice)
 }

@@ -89,8 +89,11 @@ func (a *app) runInit(ctx context.Context, options archive.InitOptions) error {
 
 // adviseOwner says what a new archive's owner must not lose.
 func (a *app) adviseOwner(result archive.InitResult, hasPassphrase bool) {
+	for _, warning := range result.Warnings {
+		a.log.Warn(warning)
+	}
 	if result.SharedDisk {
-		a.log.Warnf("the servers share one disk, and are lost with it; for real use, move them one by one to independent ones with `%s`",
+		a.log.Warnf("the servers share one disk, and are lost with it; for real use, move them to independent ones with `%s`",
 			a.suggest("repair --server N --to URL"))
 	}
 

@@ -1,46 +1,61 @@
 package main
 
-import "fmt"
+import (
+	"slices"
+	"strings"
+	"time"
 
-// problem is a server's state, which is no problem if it is "ok".
+	"github.com/fmsrfs/fmsrfs/archive"
+)
+
+// problem is a server's state, which is no problem if it has no reason.
 type problem struct {
 	server        int
 	state, reason string
 }
 
-// printProblems says what is wrong with each server, and tells an owner what to type.
-func (a *app) printProblems(problems []problem, owner bool) {
-	var inPlace, elsewhere string
+// printProblems says what is wrong with each server.
+func (a *app) printProblems(problems []problem) {
+	problems = slices.DeleteFunc(problems, func(p problem) bool { return p.reason == "" })
+	if len(problems) > 0 {
+		a.out.blank()
+	}
 
 	for _, p := range problems {
 		if p.state == "ok" {
-			continue
-		}
-
-		if inPlace+elsewhere == "" {
-			a.out.blank()
-		}
-
-		if p.reason == "" {
-			a.out.line("Server %d is %s.", p.server, p.state)
+			a.out.line("Server %d can be read, but %s.", p.server, p.reason)
 		} else {
 			a.out.line("Server %d is %s: %s", p.server, p.state, p.reason)
 		}
+	}
+}
 
-		if p.state == "unreachable" {
-			elsewhere += fmt.Sprintf(" --server %d --to URL", p.server)
+// printAdvice says what to type.
+func (a *app) printAdvice(advice []archive.Advice) {
+	for _, step := range advice {
+		text := strings.ToUpper(step.Text[:1]) + step.Text[1:]
+
+		if step.Command == "" {
+			a.out.line("%s.", text)
 		} else {
-			inPlace += fmt.Sprintf(" --server %d", p.server)
+			a.out.line("%s:", text)
+			a.out.line("  %s", a.suggest(step.Command))
 		}
 	}
+}
 
-	if owner && inPlace != "" {
-		a.out.line("To rebuild what is missing or damaged, run:")
-		a.out.line("  %s", a.suggest("repair"+inPlace))
-	}
-	if owner && elsewhere != "" {
-		a.out.line("To replace an unreachable server that will not come back, run:")
-		a.out.line("  %s", a.suggest("repair"+elsewhere))
+func (a *app) printLosses(losses []archive.Loss) {
+	for _, loss := range losses {
+		a.out.blank()
+
+		if len(loss.Files) == 0 {
+			a.out.line("On %s, %s. The files are not known.", loss.Time.Format(time.DateOnly), loss.Cause)
+		} else {
+			a.out.line("On %s, %s. These files, and perhaps others, are missing or outdated:", loss.Time.Format(time.DateOnly), loss.Cause)
+		}
+		for _, path := range loss.Files {
+			a.out.line("  %s", path)
+		}
 	}
 }
 

@@ -1,13 +1,19 @@
 package main
 
 import (
+	"bufio"
 	"context"
 	"errors"
 	"fmt"
+	"os"
+	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
+	"golang.org/x/term"
 
 	"github.com/fmsrfs/fmsrfs/archive"
+	"github.com/fmsrfs/fmsrfs/internal/base/units"
 	"github.com/fmsrfs/fmsrfs/internal/service/daemon"
 )
 
@@ -15,6 +21,7 @@ func (a *app) recoverCommand() *cobra.Command {
 	var (
 		options        archive.RecoverOptions
 		passphraseFile string
+		yes            bool
 	)
 
 	c := &cobra.Command{
@@ -26,7 +33,8 @@ are enough. It takes the recovery key or the passphrase. In a home whose index i
 damaged it needs neither, nor any URL, and keeps what waits in the spool.
 
 The new home becomes the archive's one writer, and the old one turns read-only.
-With --read-only it follows the writer instead.`,
+On a terminal it asks first, if that one has written in the last month. With
+--read-only it follows the writer instead, which suits a restore drill.`,
 		Example: `  fmsrfs recover --key-file ~/key.txt /mnt/usb s3://bucket
   fmsrfs recover --read-only --home ~/follower /mnt/usb s3://bucket`,
 		RunE: a.action(func(ctx context.Context, args []string) (err error) {
@@ -40,12 +48,18 @@ With --read-only it follows the writer instead.`,
 				}
 			}
 
+			if !yes && term.IsTerminal(int(os.Stdin.Fd())) && term.IsTerminal(int(os.Stderr.Fd())) {
+				options.Confirm = func(lastCommit time.Time) bool { return a.confirmTakeover(ctx, lastCommit) }
+			}
+
 			return a.runRecover(ctx, options)
 		}),
 	}
 
 	c.Flags().Var(pathFlag(&options.KeyFile, "FILE"), "key-file", "read the recovery key from this file")
 	c.Flags().BoolVar(&options.ReadOnly, "read-only", false, "follow the archive without taking it over")
+	c.Flags().BoolVarP(&yes, "yes", "y", false, "take over without asking")
+	c.Flags().BoolVar(&options.Force, "force", false, "accept servers that offer less than this home has seen")
 	addPassphraseFlag(c.Flags(), &passphraseFile)
 
 	return c
@@ -71,7 +85,37 @@ func (a *app) runRecover(ctx context.Context, options archive.RecoverOptions) er
 		a.log.Warn(warning)
 	}
 
-	return show(a, result, err, func() { a.printRecovered(result, options.ReadOnly) })
+	if result.TookOver {
+		a.log.Warnf("this home is now the archive's one writer; the former one, whose last commit was %s, is read-only from now on, "+
+			"until `fmsrfs recover` is run there", units.FormatAge(result.LastCommitTime, time.Now()))
+	}
+
+	return show(a, result, err, func() { a.printRecovered(result) })
+}
+
+// confirmTakeover asks unless the writer has been quiet for a month.
+func (a *app) confirmTakeover(ctx context.Context, lastCommit time.Time) bool {
+	const recently = 31 * units.Day
+	if time.Since(lastCommit) > recently {
+		return true
+	}
+
+	a.console.note("Another home writes to this archive; its last commit was %s.", units.FormatAge(lastCommit, time.Now()))
+	a.console.note("Recovering makes that one read-only. For a restore drill, use --read-only instead.")
+	fmt.Fprint(a.console, "Take over as the writer? [y/N] ")
+
+	answers := make(chan string, 1)
+	go func() {
+		line, _ := bufio.NewReader(os.Stdin).ReadString('\n') // no answer is a no
+		answers <- strings.ToLower(strings.TrimSpace(line))
+	}()
+
+	select {
+	case answer := <-answers:
+		return answer == "y" || answer == "yes"
+	case <-ctx.Done():
+		return false
+	}
 }
 
 func (a *app) recoverHome(ctx context.Context, options archive.RecoverOptions) (archive.RecoverResult, error) {
@@ -86,7 +130,7 @@ func (a *app) recoverHome(ctx context.Context, options archive.RecoverOptions) (
 	return daemon.Recover(ctx, client, options)
 }
 
-func (a *app) printRecovered(result archive.RecoverResult, readOnly bool) {
+func (a *app) printRecovered(result archive.RecoverResult) {
 	a.out.line("Recovered the archive at commit %d. `%s` shows its files.", result.Commit, a.suggest("mount DIR"))
 	a.out.blank()
 
@@ -101,5 +145,6 @@ func (a *app) printRecovered(result archive.RecoverResult, readOnly bool) {
 	}
 
 	a.out.table(rows)
-	a.printProblems(problems, !readOnly)
+	a.printProblems(problems)
+	a.printAdvice(result.Advice)
 }

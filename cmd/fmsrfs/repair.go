@@ -19,6 +19,7 @@ import (
 type repairFlags struct {
 	servers []int
 	urls    []string
+	force   bool
 	follows []int // for each URL, the index of the server given last before it
 }
 
@@ -29,8 +30,8 @@ func (a *app) repairCommand() *cobra.Command {
 		Use:   "repair",
 		Short: "Rebuild a server, in place or on a replacement",
 		Long: `Rebuilds what a server lacks or has damaged from the other servers. With --to it
-moves the server to an empty replacement, and updates config.toml. Both flags may
-repeat; a --to belongs to the --server before it.
+moves the server to a new place, and updates config.toml once that is whole. Both
+flags may repeat; a --to belongs to the --server before it.
 
 An interrupted repair goes on where it stopped when it is run again.`,
 		Example: `  fmsrfs repair --server 2
@@ -42,7 +43,7 @@ An interrupted repair goes on where it stopped when it is run again.`,
 				return err
 			}
 
-			result, err := perform(ctx, a, daemon.Repair, archive.RepairOptions{Servers: targets})
+			result, err := perform(ctx, a, daemon.Repair, archive.RepairOptions{Servers: targets, Force: f.force})
 			if !hasResult(err) {
 				return err
 			}
@@ -56,6 +57,7 @@ An interrupted repair goes on where it stopped when it is run again.`,
 
 	c.Flags().Var(parsedFlag{kind: "N", set: f.addServers}, "server", "number of the server to rebuild")
 	c.Flags().Var(parsedFlag{kind: "URL", set: f.addURL}, "to", "where to rebuild it (default: in place)")
+	c.Flags().BoolVar(&f.force, "force", false, "fill a mount point that has no disk, or give up an old place that may hold the only copy of something")
 
 	return c
 }

@@ -96,7 +96,7 @@ data cannot be recovered.`,
 
 	root.AddCommand(
 		a.initCommand(), a.mountCommand(), a.syncCommand(), a.umountCommand(), a.statusCommand(),
-		a.fsckCommand(), a.repairCommand(), a.recoverCommand(),
+		a.fsckCommand(), a.repairCommand(), a.recoverCommand(), a.acknowledgeCommand(), a.rescueCommand(),
 		a.putCommand(), a.getCommand(), a.lsCommand(), a.historyCommand(), a.gcCommand(),
 		a.keyCommand(), a.costCommand(), a.serveCommand(), a.auditCommand(),
 		a.versionCommand(), a.completionCommand(), a.manCommand(),

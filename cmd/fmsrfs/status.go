@@ -11,7 +11,6 @@ import (
 	"github.com/fmsrfs/fmsrfs/archive"
 	"github.com/fmsrfs/fmsrfs/internal/base/units"
 	"github.com/fmsrfs/fmsrfs/internal/service/daemon"
-	"github.com/fmsrfs/fmsrfs/internal/service/statuspage"
 )
 
 func (a *app) statusCommand() *cobra.Command {
@@ -21,8 +20,8 @@ func (a *app) statusCommand() *cobra.Command {
 		Use:   "status",
 		Short: "Show pending data, the servers' states, the last check and space",
 		Long: `Shows what waits to be uploaded, each server's state, the last check and the space
-in use. It asks whether each server answers, but reads no data: "damaged" comes
-from earlier checks and reads. It exits 0 whatever the states are.`,
+in use. It asks each server for the newest commit, and compares one that has been
+away with the catalog. It samples no data, as fsck does. It exits 0 whatever the states are.`,
 		Example: `  fmsrfs status
   fmsrfs status --json | jq .pending_bytes`,
 		Args: takes(0, 0),
@@ -42,8 +41,7 @@ from earlier checks and reads. It exits 0 whatever the states are.`,
 }
 
 func (a *app) printStatus(s daemon.StatusResult) {
-	verdict := statuspage.Judge(s.Status)
-	a.out.line("%s. %s", verdict.Headline, verdict.Margin)
+	a.out.line("%s. %s", s.Headline, s.Margin)
 	a.out.blank()
 
 	a.out.table(statusFacts(s))
@@ -62,7 +60,10 @@ func (a *app) printStatus(s daemon.StatusResult) {
 	}
 
 	a.out.table(rows)
-	a.printProblems(problems, true)
+	a.printProblems(problems)
+	a.printLostFiles(s.LostFiles)
+	a.printLosses(s.Losses)
+	a.printAdvice(s.Advice)
 }
 
 func statusFacts(s daemon.StatusResult) [][]string {

@@ -8,8 +8,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/fmsrfs/fmsrfs/archive"
+	"github.com/fmsrfs/fmsrfs/internal/base/units"
 	"github.com/fmsrfs/fmsrfs/internal/service/daemon"
-	"github.com/fmsrfs/fmsrfs/internal/service/statuspage"
 )
 
 // explainTime lets a sync that has run out of time say why, before we give up on it.
@@ -68,10 +68,4 @@ func (a *app) printSynced(result archive.SyncResult, err error) {
 	}
 }
 
-func serverList(servers []int) string {
-	if len(servers) == 1 {
-		return "server " + statuspage.Numbers(servers)
-	}
-
-	return "servers " + statuspage.Numbers(servers)
-}
+func serverList(servers []int) string { return units.Numbered("server", servers) }

@@ -43,3 +43,6 @@ func (s *Store) Pinned(id blob.ID) bool {
 	_, pinned := s.pins.set[id]
 	return pinned
 }
+
+// Pin remembers a blob as if it had just been added.
+func (s *Store) Pin(id blob.ID) { s.pins.add(id) }

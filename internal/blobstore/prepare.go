@@ -1,9 +1,9 @@
 package blobstore
 
 import (
-	"github.com/fmsrfs/fmsrfs/cache"
 	"github.com/fmsrfs/fmsrfs/internal/blob"
 	"github.com/fmsrfs/fmsrfs/internal/buffer"
+	"github.com/fmsrfs/fmsrfs/internal/local"
 )
 
 // Blob is content that is ready to be added.
@@ -29,7 +29,7 @@ func (s *Store) Prepare(contents ...[]byte) Prepared {
 	}
 
 	stored := make([]bool, len(blobs))
-	_ = s.Spool.View(func(rows cache.Rows) error { // Add meets an error again
+	_ = s.Spool.View(func(rows local.Rows) error { // Add meets an error again
 		for i, b := range blobs {
 			stored[i], _ = s.has(rows, b.ID)
 		}

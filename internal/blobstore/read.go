@@ -6,11 +6,10 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/fmsrfs/fmsrfs/cache"
 	"github.com/fmsrfs/fmsrfs/internal/blob"
 	"github.com/fmsrfs/fmsrfs/internal/buffer"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
-	"github.com/fmsrfs/fmsrfs/internal/damage"
+	"github.com/fmsrfs/fmsrfs/internal/local"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
 )
 
@@ -58,10 +57,10 @@ func (s *Store) load(ctx context.Context, id blob.ID, keep bool) (*buffer.Buffer
 		return content, err
 	}
 
-	s.Refresh(ctx)
+	s.Health.Refresh(ctx)
 	content, at, err := s.loadOnce(ctx, id, keep)
 	if errors.Is(err, segment.ErrLost) && at.Length > 0 {
-		err = errors.Join(err, s.Ledger.Change(at.Segment, func(m *damage.Mark) { m.Lose(at) }))
+		err = errors.Join(err, s.Health.ReadLost(at, false))
 	}
 	return content, err
 }
@@ -106,14 +105,14 @@ func (s *Store) loadOnce(ctx context.Context, id blob.ID, keep bool) (content *b
 	}
 
 	report, err := s.Cluster.ReadVerified(ctx, record, at.Offset, sealed, authentic)
-	s.Observe(ctx, record, report)
+	s.observe(ctx, record, report)
 	if err == nil && !authentic(sealed) {
 		err = fmt.Errorf("blob %s: %w", id, segment.ErrLost)
 	}
 
 	// With no server at fault, the next check would clear a mere loss.
 	if errors.Is(err, segment.ErrLost) && report.Missing|report.Corrupt|report.Unreachable == 0 {
-		err = errors.Join(err, s.Ledger.Change(at.Segment, func(m *damage.Mark) { m.Spoil(at) }))
+		err = errors.Join(err, s.Health.ReadLost(at, true))
 	}
 	if err != nil {
 		return nil, at, err
@@ -122,22 +121,22 @@ func (s *Store) loadOnce(ctx context.Context, id blob.ID, keep bool) (content *b
 }
 
 func (s *Store) locate(id blob.ID) (at catalog.Location, err error) {
-	err = s.Spool.View(func(rows cache.Rows) (err error) {
+	err = s.Spool.View(func(rows local.Rows) (err error) {
 		at, err = rows.Location(id)
 		return err
 	})
-	if errors.Is(err, cache.ErrNoRow) {
+	if errors.Is(err, local.ErrNoRow) {
 		err = fmt.Errorf("%w: blob %s is not in the catalog", segment.ErrLost, id)
 	}
 	return at, err
 }
 
 func (s *Store) record(at catalog.Location) (record segment.Record, err error) {
-	err = s.Spool.View(func(rows cache.Rows) (err error) {
+	err = s.Spool.View(func(rows local.Rows) (err error) {
 		record, err = rows.Segment(at.Segment)
 		return err
 	})
-	if errors.Is(err, cache.ErrNoRow) || (err == nil && at.End() > record.Size) {
+	if errors.Is(err, local.ErrNoRow) || (err == nil && at.End() > record.Size) {
 		err = fmt.Errorf("%w: segment %s is neither intact in the spool nor in the catalog", segment.ErrLost, at.Segment)
 	}
 	return record, err
@@ -145,6 +144,13 @@ func (s *Store) record(at catalog.Location) (record segment.Record, err error) {
 
 func (s *Store) fetch(ctx context.Context, record segment.Record, offset int, buf []byte) error {
 	report, err := s.Cluster.Read(ctx, record, offset, buf)
-	s.Observe(ctx, record, report)
+	s.observe(ctx, record, report)
 	return err
+}
+
+// IsIntact reports whether sealed bytes are a blob.
+func (s *Store) IsIntact(id blob.ID, sealed []byte) bool {
+	content, err := s.open(id, sealed)
+	content.Release()
+	return !errors.Is(err, blob.ErrForged)
 }

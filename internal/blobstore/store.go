@@ -11,7 +11,7 @@ import (
 	"github.com/fmsrfs/fmsrfs/cache"
 	"github.com/fmsrfs/fmsrfs/internal/blob"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
-	"github.com/fmsrfs/fmsrfs/internal/damage"
+	"github.com/fmsrfs/fmsrfs/internal/local"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
 )
 
@@ -23,20 +23,42 @@ const (
 // Parts are what a Store is made of.
 type Parts struct {
 	Sealer  *blob.Sealer
-	Spool   *cache.Spool
+	Spool   *local.Spool
 	Cache   *cache.ReadCache
 	Cluster *segment.Cluster
-	Ledger  *damage.Ledger
+	Health  Health
 
-	// Observe hears what a read found out about the servers.
-	Observe func(context.Context, segment.Record, segment.Report)
+	// WaitForRoom slows a writer of size bytes down to the pace of the uploads. With
+	// ahead above 0 it also waits while more than that is pending.
+	WaitForRoom func(ctx context.Context, size, ahead int64) error
+}
+
+// Health hears what reads find, and says which stored blobs can be trusted.
+type Health interface {
+	// ReadMet hears what a read found out about the servers.
+	ReadMet(context.Context, segment.Record, segment.Report)
+	// ReadLost hears of a blob that no rung of a read recovered. It is spoilt if its
+	// shards are right, and so was wrong before it was coded.
+	ReadLost(at catalog.Location, spoilt bool) error
 	// Refresh renews what is known of the servers and the catalog. A read that
 	// failed calls it before its second try.
-	Refresh func(context.Context)
+	Refresh(context.Context)
+
+	// CanLeanOn reports whether a new file may rely on a segment's blobs.
+	CanLeanOn(segment.ID) bool
+	// Loses reports whether a blob is known to be unreadable.
+	Loses(catalog.Location) bool
 }
 
 // Store holds an archive's blobs. It is safe for concurrent use.
 type Store struct {
+	*shared
+	// avoided, if set, hears of the servers that this Store's reads had to avoid.
+	avoided func(segment.ServerSet)
+}
+
+// shared is what a Store and those from Reporting have in common.
+type shared struct {
 	Parts
 
 	blobs   *cache.Memory[blob.ID]
@@ -52,14 +74,27 @@ type Store struct {
 
 // New returns a Store.
 func New(parts Parts) *Store {
-	s := &Store{
+	s := &shared{
 		Parts:      parts,
 		blobs:      cache.NewMemory[blob.ID](blobMemory),
 		windows:    cache.NewMemory[cache.Window](windowMemory),
 		prefetched: make(chan struct{}, maxPrefetches),
 	}
 	s.ctx, s.stop = context.WithCancel(context.Background())
-	return s
+	return &Store{shared: s}
+}
+
+// Reporting returns the same blobs, through reads that tell avoided of the servers
+// that failed them.
+func (s *Store) Reporting(avoided func(segment.ServerSet)) *Store {
+	return &Store{shared: s.shared, avoided: avoided}
+}
+
+func (s *Store) observe(ctx context.Context, record segment.Record, report segment.Report) {
+	if s.avoided != nil {
+		s.avoided(report.Missing | report.Corrupt | report.Unreachable)
+	}
+	s.Health.ReadMet(ctx, record, report)
 }
 
 // Close ends the prefetches.
@@ -69,7 +104,7 @@ func (s *Store) Close() {
 }
 
 // Add makes sure that the archive has the blob when the update succeeds.
-func (s *Store) Add(u *cache.Update, b Blob) error {
+func (s *Store) Add(u *local.Update, b Blob) error {
 	s.pins.add(b.ID)
 
 	// A blob that was new a moment ago needs no second search of the index. At worst
@@ -89,41 +124,25 @@ func (s *Store) Add(u *cache.Update, b Blob) error {
 
 // Keep is Add for a blob that is known only by name. It fails if gc has taken it,
 // or if it is known to be lost.
-func (s *Store) Keep(u *cache.Update, id blob.ID) error {
+func (s *Store) Keep(u *local.Update, id blob.ID) error {
 	s.pins.add(id)
 
 	at, err := u.Location(id)
-	if errors.Is(err, cache.ErrNoRow) {
-		return cache.ErrExpired
-	} else if err != nil || !s.Ledger.HasLoss(at.Segment) {
-		return err
+	if errors.Is(err, local.ErrNoRow) {
+		return local.ErrExpired
 	}
-
-	mark, err := s.Ledger.Get(at.Segment)
-	if mark.Loses(at) {
+	if err == nil && s.Health.Loses(at) {
 		return fmt.Errorf("blob %s: %w", id, segment.ErrLost)
 	}
 	return err
 }
 
-// has distrusts a whole segment in which anything was lost. Storing such a blob
+// has denies a blob whose segment cannot be leaned on. Storing such a blob
 // again moves it, and so mends every file and every past point that holds it.
-func (s *Store) has(rows cache.Rows, id blob.ID) (bool, error) {
+func (s *Store) has(rows local.Rows, id blob.ID) (bool, error) {
 	at, err := rows.Location(id)
-	if errors.Is(err, cache.ErrNoRow) {
+	if errors.Is(err, local.ErrNoRow) {
 		return false, nil
 	}
-	return err == nil && !s.Ledger.HasLoss(at.Segment), err
-}
-
-// Copy stores a blob again in the open segment. Its row still names the old place.
-func (s *Store) Copy(ctx context.Context, id blob.ID, content []byte) (catalog.Location, error) {
-	scratch := blob.Borrow()
-	defer scratch.Release()
-	sealed := s.Sealer.Seal(scratch.Bytes, id, content)
-
-	if err := s.Spool.WaitForRoom(ctx, int64(len(sealed)), 0); err != nil {
-		return catalog.Location{}, err
-	}
-	return s.Spool.AddCopy(sealed)
+	return err == nil && s.Health.CanLeanOn(at.Segment), err
 }

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 
+	"github.com/fmsrfs/fmsrfs/cloudio"
 	"github.com/fmsrfs/fmsrfs/internal/base/wire"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
 )
@@ -95,6 +96,11 @@ func (l *Log) WriteCheckpoint(ctx context.Context, number uint64, dump Dump) (Ch
 	if err == nil {
 		err = w.writeParts(ctx, dump, false)
 	}
+
+	// No commit names the parts, and on a full server they would be in the way.
+	for part := 0; err != nil && part < w.checkpoint.Parts; part++ {
+		l.each(func(_ int, store cloudio.Store) error { return store.Delete(ctx, w.checkpoint.PartName(part)) })
+	}
 	return w.checkpoint, w.lacking, err
 }
 
@@ -160,4 +166,16 @@ func (l *Log) readPart(ctx context.Context, name string) ([]Version, error) {
 		return nil, unsupported(name, err)
 	}
 	return versions, nil
+}
+
+// LoadCheckpoint visits the rows of a checkpoint, and fails if any part is gone.
+func (l *Log) LoadCheckpoint(ctx context.Context, c Checkpoint, load func([]Version)) error {
+	for part := range c.Parts {
+		versions, err := l.readPart(ctx, c.PartName(part))
+		if err != nil {
+			return err
+		}
+		load(versions)
+	}
+	return nil
 }

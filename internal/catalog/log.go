@@ -27,11 +27,18 @@ type Log struct {
 	need   int
 
 	preferred atomic.Int64 // the server that last gave a good copy
+	// line says, for a name that two commits share, which one is wanted.
+	line *sync.Map // Position -> Hash
 }
 
 // NewLog returns the catalog on these servers, any need of which hold the data.
 func NewLog(keys Keys, stores []cloudio.Store, need int) *Log {
-	return &Log{keys: keys, stores: stores, need: need}
+	return &Log{keys: keys, stores: stores, need: need, line: new(sync.Map)}
+}
+
+// On returns the same catalog, reached through other Stores.
+func (l *Log) On(stores []cloudio.Store) *Log {
+	return &Log{keys: l.keys, stores: stores, need: l.need, line: l.line}
 }
 
 // each calls ask for all servers at once, and returns their errors by server.
@@ -49,17 +56,17 @@ func (l *Log) each(ask func(server int, store cloudio.Store) error) []error {
 // Put stores an object on every server that takes it, and returns those that did
 // not. It fails unless one more than the needed number have it.
 func (l *Log) Put(ctx context.Context, o Object) (segment.ServerSet, error) {
-	return l.put(ctx, o, l.need+1)
+	errs := l.each(func(_ int, store cloudio.Store) error { return store.Put(ctx, o.Name, o.Data) })
+	return failed(errs), Quorum(l.need+1, errs)
 }
 
-func (l *Log) put(ctx context.Context, o Object, quorum int) (lacking segment.ServerSet, err error) {
-	errs := l.each(func(_ int, store cloudio.Store) error { return store.Put(ctx, o.Name, o.Data) })
+func failed(errs []error) (set segment.ServerSet) {
 	for server, err := range errs {
 		if err != nil {
-			lacking = lacking.With(server)
+			set = set.With(server)
 		}
 	}
-	return lacking, Quorum(quorum, errs)
+	return set
 }
 
 // Quorum fails, in one line with every cause, unless enough of the servers'
@@ -110,6 +117,11 @@ func (l *Log) Copy(ctx context.Context, server int, name string) (Object, error)
 // number of servers answered, ErrCorrupt if more of them hold a bad copy than
 // may be lying, and otherwise ErrMissing.
 func (l *Log) Get(ctx context.Context, name string) (Object, error) {
+	return l.getThat(ctx, name, func(Object) bool { return true })
+}
+
+// getThat is Get, to which a copy that is not wanted counts as missing.
+func (l *Log) getThat(ctx context.Context, name string, wanted func(Object) bool) (Object, error) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 
@@ -129,6 +141,9 @@ func (l *Log) Get(ctx context.Context, name string) (Object, error) {
 			asked++
 			go func() {
 				o, err := l.Copy(ctx, server, name)
+				if err == nil && !wanted(o) {
+					err = fmt.Errorf("server %d: %w: it has another object of that name", server+1, cloudio.ErrMissing)
+				}
 				answers <- answer{server, o, err}
 			}()
 		}
@@ -163,8 +178,8 @@ func (l *Log) verdict(errs []error) error {
 	}
 }
 
-// isBad reports whether a server answered, and has no good copy.
-func isBad(err error) bool {
+// IsBad reports whether a server answered, and has no good copy.
+func IsBad(err error) bool {
 	return errors.Is(err, cloudio.ErrMissing) || errors.Is(err, cloudio.ErrCorrupt)
 }
 

@@ -17,7 +17,9 @@ var ErrNoCommit = errors.New("the servers hold no valid commit")
 
 // Commit reads the commit at a position.
 func (l *Log) Commit(ctx context.Context, at Position) (Commit, error) {
-	o, err := l.Get(ctx, at.Name())
+	hash, contested := l.line.Load(at)
+
+	o, err := l.getThat(ctx, at.Name(), func(o Object) bool { return !contested || o.Hash() == hash })
 	if err != nil {
 		return Commit{}, err
 	}
@@ -67,6 +69,9 @@ func (l *Log) listed(ctx context.Context) ([]Position, error) {
 			_, ok := ParseCommitName(name)
 			return ok
 		})
+		if at, postErr := l.signpost(ctx, server); postErr == nil {
+			names[server] = append(names[server], at.Name())
+		}
 		return err
 	})
 	if count(errs, nil) < l.need {
@@ -90,7 +95,7 @@ func (l *Log) inLaterEpoch(ctx context.Context, head Head) (found *Commit, damag
 
 	var candidates []Position
 	for _, o := range slices.Backward(claims) {
-		claim, err := l.openClaim(o)
+		claim, err := l.openPosition(o)
 		if err != nil {
 			return nil, "", err
 		}
@@ -112,24 +117,4 @@ func (l *Log) firstValid(ctx context.Context, candidates []Position) (found *Com
 		}
 	}
 	return nil, damaged, nil
-}
-
-// MayHaveMoved is the cheap test that a follower repeats: it is false if head is
-// certainly still the newest commit.
-func (l *Log) MayHaveMoved(ctx context.Context, head Head) (bool, error) {
-	at := head.Position()
-
-	_, err := l.Get(ctx, Position{Writer: at.Writer, Number: at.Number + 1}.Name())
-	if errors.Is(err, cloudio.ErrMissing) {
-		_, err = l.Get(ctx, ClaimName(at.Writer.Epoch+1))
-	}
-	if !errors.Is(err, cloudio.ErrMissing) {
-		return true, err
-	}
-
-	// After gc the next commit is gone too, but then so is this one.
-	if _, err = l.Get(ctx, at.Name()); errors.Is(err, cloudio.ErrMissing) {
-		return true, nil
-	}
-	return false, err
 }

@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 
-	"github.com/fmsrfs/fmsrfs/cloudio"
 	"github.com/fmsrfs/fmsrfs/internal/base/progress"
 )
 
@@ -32,10 +31,11 @@ func (h Head) Continues(earlier Head) bool {
 }
 
 // Rebuild fills an empty table from the checkpoint and the commits after it. It
-// goes on past objects of which no good copy is left, and returns their names.
+// goes on past objects of which no good copy is left, and returns their names. After
+// ErrForked, call Untangle and start again.
 func (l *Log) Rebuild(ctx context.Context, head Head, table Table) (lost []string, err error) {
 	skip := func(name string, err error) error {
-		if isBad(err) {
+		if IsBad(err) {
 			lost = append(lost, name)
 			return nil
 		}
@@ -85,9 +85,8 @@ func (l *Log) replay(ctx context.Context, from, head Head, table Follower, skip 
 				parent = Hash{}
 				return skip(position(i).Name(), err)
 			}
-			if parent != (Hash{}) && c.Parent != parent {
-				return fmt.Errorf("%s: %w: it does not follow the commit before it; two copies of one home have written",
-					c.Object.Name, cloudio.ErrCorrupt)
+			if (parent != (Hash{}) && c.Parent != parent) || (c.Number == head.Number && c.Hash != head.Hash) {
+				return fmt.Errorf("%s: %w", c.Object.Name, ErrForked)
 			}
 
 			parent = c.Hash

@@ -68,6 +68,10 @@ func SegmentKey(id segment.ID) string { return SegmentPrefix + string(id[:]) }
 // LossKey returns the key of a segment's Loss.
 func LossKey(id segment.ID) string { return LossPrefix + string(id[:]) }
 
+// NoteKey returns the key of a note about the whole archive. Notes are the extended
+// attributes of inode 0, which no file has, so every release carries them along.
+func NoteKey(name string) string { return Key(XattrPrefix, 0) + name }
+
 // ExtentKey sorts extents by their end, so that the one that holds an offset is
 // the first after ExtentKey(file, offset).
 func ExtentKey(file uint64, end int64) string { return Key(Key(ExtentPrefix, file), uint64(end)) }

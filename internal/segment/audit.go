@@ -56,7 +56,7 @@ func (c *Cluster) checkToken(ctx context.Context, r Record, token Token, report 
 	ch.confirm(ctx, ch.differing(ch.claimed, expected))
 
 	for _, server := range ch.differing(ch.proven, expected).Indexes() {
-		report.note(server, corruptShard(r, server, "its tags are valid, but it contradicts a token"))
+		report.Note(server, corruptShard(r, server, "its tags are valid, but it contradicts a token"))
 	}
 }
 

@@ -160,7 +160,7 @@ func (ch *challenge) sketchHere(ctx context.Context, server int, report *Report)
 		})
 	}
 
-	report.note(server, fetches.Wait())
+	report.Note(server, fetches.Wait())
 
 	for _, p := range pieces {
 		defer p.buffer.Release()

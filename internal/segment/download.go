@@ -86,7 +86,7 @@ func (c *Cluster) fetchShards(ctx context.Context, r Record, servers ServerSet, 
 
 		if l, ok := requests.wait(limit); ok {
 			shards[l.server] = l.result
-			report.note(l.server, l.err)
+			report.Note(l.server, l.err)
 		} else if ctx.Err() == nil {
 			c.ranking.giveUp(requests.pending, report)
 			break
@@ -151,7 +151,7 @@ func (d *download) assess() {
 
 	for server := range r.Params.Servers {
 		if bad := d.grid.BadBlocks(server); bad > 0 {
-			d.report.note(server, corruptShard(r, server, fmt.Sprintf("%d blocks are wrong", bad)))
+			d.report.Note(server, corruptShard(r, server, fmt.Sprintf("%d blocks are wrong", bad)))
 			d.report.BadBlocks += bad
 		}
 	}

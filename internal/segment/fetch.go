@@ -103,7 +103,7 @@ func newFetched(r Record) *fetched {
 // add takes over a piece, and reports what was wrong with it.
 func (f *fetched) add(p *piece, report *Report) {
 	f.pieces = append(f.pieces, p)
-	report.note(p.server, p.err)
+	report.Note(p.server, p.err)
 	report.BadBlocks += p.badBlocks
 }
 

@@ -2,6 +2,7 @@ package segment
 
 import (
 	"crypto/rand"
+	"encoding/binary"
 	"encoding/hex"
 	"fmt"
 	"strconv"
@@ -117,4 +118,12 @@ func decodeHex(dst []byte, text string) bool {
 	_, err := hex.Decode(dst, []byte(text))
 
 	return err == nil
+}
+
+// SameShards reports whether two records of a segment name the same objects.
+func (r Record) SameShards(other Record) bool { return r.shards == other.shards }
+
+// Generation tells a server's shard from the earlier and later ones of its segment.
+func (r Record) Generation(server int) uint32 {
+	return binary.BigEndian.Uint32(r.shards[server].generation[:])
 }

@@ -63,8 +63,8 @@ func (r *Report) responsive(record Record) ServerSet {
 	return record.stored() &^ (r.Missing | r.Unreachable)
 }
 
-// note files a server under the kind of its error.
-func (r *Report) note(server int, err error) {
+// Note files a server under the kind of its error.
+func (r *Report) Note(server int, err error) {
 	switch {
 	case err == nil:
 		return
@@ -92,7 +92,7 @@ func (r *Report) explain(server int, err error) {
 // noteUnstored files the servers that never received their shard.
 func (r *Report) noteUnstored(record Record) {
 	for _, server := range record.Missing.Indexes() {
-		r.note(server, unstored(record, server))
+		r.Note(server, unstored(record, server))
 	}
 }
 
@@ -100,7 +100,7 @@ func (r *Report) noteUnstored(record Record) {
 func (r *Report) noteMiscoded(record Record, wrong integrity.ChunkSet) {
 	for _, chunk := range wrong.Indexes() {
 		server := chunk / record.code.PerServer()
-		r.note(server, corruptShard(record, server, "a block has a valid tag, but contradicts the other servers"))
+		r.Note(server, corruptShard(record, server, "a block has a valid tag, but contradicts the other servers"))
 		r.BadBlocks++
 	}
 }

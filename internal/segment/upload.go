@@ -55,12 +55,12 @@ func (c *Cluster) Store(ctx context.Context, e Encoded) (Record, error) {
 	r.Missing = report.Unreachable
 
 	if err := ctx.Err(); err != nil {
-		c.withdraw(ctx, r)
+		c.Withdraw(ctx, r)
 		return Record{}, err
 	}
 
 	if stored := r.stored().Len(); stored <= p.Need {
-		c.withdraw(ctx, r)
+		c.Withdraw(ctx, r)
 
 		return Record{}, fmt.Errorf("%w: %d stored segment %s, and it takes %d: %w",
 			ErrTooFewServers, stored, r.ID, p.Need+1, report.causes(r.Missing))
@@ -69,9 +69,9 @@ func (c *Cluster) Store(ctx context.Context, e Encoded) (Record, error) {
 	return r, nil
 }
 
-// withdraw deletes the shards of a failed upload, or every retry would leave more
+// Withdraw deletes the shards of a failed upload, or every retry would leave more
 // of them. What it cannot delete quickly is left to gc.
-func (c *Cluster) withdraw(ctx context.Context, r Record) {
+func (c *Cluster) Withdraw(ctx context.Context, r Record) {
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), withdrawTimeout)
 	defer cancel()
 

@@ -1,9 +1,12 @@
 package servers
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"os"
+	"slices"
 	"time"
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
@@ -17,6 +20,8 @@ type Place struct {
 	server *Server
 	link   link
 	moved  bool
+	// former is the server's place before this one was enlisted.
+	former cloudio.Store
 }
 
 // Here returns the server's present place.
@@ -99,23 +104,70 @@ func (p *Place) Enlist(ctx context.Context) error {
 		return p.named(err)
 	}
 
+	p.Adopt()
+	return nil
+}
+
+// Adopt makes the place the server's, without writing there.
+func (p *Place) Adopt() {
+	s := p.server
+
 	s.mu.Lock()
 	old := s.link
 	s.link, s.probed, s.asked = p.link, Condition{State: OK}, time.Now()
-	s.writeError, s.writePause, s.writeAgain = nil, 0, time.Time{}
+	s.writeError, s.refusedSize, s.writePause, s.writeAgain = nil, 0, 0, time.Time{}
 	s.mu.Unlock()
 
 	s.pool.changed()
 	if p.moved {
-		p.moved = false
-		_ = old.store.Close() // the old place has probably failed
+		p.moved, p.former = false, old.store
 	}
-	return nil
 }
 
-// Abandon closes the connection to a new place that was not enlisted.
-func (p *Place) Abandon() {
-	if p.moved {
-		_ = p.link.store.Close() // nothing was written through it
+// Confirm fails unless the place already is this very server.
+func (p *Place) Confirm(ctx context.Context) error {
+	descriptor, found, err := p.descriptor(ctx)
+	if !found {
+		return cmp.Or(err, p.named(errors.New("no archive is there")))
 	}
+	return p.named(p.server.pool.identify(descriptor, p.server.number))
+}
+
+// Store returns the place itself. Its user has passed the gate.
+func (p *Place) Store() cloudio.Store { return p.link.store }
+
+// URL returns the place's address.
+func (p *Place) URL() string { return p.link.url }
+
+// Farewell leaves the commit that names this place at the former one, if that still
+// takes it, so that whoever looks there is led here.
+func (p *Place) Farewell(ctx context.Context, commit catalog.Object) {
+	ctx, cancel := context.WithTimeout(ctx, probeTimeout)
+	defer cancel()
+
+	descriptor, err := catalog.FetchDescriptor(ctx, p.former)
+	if err == nil && p.server.pool.identify(descriptor, p.server.number) == nil {
+		_ = withReserve(ctx, p.former, func() error { return cloudio.PutNew(ctx, p.former, commit.Name, commit.Data) })
+	}
+}
+
+// Close ends the connection that the server does not use: to this place if it was
+// never enlisted, and otherwise to the former one.
+func (p *Place) Close() {
+	if p.moved {
+		_ = p.link.store.Close() // every write through it has ended
+	} else if p.former != nil {
+		_ = p.former.Close() // likewise
+	}
+}
+
+// HoldsStrangers reports whether a directory has files that no archive put there.
+func (p *Place) HoldsStrangers() bool {
+	dir, isLocal := dial.LocalPath(p.link.url)
+	if !isLocal {
+		return false
+	}
+
+	entries, _ := os.ReadDir(dir) // Try says why a place cannot be used
+	return slices.ContainsFunc(entries, func(e os.DirEntry) bool { return e.Name() != "lost+found" })
 }

@@ -1,12 +1,12 @@
 package servers
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
 	"github.com/fmsrfs/fmsrfs/internal/agent"
@@ -16,8 +16,20 @@ import (
 	"github.com/fmsrfs/fmsrfs/internal/servers/dial"
 )
 
-// Wrapper puts something between a server, numbered from 1, and its backend.
-type Wrapper func(number int, store cloudio.Store) cloudio.Store
+// Dialer connects to a server, numbered from 1, or with 0 to a place of unknown number.
+// Tests put faults or whole simulated servers behind it.
+type Dialer func(number int, url string, o dial.Options) (*dial.Connection, error)
+
+// Dial connects in the usual way if d is nil.
+func (d Dialer) Dial(number int, url string, o dial.Options) (*dial.Connection, error) {
+	if d == nil {
+		return dial.Open(url, o)
+	}
+	return d(number, url, o)
+}
+
+// Gate is asked before each write to a server and each deletion there.
+type Gate func(ctx context.Context, server int) error
 
 // link is a connection to a place.
 type link struct {
@@ -31,9 +43,10 @@ type link struct {
 type Pool struct {
 	Servers []*Server
 
-	keys  catalog.Keys
-	shape catalog.Shape
-	wrap  Wrapper
+	keys   catalog.Keys
+	shape  catalog.Shape
+	dialer Dialer
+	gate   Gate
 
 	ctx     context.Context // of probes, which outlive whoever started them
 	stop    context.CancelFunc
@@ -43,14 +56,14 @@ type Pool struct {
 }
 
 // Open connects to the servers without waiting for any. One without a URL counts
-// as unreachable. wrap may be nil.
-func Open(keys catalog.Keys, shape catalog.Shape, settings []config.Server, wrap Wrapper) (*Pool, error) {
+// as unreachable.
+func Open(keys catalog.Keys, shape catalog.Shape, settings []config.Server, dialer Dialer) (*Pool, error) {
 	if len(settings) != shape.Servers {
 		return nil, fmt.Errorf("the archive has %d servers but %s lists %d; list each one, in order",
 			shape.Servers, config.FileName, len(settings))
 	}
 
-	p := &Pool{keys: keys, shape: shape, wrap: wrap, changes: make(chan struct{}, 1)}
+	p := &Pool{keys: keys, shape: shape, dialer: dialer, changes: make(chan struct{}, 1)}
 	p.ctx, p.stop = context.WithCancel(context.Background())
 
 	for i, setting := range settings {
@@ -67,10 +80,10 @@ func Open(keys catalog.Keys, shape catalog.Shape, settings []config.Server, wrap
 
 func (s *Server) connect(setting config.Server) (link, error) {
 	if setting.URL == "" {
-		return link{store: nowhere{}}, nil
+		return link{store: nowhere{refusal("its address is not known")}}, nil
 	}
 
-	connection, err := dial.Open(setting.URL, dial.Options{
+	connection, err := s.pool.dialer.Dial(s.number, setting.URL, dial.Options{
 		Credentials: setting.Credentials, Bandwidth: setting.Bandwidth, Concurrency: setting.Concurrency, Meter: &s.meter,
 	})
 	if err != nil {
@@ -81,9 +94,7 @@ func (s *Server) connect(setting config.Server) (link, error) {
 	if l.agent != nil {
 		l.auditToken = agent.ReadOnlyToken(dial.Variable(setting.URL, setting.Credentials, agent.TokenVariable))
 	}
-	if s.pool.wrap != nil {
-		l.store = s.pool.wrap(s.number, connection)
-	}
+
 	return l, nil
 }
 
@@ -108,6 +119,9 @@ func (p *Pool) Supported() error {
 	return nil
 }
 
+// Guard puts a gate before all writes. It must be called before the first.
+func (p *Pool) Guard(gate Gate) { p.gate = gate }
+
 // Changes signals that a server's condition may have changed.
 func (p *Pool) Changes() <-chan struct{} { return p.changes }
 
@@ -127,12 +141,16 @@ func (p *Pool) Stores() []cloudio.Store {
 	return stores
 }
 
-// Witnesses returns the servers as the catalog must see them. That a blank one
-// lacks a commit is no evidence that the commit was never made.
-func (p *Pool) Witnesses() []cloudio.Store {
+// Witnesses returns some of the servers as the catalog must see them; the others
+// count as unreachable. That a blank one lacks a commit is no evidence that the commit
+// was never made.
+func (p *Pool) Witnesses(among segment.ServerSet) []cloudio.Store {
 	stores := make([]cloudio.Store, len(p.Servers))
 	for i, s := range p.Servers {
 		stores[i] = witness{s}
+		if !among.Has(i) {
+			stores[i] = nowhere{refusal(fmt.Sprintf("server %d does not answer", s.number))}
+		}
 	}
 	return stores
 }
@@ -177,20 +195,34 @@ func (p *Pool) Probe(ctx context.Context) (conditions []Condition, usable segmen
 	return conditions, usable
 }
 
+// Usable returns the servers that answered when they were last asked.
+func (p *Pool) Usable() segment.ServerSet {
+	return p.where(func(s *Server) bool { return s.Condition().Usable() })
+}
+
+// Blank returns the servers that held no archive when they were last asked.
+func (p *Pool) Blank() segment.ServerSet {
+	return p.where(func(s *Server) bool { return s.Condition().State == Blank })
+}
+
+// Full returns the servers that have refused a write for lack of room.
+func (p *Pool) Full() segment.ServerSet {
+	return p.where(func(s *Server) bool { return errors.Is(s.WriteFailure(), cloudio.ErrFull) })
+}
+
+func (p *Pool) where(holds func(*Server) bool) (set segment.ServerSet) {
+	for i, s := range p.Servers {
+		if holds(s) {
+			set = set.With(i)
+		}
+	}
+	return set
+}
+
 // Retry ends the pauses after failed writes, because a user is waiting.
 func (p *Pool) Retry() {
 	for _, s := range p.Servers {
-		s.mu.Lock()
-		s.writeAgain = time.Time{}
-		s.mu.Unlock()
-	}
-}
-
-// Forgive forgets the failed writes of servers that turn out to lack nothing, as
-// when only the answer was lost.
-func (p *Pool) Forgive(set segment.ServerSet) {
-	for _, i := range set.Indexes() {
-		p.Servers[i].noteWrite(nil)
+		s.endPause()
 	}
 }
 
@@ -201,7 +233,7 @@ func (p *Pool) Writable(ctx context.Context) error {
 
 	var group sync.WaitGroup
 	for i, s := range p.Servers {
-		group.Go(func() { _, errs[i] = s.writable(ctx) })
+		group.Go(func() { errs[i] = s.Writable(ctx) })
 	}
 	group.Wait()
 
@@ -212,11 +244,12 @@ func (p *Pool) Writable(ctx context.Context) error {
 func (p *Pool) Trouble(set segment.ServerSet) error {
 	var errs []error
 	for _, i := range set.Indexes() {
-		known := p.Servers[i].Condition()
-		if known.Usable() {
-			known = Condition{Unreachable, "a request failed"}
+		server := p.Servers[i]
+		if known := server.Condition(); !known.Usable() {
+			errs = append(errs, server.refusal(known))
+		} else {
+			errs = append(errs, fmt.Errorf("server %d: %w", server.number, cmp.Or(server.WriteFailure(), errors.New("a request failed"))))
 		}
-		errs = append(errs, p.Servers[i].refusal(known))
 	}
 	return catalog.InOneLine(errs)
 }
@@ -230,14 +263,12 @@ func (p *Pool) Close() (err error) {
 	return err
 }
 
-// nowhere is a server whose address is not known yet.
-type nowhere struct{}
+// nowhere is a server that is not asked.
+type nowhere struct{ why error }
 
-const errNowhere = refusal("its address is not known")
-
-func (nowhere) Create(context.Context) error                                   { return errNowhere }
-func (nowhere) Put(context.Context, string, []byte) error                      { return errNowhere }
-func (nowhere) Get(context.Context, string, int64, []byte) (int, error)        { return 0, errNowhere }
-func (nowhere) List(context.Context, string, func(cloudio.Object) error) error { return errNowhere }
-func (nowhere) Delete(context.Context, string) error                           { return errNowhere }
-func (nowhere) Close() error                                                   { return nil }
+func (n nowhere) Create(context.Context) error                                   { return n.why }
+func (n nowhere) Put(context.Context, string, []byte) error                      { return n.why }
+func (n nowhere) Get(context.Context, string, int64, []byte) (int, error)        { return 0, n.why }
+func (n nowhere) List(context.Context, string, func(cloudio.Object) error) error { return n.why }
+func (n nowhere) Delete(context.Context, string) error                           { return n.why }
+func (nowhere) Close() error                                                     { return nil }

@@ -9,6 +9,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math"
 	"sync"
 	"time"
 
@@ -58,21 +59,30 @@ type Server struct {
 	asked   time.Time
 	probing chan struct{} // closed when the running probe ends
 
-	writeError error // lasts until a write succeeds, since a probe only reads
-	writePause time.Duration
-	writeAgain time.Time
+	// writeError lasts until a write succeeds, since a probe only reads. If the server
+	// is full, that write must be as large as refusedSize.
+	writeError  error
+	refusedSize int
+	writePause  time.Duration
+	writeAgain  time.Time
 }
 
-// Condition returns what is known without asking.
+// Condition returns what the last probe found.
 func (s *Server) Condition() Condition {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-
-	if s.probed.Usable() && s.writeError != nil {
-		return Condition{Unreachable, s.writeError.Error()}
-	}
 	return s.probed
 }
+
+// WriteFailure returns why writes fail, or nil.
+func (s *Server) WriteFailure() error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.writeError
+}
+
+// ForgetWriteFailure is for a server that turns out to lack nothing, or has got room.
+func (s *Server) ForgetWriteFailure() { s.noteWrite(nil, math.MaxInt) }
 
 // Asked reports whether the descriptor has been asked for since it was opened or written.
 func (s *Server) Asked() bool {
@@ -183,7 +193,16 @@ func (s *Server) readable() (cloudio.Store, error) {
 	return store, nil
 }
 
-func (s *Server) writable(ctx context.Context) (cloudio.Store, error) {
+// Writable fails unless a write of a shard would be tried now.
+func (s *Server) Writable(ctx context.Context) error {
+	if _, err := s.admitted(ctx); err != nil {
+		return err
+	}
+	return s.paused(math.MaxInt)
+}
+
+// admitted returns the Store if it is the right place, and the gate lets this home change it.
+func (s *Server) admitted(ctx context.Context) (cloudio.Store, error) {
 	store, err := s.readable()
 	if err != nil {
 		return nil, err
@@ -195,13 +214,24 @@ func (s *Server) writable(ctx context.Context) (cloudio.Store, error) {
 		return nil, fmt.Errorf("server %d: %w", s.number, err)
 	}
 
+	if s.pool.gate != nil {
+		if err := s.pool.gate(ctx, s.number-1); err != nil {
+			// Whatever the gate has met, nothing was learnt about the object.
+			return nil, cmp.Or(ctx.Err(), error(refusal(err.Error())))
+		}
+	}
+	return store, nil
+}
+
+// paused spares a server that has just failed a write. A full one may take a smaller.
+func (s *Server) paused(size int) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 
-	if s.writeError != nil && time.Now().Before(s.writeAgain) {
-		return nil, s.refusal(Condition{Unreachable, s.writeError.Error()})
+	if s.writeError == nil || !time.Now().Before(s.writeAgain) || size < s.refusedSize {
+		return nil
 	}
-	return store, nil
+	return fmt.Errorf("server %d: %w", s.number, s.writeError)
 }
 
 // refusal is an ErrUnreachable even for a blank server: nothing was learnt about
@@ -226,15 +256,20 @@ func (s *Server) named(err error) error {
 	return fmt.Errorf("server %d: %w", s.number, err)
 }
 
-func (s *Server) noteWrite(err error) {
+func (s *Server) noteWrite(err error, size int) {
 	s.mu.Lock()
 	failedBefore := s.writeError != nil
 
-	if err == nil {
-		s.writeError, s.writePause = nil, 0
-	} else if now := time.Now(); !now.Before(s.writeAgain) {
-		s.writePause = min(max(2*s.writePause, probeAgain), maxWritePause)
-		s.writeError, s.writeAgain = err, now.Add(s.writePause)
+	if now := time.Now(); err == nil && size >= s.refusedSize {
+		s.writeError, s.refusedSize, s.writePause = nil, 0, 0
+	} else if err != nil {
+		if !now.Before(s.writeAgain) {
+			s.writePause = min(max(2*s.writePause, probeAgain), maxWritePause)
+			s.writeAgain = now.Add(s.writePause)
+		}
+		if s.writeError, s.refusedSize = err, 0; errors.Is(err, cloudio.ErrFull) {
+			s.refusedSize = size
+		}
 	}
 	s.mu.Unlock()
 

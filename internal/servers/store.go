@@ -15,23 +15,26 @@ func (s *Server) Create(ctx context.Context) error { return s.named(s.current().
 
 // Put implements cloudio.Store.
 func (s *Server) Put(ctx context.Context, name string, data []byte) error {
-	return s.write(ctx, func(store cloudio.Store) error { return store.Put(ctx, name, data) })
+	return s.write(ctx, len(data), func(store cloudio.Store) error { return store.Put(ctx, name, data) })
 }
 
 // PutNew implements cloudio.ExclusiveStore.
 func (s *Server) PutNew(ctx context.Context, name string, data []byte) error {
-	return s.write(ctx, func(store cloudio.Store) error { return cloudio.PutNew(ctx, store, name, data) })
+	return s.write(ctx, len(data), func(store cloudio.Store) error { return cloudio.PutNew(ctx, store, name, data) })
 }
 
-func (s *Server) write(ctx context.Context, put func(cloudio.Store) error) error {
-	store, err := s.writable(ctx)
+func (s *Server) write(ctx context.Context, size int, put func(cloudio.Store) error) error {
+	store, err := s.admitted(ctx)
+	if err == nil {
+		err = s.paused(size)
+	}
 	if err != nil {
 		return err
 	}
 
 	err = put(store)
 	if ctx.Err() == nil && !errors.Is(err, cloudio.ErrExists) {
-		s.noteWrite(err)
+		s.noteWrite(err, size)
 	}
 	return s.named(err)
 }
@@ -58,7 +61,7 @@ func (s *Server) List(ctx context.Context, dir string, visit func(cloudio.Object
 
 // Delete implements cloudio.Store.
 func (s *Server) Delete(ctx context.Context, name string) error {
-	store, err := s.writable(ctx)
+	store, err := s.admitted(ctx)
 	if err != nil {
 		return err
 	}

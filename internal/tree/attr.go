@@ -2,8 +2,13 @@ package tree
 
 import (
 	"context"
+	"errors"
+	"fmt"
 	"syscall"
 	"time"
+
+	"github.com/fmsrfs/fmsrfs/internal/base/localfs"
+	"github.com/fmsrfs/fmsrfs/internal/catalog"
 )
 
 // PermissionBits are the bits of a mode that chmod sets.
@@ -73,3 +78,23 @@ func setIf[T any](field, value *T) {
 		*field = *value
 	}
 }
+
+// SetMetadata gives an inode another's attributes, and some extended ones.
+func (t *Tree) SetMetadata(ctx context.Context, number uint64, like catalog.Inode, xattrs []localfs.Xattr) error {
+	for _, x := range xattrs {
+		if err := t.SetXattr(number, x.Name, x.Value, XattrAny); err != nil {
+			return fmt.Errorf("%w %q: %w", ErrXattrRefused, x.Name, err)
+		}
+	}
+
+	attrs := Attrs{Mode: &like.Mode, UID: &like.UID, GID: &like.GID, Accessed: &like.Accessed, Modified: &like.Modified}
+	if like.Mode&syscall.S_IFMT == syscall.S_IFREG {
+		attrs.Size = &like.Size // it may end in a hole
+	}
+
+	_, err := t.SetAttrs(ctx, number, attrs)
+	return err
+}
+
+// ErrXattrRefused is SetMetadata's failure at an extended attribute.
+var ErrXattrRefused = errors.New("extended attribute")

@@ -202,3 +202,14 @@ func (u update) detach(dir *Node, name string, n Node) {
 		dir.Links--
 	}
 }
+
+// ReserveInodes keeps the numbers up to last from being given out.
+func (t *Tree) ReserveInodes(last uint64) error {
+	return t.update(func(u update) error {
+		given, err := u.Number(catalog.LastInodeKey)
+		if given < last {
+			u.Set(catalog.LastInodeKey, catalog.EncodeNumber(last))
+		}
+		return err
+	})
+}

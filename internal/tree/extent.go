@@ -4,21 +4,21 @@ import (
 	"errors"
 	"syscall"
 
-	"github.com/fmsrfs/fmsrfs/cache"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
+	"github.com/fmsrfs/fmsrfs/internal/local"
 )
 
 // extentsPerStep bounds one update, however large or fragmented the file is.
 const extentsPerStep = 4096
 
 // extentsIn returns up to limit extents that overlap a range.
-func extentsIn(rows cache.Rows, file uint64, start, end int64, limit int) (extents []catalog.Extent, err error) {
+func extentsIn(rows local.Rows, file uint64, start, end int64, limit int) (extents []catalog.Extent, err error) {
 	err = rows.Extents(file, start, func(e catalog.Extent) error {
 		if e.Start >= end {
-			return cache.ErrStop
+			return local.ErrStop
 		}
 		if extents = append(extents, e); e.End >= end || len(extents) == limit {
-			return cache.ErrStop
+			return local.ErrStop
 		}
 		return nil
 	})

@@ -9,8 +9,8 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/fmsrfs/fmsrfs/cache"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
+	"github.com/fmsrfs/fmsrfs/internal/local"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
 )
 
@@ -53,9 +53,14 @@ func stampWrite(n *Node, written time.Time) {
 // Open opens a regular file. Each call needs a Close.
 func (t *Tree) Open(number uint64) (*File, error) {
 	t.Activity.Touch()
+	return t.Inspect(number)
+}
+
+// Inspect is Open for the engine's own looks, which do not count as the user's activity.
+func (t *Tree) Inspect(number uint64) (*File, error) {
 	f := t.files.acquire(t, number)
 
-	err := t.viewNode(number, func(rows cache.Rows, n Node) error {
+	err := t.viewNode(number, func(rows local.Rows, n Node) error {
 		if t.gaps {
 			return allExtentsPresent(rows, n)
 		}
@@ -70,7 +75,7 @@ func (t *Tree) Open(number uint64) (*File, error) {
 
 // allExtentsPresent keeps extents that were lost with a part of the catalog from
 // reading as holes, or as older bytes.
-func allExtentsPresent(rows cache.Rows, n Node) error {
+func allExtentsPresent(rows local.Rows, n Node) error {
 	stored, sum := int64(0), uint32(0)
 	err := rows.Extents(n.Number, 0, func(e catalog.Extent) error {
 		stored, sum = stored+e.End-e.Start, sum+e.Checksum()

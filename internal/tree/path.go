@@ -1,6 +1,9 @@
 package tree
 
 import (
+	"errors"
+	"fmt"
+	"io/fs"
 	"path"
 	"strings"
 	"syscall"
@@ -52,3 +55,15 @@ func (t *Tree) EachEntry(dir uint64, visit func(catalog.Entry) error) error {
 		}
 	}
 }
+
+// Find is Resolve for a path that a user gave, with a hint in its error.
+func (t *Tree) Find(name string) (Node, error) {
+	n, err := t.Resolve(name)
+	if errors.Is(err, fs.ErrNotExist) || errors.Is(err, syscall.ENOTDIR) {
+		err = fmt.Errorf("%q in the archive: %w; paths start at its root, and `fmsrfs ls` shows them", name, err)
+	}
+	return n, err
+}
+
+// IsGone reports that a file was removed between two steps of a walk.
+func IsGone(err error) bool { return errors.Is(err, syscall.ESTALE) }

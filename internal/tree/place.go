@@ -34,7 +34,7 @@ func (t *Tree) PlaceSmall(ctx context.Context, files []SmallFile, placed func(i 
 	group := t.content.Prepare(contents...)
 	defer group.Release()
 
-	if err := t.spool.WaitForRoom(ctx, group.SealedSize(), segmentsAhead*t.spool.SegmentSize()); err != nil {
+	if err := t.content.WaitForRoom(ctx, group.SealedSize(), segmentsAhead*t.spool.SegmentSize()); err != nil {
 		return err
 	}
 

@@ -3,14 +3,14 @@ package tree
 import (
 	"context"
 
-	"github.com/fmsrfs/fmsrfs/cache"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
+	"github.com/fmsrfs/fmsrfs/internal/local"
 )
 
 // extents returns the first stored extents that overlap a range, clipped to it
 // and to the file's size, and the offset up to which that is all of them.
 func (f *File) extents(start, end int64) (extents []catalog.Extent, reached, size int64, err error) {
-	err = f.tree.viewNode(f.number, func(rows cache.Rows, n Node) (err error) {
+	err = f.tree.viewNode(f.number, func(rows local.Rows, n Node) (err error) {
 		size = n.Size
 		if limit := min(end, size); start < limit && n.Stored > 0 {
 			extents, err = extentsIn(rows, f.number, start, limit, extentsPerStep)

@@ -4,8 +4,8 @@ import (
 	"errors"
 	"syscall"
 
-	"github.com/fmsrfs/fmsrfs/cache"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
+	"github.com/fmsrfs/fmsrfs/internal/local"
 )
 
 // An inode that loses its last name stays, as an orphan, while it is open or the
@@ -83,10 +83,10 @@ func (t *Tree) ForgetAll() error {
 
 	for after := ""; ; {
 		var key string
-		err := t.view(func(rows cache.Rows) error {
+		err := t.view(func(rows local.Rows) error {
 			return rows.Scan(catalog.OrphanPrefix, after, func(found string, _ []byte) error {
 				key = found
-				return cache.ErrStop
+				return local.ErrStop
 			})
 		})
 		if err != nil || key == "" {

@@ -10,9 +10,9 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/fmsrfs/fmsrfs/cache"
 	"github.com/fmsrfs/fmsrfs/internal/blobstore"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
+	"github.com/fmsrfs/fmsrfs/internal/local"
 )
 
 // Root is the inode number of the top directory.
@@ -35,7 +35,7 @@ type Tree struct {
 
 // shared is what the live tree and the past ones have in common.
 type shared struct {
-	spool   *cache.Spool
+	spool   *local.Spool
 	content *blobstore.Store
 	// gaps means that parts of the catalog were lost, so a file may lack extents.
 	gaps bool
@@ -49,7 +49,7 @@ type shared struct {
 }
 
 // New returns the live tree.
-func New(spool *cache.Spool, blobs *blobstore.Store, gaps bool) *Tree {
+func New(spool *local.Spool, blobs *blobstore.Store, gaps bool) *Tree {
 	s := &shared{spool: spool, content: blobs, gaps: gaps, watchers: make(map[*Watcher]struct{})}
 	s.Activity.Touch()
 	return &Tree{shared: s, files: newOpenFiles()}
@@ -87,7 +87,7 @@ func (n Node) IsDir() bool { return n.Type() == syscall.S_IFDIR }
 // IsRegular reports whether the node is a regular file.
 func (n Node) IsRegular() bool { return n.Type() == syscall.S_IFREG }
 
-func (t *Tree) view(read func(cache.Rows) error) error {
+func (t *Tree) view(read func(local.Rows) error) error {
 	if t.at != 0 {
 		return t.spool.ViewAt(t.at, read)
 	}
@@ -104,7 +104,7 @@ func (t *Tree) Writable() error {
 
 // update is an atomic change of the tree, at one moment.
 type update struct {
-	*cache.Update
+	*local.Update
 	now time.Time
 }
 
@@ -114,16 +114,16 @@ func (t *Tree) update(change func(update) error) error {
 	}
 
 	t.Activity.Touch()
-	return t.spool.Update(func(u *cache.Update) error { return change(update{u, time.Now()}) })
+	return t.spool.Update(func(u *local.Update) error { return change(update{u, time.Now()}) })
 }
 
 func (u update) put(n Node) { u.Set(catalog.Key(catalog.InodePrefix, n.Number), n.Encode()) }
 
 // node fails with ESTALE for an inode that has gone, which makes the kernel look
 // the path up again.
-func node(rows cache.Rows, number uint64) (Node, error) {
+func node(rows local.Rows, number uint64) (Node, error) {
 	inode, err := rows.Inode(number)
-	if errors.Is(err, cache.ErrNoRow) {
+	if errors.Is(err, local.ErrNoRow) {
 		err = syscall.ESTALE
 	}
 	return Node{Number: number, Inode: inode}, err
@@ -134,19 +134,25 @@ func (t *Tree) Stat(number uint64) (n Node, err error) {
 	// In this order: a flush sets the inode before it clears the buffer's state.
 	unflushed := t.files.unflushed(number)
 
-	err = t.view(func(rows cache.Rows) (err error) {
-		n, err = node(rows, number)
-		return err
-	})
+	n, err = t.Stored(number)
 	if unflushed != nil {
 		unflushed.applyTo(&n)
 	}
 	return n, err
 }
 
+// Stored is Stat without those writes, and so describes the file's extents.
+func (t *Tree) Stored(number uint64) (n Node, err error) {
+	err = t.view(func(rows local.Rows) (err error) {
+		n, err = node(rows, number)
+		return err
+	})
+	return n, err
+}
+
 // Lookup returns the inode that a name in a directory leads to.
 func (t *Tree) Lookup(dir uint64, name string) (n Node, err error) {
-	err = t.view(func(rows cache.Rows) (err error) {
+	err = t.view(func(rows local.Rows) (err error) {
 		n, err = child(rows, dir, name)
 
 		// Inside the view, or a flush and a close could come between the two.
@@ -158,13 +164,13 @@ func (t *Tree) Lookup(dir uint64, name string) (n Node, err error) {
 	return n, err
 }
 
-func child(rows cache.Rows, dir uint64, name string) (Node, error) {
+func child(rows local.Rows, dir uint64, name string) (Node, error) {
 	if len(name) > MaxName {
 		return Node{}, syscall.ENAMETOOLONG
 	}
 
 	entry, err := rows.Entry(dir, name)
-	if errors.Is(err, cache.ErrNoRow) {
+	if errors.Is(err, local.ErrNoRow) {
 		return Node{}, syscall.ENOENT
 	} else if err != nil {
 		return Node{}, err
@@ -174,10 +180,10 @@ func child(rows cache.Rows, dir uint64, name string) (Node, error) {
 
 // ReadDir returns up to limit names that sort after the given one.
 func (t *Tree) ReadDir(dir uint64, after string, limit int) (entries []catalog.Entry, err error) {
-	err = t.view(func(rows cache.Rows) error {
+	err = t.view(func(rows local.Rows) error {
 		return rows.Entries(dir, after, func(entry catalog.Entry) error {
 			if entries = append(entries, entry); len(entries) == limit {
-				return cache.ErrStop
+				return local.ErrStop
 			}
 			return nil
 		})
@@ -190,7 +196,7 @@ func (t *Tree) Buffered() int64 { return t.dirty.Load() }
 
 // Inodes returns how many inode numbers have been given out.
 func (t *Tree) Inodes() (n uint64, err error) {
-	err = t.view(func(rows cache.Rows) (err error) {
+	err = t.view(func(rows local.Rows) (err error) {
 		n, err = rows.Number(catalog.LastInodeKey)
 		return err
 	})

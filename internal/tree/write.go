@@ -154,7 +154,7 @@ func (f *File) addBlob(ctx context.Context, prepared blobstore.Prepared, start i
 	b := prepared.Blobs[0]
 
 	if size := prepared.SealedSize(); size > 0 {
-		if err := f.tree.spool.WaitForRoom(ctx, size, how.ahead); err != nil {
+		if err := f.tree.content.WaitForRoom(ctx, size, how.ahead); err != nil {
 			return err
 		}
 	}

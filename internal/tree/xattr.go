@@ -6,8 +6,8 @@ import (
 	"strings"
 	"syscall"
 
-	"github.com/fmsrfs/fmsrfs/cache"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
+	"github.com/fmsrfs/fmsrfs/internal/local"
 )
 
 // The limits of extended attributes.
@@ -35,21 +35,22 @@ func xattrKey(number uint64, name string) string {
 	return catalog.Key(catalog.XattrPrefix, number) + name
 }
 
-func xattrSize(name string, value []byte) int64 { return int64(len(name) + len(value) + xattrOverhead) }
+// XattrSize is what an attribute adds to its inode's total.
+func XattrSize(name string, value []byte) int64 { return int64(len(name) + len(value) + xattrOverhead) }
 
-func xattr(rows cache.Rows, n Node, name string) ([]byte, error) {
+func xattr(rows local.Rows, n Node, name string) ([]byte, error) {
 	if n.Xattrs == 0 {
 		return nil, ErrNoXattr
 	}
 
 	value, err := rows.Get(xattrKey(n.Number, name))
-	if errors.Is(err, cache.ErrNoRow) {
+	if errors.Is(err, local.ErrNoRow) {
 		return nil, ErrNoXattr
 	}
 	return value, err
 }
 
-func xattrNames(rows cache.Rows, n Node) (names []string, err error) {
+func xattrNames(rows local.Rows, n Node) (names []string, err error) {
 	if n.Xattrs == 0 {
 		return nil, nil
 	}
@@ -61,8 +62,8 @@ func xattrNames(rows cache.Rows, n Node) (names []string, err error) {
 	return names, err
 }
 
-func (t *Tree) viewNode(number uint64, read func(cache.Rows, Node) error) error {
-	return t.view(func(rows cache.Rows) error {
+func (t *Tree) viewNode(number uint64, read func(local.Rows, Node) error) error {
+	return t.view(func(rows local.Rows) error {
 		n, err := node(rows, number)
 		if err != nil {
 			return err
@@ -73,7 +74,7 @@ func (t *Tree) viewNode(number uint64, read func(cache.Rows, Node) error) error 
 
 // Xattr returns the value of an extended attribute.
 func (t *Tree) Xattr(number uint64, name string) (value []byte, err error) {
-	err = t.viewNode(number, func(rows cache.Rows, n Node) (err error) {
+	err = t.viewNode(number, func(rows local.Rows, n Node) (err error) {
 		value, err = xattr(rows, n, name)
 		return err
 	})
@@ -82,7 +83,7 @@ func (t *Tree) Xattr(number uint64, name string) (value []byte, err error) {
 
 // Xattrs returns the names of an inode's extended attributes.
 func (t *Tree) Xattrs(number uint64) (names []string, err error) {
-	err = t.viewNode(number, func(rows cache.Rows, n Node) (err error) {
+	err = t.viewNode(number, func(rows local.Rows, n Node) (err error) {
 		names, err = xattrNames(rows, n)
 		return err
 	})
@@ -99,7 +100,7 @@ func (t *Tree) SetXattr(number uint64, name string, value []byte, mode XattrMode
 	}
 
 	return t.changeXattr(number, name, func(u update, n *Node, exists bool) error {
-		switch n.Xattrs += xattrSize(name, value); {
+		switch n.Xattrs += XattrSize(name, value); {
 		case exists && mode == XattrCreate:
 			return syscall.EEXIST
 		case !exists && mode == XattrReplace:
@@ -134,7 +135,7 @@ func (t *Tree) changeXattr(number uint64, name string, change func(u update, n *
 
 		old, err := xattr(u.Rows, n, name)
 		if err == nil {
-			n.Xattrs -= xattrSize(name, old)
+			n.Xattrs -= XattrSize(name, old)
 		} else if !errors.Is(err, ErrNoXattr) {
 			return err
 		}

@@ -1,6 +1,10 @@
 package mountpoint
 
-import "github.com/moby/sys/mountinfo"
+import (
+	"github.com/moby/sys/mountinfo"
+
+	"github.com/fmsrfs/fmsrfs/internal/base/paths"
+)
 
 // TypeName is the FUSE subtype under which an archive is mounted.
 const TypeName = "fmsrfs"
@@ -24,4 +28,16 @@ func Find(dir string) (Mount, bool) {
 	top := mounts[len(mounts)-1]
 
 	return Mount{Home: top.Source, Major: top.Major, Minor: top.Minor}, isOurs(top.FSType)
+}
+
+// Holding returns the mount point of the filesystem that a resolved path lies on. It is
+// empty without a table.
+func Holding(path string) (dir string) {
+	mounts, _ := mountinfo.GetMounts(nil) // no table, no mounts
+	for _, m := range mounts {
+		if paths.Within(path, m.Mountpoint) && len(m.Mountpoint) > len(dir) && m.FSType != "autofs" {
+			dir = m.Mountpoint
+		}
+	}
+	return dir
 }

@@ -80,3 +80,30 @@ func Count[N int | int64](n N, noun string) string {
 
 	return fmt.Sprintf("%d %ss", n, noun)
 }
+
+// Numbered names things by their numbers, as in "servers 1, 2 and 4".
+func Numbered(noun string, numbers []int) string {
+	if len(numbers) != 1 {
+		noun += "s"
+	}
+
+	return noun + " " + Numbers(numbers)
+}
+
+// Numbers lists numbers as in "1, 2 and 4".
+func Numbers(numbers []int) string {
+	text := ""
+
+	for i, number := range numbers {
+		switch i {
+		case 0:
+		case len(numbers) - 1:
+			text += " and "
+		default:
+			text += ", "
+		}
+		text += strconv.Itoa(number)
+	}
+
+	return text
+}

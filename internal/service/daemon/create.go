@@ -41,3 +41,13 @@ func InitOnce(ctx context.Context, c Client, options archive.InitOptions) (resul
 
 	return result, created, err
 }
+
+// Rescue copies the pending files out of a home that no process has open.
+func Rescue(ctx context.Context, c Client, dest, keyFile string) (archive.RescueResult, error) {
+	result, err := archive.Rescue(ctx, c.Home, dest, keyFile)
+	if errors.Is(err, archive.ErrBusy) {
+		err = fmt.Errorf("%w; a home that opens gives its files to `fmsrfs get`", err)
+	}
+
+	return result, err
+}

@@ -14,6 +14,7 @@ import (
 	"github.com/sirupsen/logrus"
 
 	"github.com/fmsrfs/fmsrfs/archive"
+	"github.com/fmsrfs/fmsrfs/internal/home"
 	"github.com/fmsrfs/fmsrfs/internal/service/control"
 )
 
@@ -23,6 +24,11 @@ const starterFD = 3
 
 // spawn starts a daemon in a session of its own, and has it mount.
 func spawn(ctx context.Context, c Client, request MountRequest, args []string) (MountResult, error) {
+	// The daemon makes its log before it opens the home.
+	if err := home.Dir(c.Home).CheckOwner(); err != nil {
+		return MountResult{}, err
+	}
+
 	process, conn, err := launch(args)
 	if err != nil {
 		return MountResult{}, fmt.Errorf("start the daemon: %w; try --foreground", err)

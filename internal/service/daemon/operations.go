@@ -21,16 +21,17 @@ var (
 	SetPassphrase = Operation[string, None]{method: "passwd", run: (*host).setPassphrase, brief: true}
 	ExportAudit   = Operation[string, None]{method: "audit", run: (*host).exportAudit, brief: true}
 
-	Sync   = Operation[SyncRequest, archive.SyncResult]{method: "sync", run: (*host).sync}
-	Check  = Operation[archive.CheckOptions, archive.CheckResult]{method: "fsck", run: (*host).check}
-	Repair = Operation[archive.RepairOptions, archive.RepairResult]{method: "repair", run: (*host).repair}
-	Put    = Operation[TransferRequest, archive.TransferResult]{method: "put", run: (*host).put}
-	Get    = Operation[TransferRequest, archive.TransferResult]{method: "get", run: (*host).get}
-	GC     = Operation[archive.GCOptions, archive.GCResult]{method: "gc", run: (*host).gc}
+	Sync        = Operation[SyncRequest, archive.SyncResult]{method: "sync", run: (*host).sync}
+	Check       = Operation[archive.CheckOptions, archive.CheckResult]{method: "fsck", run: (*host).check}
+	Repair      = Operation[archive.RepairOptions, archive.RepairResult]{method: "repair", run: (*host).repair}
+	Put         = Operation[TransferRequest, archive.TransferResult]{method: "put", run: (*host).put}
+	Get         = Operation[TransferRequest, archive.TransferResult]{method: "get", run: (*host).get}
+	Acknowledge = Operation[archive.AcknowledgeOptions, archive.AcknowledgeResult]{method: "acknowledge", run: (*host).acknowledge}
+	GC          = Operation[archive.GCOptions, archive.GCResult]{method: "gc", run: (*host).gc}
 )
 
 var served = []interface{ serve(*host) }{
-	Status, List, History, SetPassphrase, ExportAudit, Sync, Check, Repair, Put, Get, GC,
+	Status, List, History, SetPassphrase, ExportAudit, Sync, Check, Repair, Put, Get, GC, Acknowledge,
 	mountOperation, unmountOperation, awaitUnmountOperation,
 }
 
@@ -129,4 +130,8 @@ func (h *host) repair(ctx context.Context, options archive.RepairOptions) (archi
 
 func (h *host) gc(ctx context.Context, options archive.GCOptions) (archive.GCResult, error) {
 	return h.archive.GC(ctx, options)
+}
+
+func (h *host) acknowledge(ctx context.Context, options archive.AcknowledgeOptions) (archive.AcknowledgeResult, error) {
+	return h.archive.Acknowledge(ctx, options)
 }

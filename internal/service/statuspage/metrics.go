@@ -11,11 +11,10 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
 	"github.com/fmsrfs/fmsrfs/archive"
+	"github.com/fmsrfs/fmsrfs/internal/engine/health"
 )
 
 const metricPrefix = "fmsrfs_"
-
-var serverStates = []string{"ok", "damaged", "blank", "unreachable"}
 
 type metric struct {
 	name  string // a counter's ends in _total
@@ -45,7 +44,8 @@ func collect(out chan<- prometheus.Metric, status archive.Status) {
 			out <- m.with(prometheus.Labels{"server": number})
 		}
 
-		for _, state := range serverStates {
+		for _, known := range health.States {
+			state := string(known)
 			m := metric{"server_state", "1 for the state that a server is in, 0 for the others.", oneIf(server.State == state)}
 			out <- m.with(prometheus.Labels{"server": number, "state": state})
 		}
@@ -69,6 +69,7 @@ func archiveMetrics(s archive.Status) []metric {
 		{"segments", "Segments in the archive.", float64(s.Segments)},
 		{"segments_degraded", "Segments with a missing or damaged shard.", float64(s.DegradedSegments)},
 		{"segments_lost", "Segments with data that cannot be recovered.", float64(s.LostSegments)},
+		{"losses", "Losses of changes before their upload that have not been acknowledged.", float64(len(s.Losses))},
 		{"tokens", "Precomputed challenges that are left.", float64(s.Tokens)},
 		{"last_check_timestamp_seconds", "When the latest check ran; 0 if none has.", seconds(s.LastCheck)},
 		{"checker_enabled", "1 if the idle checker is on.", oneIf(s.Checker.Enabled)},

@@ -22,7 +22,7 @@ var pageTemplate = template.Must(template.New("page").Funcs(template.FuncMap{
 	"share":   units.FormatShare,
 	"age":     units.FormatAge,
 	"count":   units.Count[int64],
-	"numbers": Numbers,
+	"numbers": units.Numbers,
 }).Parse(pageSource))
 
 // page is what the template shows.
@@ -30,14 +30,13 @@ type page struct {
 	archive.Status
 
 	Now     time.Time
-	Verdict Verdict
 	Chart   chart
 	Repairs []archive.Event // the newest first
 }
 
 func servePage(w http.ResponseWriter, _ *http.Request, status archive.Status) {
 	now := time.Now()
-	p := page{Status: status, Now: now, Verdict: Judge(status), Chart: newChart(status.Events, now)}
+	p := page{Status: status, Now: now, Chart: newChart(status.Events, now)}
 
 	for _, event := range slices.Backward(status.Events) {
 		if event.Kind == "repair" && len(p.Repairs) < shownRepairs {

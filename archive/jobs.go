@@ -1,0 +1,143 @@
+package archive
+
+import (
+	"context"
+
+	"github.com/fmsrfs/fmsrfs/cache"
+	"github.com/fmsrfs/fmsrfs/internal/base/errkind"
+	"github.com/fmsrfs/fmsrfs/internal/base/sched"
+	"github.com/fmsrfs/fmsrfs/internal/blob"
+	"github.com/fmsrfs/fmsrfs/internal/blobstore"
+	"github.com/fmsrfs/fmsrfs/internal/engine/check"
+	"github.com/fmsrfs/fmsrfs/internal/engine/commit"
+	"github.com/fmsrfs/fmsrfs/internal/engine/evidence"
+	"github.com/fmsrfs/fmsrfs/internal/engine/gc"
+	"github.com/fmsrfs/fmsrfs/internal/engine/inject"
+	"github.com/fmsrfs/fmsrfs/internal/engine/ledger"
+	"github.com/fmsrfs/fmsrfs/internal/engine/repair"
+	"github.com/fmsrfs/fmsrfs/internal/engine/rescue"
+	"github.com/fmsrfs/fmsrfs/internal/engine/scrub"
+	"github.com/fmsrfs/fmsrfs/internal/engine/setup"
+	"github.com/fmsrfs/fmsrfs/internal/engine/transfer"
+	"github.com/fmsrfs/fmsrfs/internal/engine/upload"
+	"github.com/fmsrfs/fmsrfs/internal/engine/vouch"
+	"github.com/fmsrfs/fmsrfs/internal/tree"
+)
+
+// jobs are the parts of the engine. Each owns its state, and holds only what is below it.
+type jobs struct {
+	committer *commit.Committer
+	follower  *commit.Follower
+	uploader  *upload.Uploader
+	events    *ledger.Events
+	readCache *cache.ReadCache
+	blobs     *blobstore.Store
+	tree      *tree.Tree
+
+	comparer evidence.Comparer
+	assessor *evidence.Assessor
+	totals   *check.Totals
+
+	// maintenance admits one check, repair or gc at a time.
+	maintenance sched.Turn
+	checker     check.Checker
+	repairer    *repair.Repairer
+	rescuer     *rescue.Rescuer
+	rescued     rescue.Outcome // when the home was opened
+	syncer      *vouch.Syncer
+	collector   *gc.Collector
+	scrubber    *scrub.Checker
+	watcher     *scrub.Watcher
+	copier      *transfer.Copier
+}
+
+// assemble builds the jobs from the bottom up.
+func (a *Archive) assemble(hooks inject.Hooks) error {
+	return errkind.First(
+		func() error { return a.assembleWriting(hooks) },
+		func() error { return a.assembleFiles(hooks) },
+		func() error { return a.assembleUpkeep(hooks) })
+}
+
+func (a *Archive) assembleWriting(hooks inject.Hooks) error {
+	facts, err := ledger.Open(a.state.Index, a.state.Spool)
+	if err != nil {
+		return err
+	}
+	gate, err := commit.NewGate(commit.Parts{Remote: a.remote, State: a.state, Ledger: facts, Logger: a.logger})
+	if err != nil {
+		return err
+	}
+	if a.committer, err = commit.NewCommitter(gate, hooks.Now); err != nil {
+		return err
+	}
+
+	a.follower = commit.NewFollower(gate, setup.Relocator(a.home, a.remote.Pool, a.settings.Servers))
+	a.events = ledger.NewEvents(a.state.Index, a.logger)
+	a.uploader = upload.New(upload.Parts{
+		Spool: a.state.Spool, Pool: a.remote.Pool, Cluster: a.remote.Cluster, Committer: a.committer,
+		Ledger: facts, Tokens: ledger.OwnerTokens(a.state.Index), Params: a.params(), Logger: a.logger,
+	})
+	return nil
+}
+
+func (a *Archive) assembleFiles(hooks inject.Hooks) error {
+	sealer, err := blob.NewSealer(a.master)
+	if err != nil {
+		return err
+	}
+
+	parts := evidence.Parts{Follower: a.follower, Tokens: a.uploader.Tokens}
+	recorder := evidence.Recorder{Parts: parts}
+
+	a.readCache = cache.NewReadCache(a.home.Cache(), a.settings.CacheSize, a.state.Space)
+	a.blobs = blobstore.New(blobstore.Parts{
+		Sealer: sealer, Spool: a.state.Spool, Cache: a.readCache, Cluster: a.remote.Cluster, Health: recorder, WaitForRoom: a.uploader.WaitForRoom,
+	})
+	a.tree = tree.New(a.state.Spool, a.blobs, a.state.Identity.Gaps)
+
+	files := &evidence.Files{Tree: a.tree, Spool: a.state.Spool}
+	a.comparer = evidence.Comparer{Parts: parts, Listed: hooks.ListedSegments}
+	a.assessor = evidence.NewAssessor(parts, files, a.uploader)
+	a.totals = &check.Totals{Index: a.state.Index, Spool: a.state.Spool, Tokens: parts.Tokens, Events: a.events}
+	a.checker = check.Checker{
+		Examiner: check.Examiner{Recorder: recorder}, Comparer: a.comparer, Assessor: a.assessor,
+		Events: a.events, Files: files, MaxBlock: a.settings.Check.Block,
+	}
+	return nil
+}
+
+func (a *Archive) assembleUpkeep(hooks inject.Hooks) (err error) {
+	a.maintenance = sched.NewTurn()
+	a.rescuer = &rescue.Rescuer{Gate: a.committer.Gate, Tree: a.tree, Blobs: a.blobs, Now: hooks.Now}
+	a.repairer = &repair.Repairer{
+		Committer: a.committer, Comparer: a.comparer, Examiner: a.checker.Examiner, Assessor: a.assessor,
+		Uploads: a.uploader, Events: a.events, Home: a.home, Settings: a.settings.Servers,
+		Mover: repair.Mover{
+			Blobs: a.blobs, Cluster: a.remote.Cluster, Pool: a.remote.Pool, Ledger: a.committer.Ledger,
+			Tokens: a.uploader.Tokens, Params: a.params(), SegmentSize: int(a.state.Spool.SegmentSize()),
+		},
+	}
+
+	syncer := &vouch.Syncer{
+		Committer: a.committer, Tree: a.tree, Blobs: a.blobs, Uploader: a.uploader, Comparer: a.comparer, Assessor: a.assessor,
+		Repairer: a.repairer, Rescuer: a.rescuer, Maintenance: a.maintenance, Completing: sched.NewTurn(),
+	}
+	a.syncer = syncer
+	a.collector = &gc.Collector{
+		Committer: a.committer, Comparer: a.comparer, Repairer: a.repairer, Blobs: a.blobs, Uploads: a.uploader,
+		MergeForks: syncer.MergeForks, Now: hooks.Now, MaxMarks: hooks.GCMarks,
+	}
+	a.copier = &transfer.Copier{
+		Tree: a.tree, Blobs: a.blobs, Pool: a.remote.Pool, Home: a.home, Logger: a.logger, Gaps: a.state.Identity.Gaps,
+		Sync: func(ctx context.Context) error { _, err := syncer.Sync(ctx); return err },
+	}
+
+	a.watcher = scrub.NewWatcher(a.comparer, a.assessor, a.home, a.settings.OnStateChange)
+	a.scrubber, err = scrub.NewChecker(scrub.Parts{
+		Settings: a.settings.Check, Activity: &a.tree.Activity, Maintenance: a.maintenance,
+		Examiner: a.checker.Examiner, Comparer: a.comparer, Assessor: a.assessor, Repairer: a.repairer,
+		Events: a.events, Logger: a.logger, MergeForks: syncer.MergeForks, Now: hooks.Now,
+	})
+	return err
+}

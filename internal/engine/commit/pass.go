@@ -1,0 +1,138 @@
+package commit
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"slices"
+
+	"github.com/fmsrfs/fmsrfs/internal/base/errkind"
+	"github.com/fmsrfs/fmsrfs/internal/blob"
+	"github.com/fmsrfs/fmsrfs/internal/catalog"
+	"github.com/fmsrfs/fmsrfs/internal/home"
+	"github.com/fmsrfs/fmsrfs/internal/local"
+)
+
+// ErrQueueFirst reports a spool of the first release, which no commit can pass.
+var ErrQueueFirst = errors.New("the pending changes must be uploaded first; run `fmsrfs sync`")
+
+// Remedy is the content of a commit that does not come from the spool.
+type Remedy struct {
+	// Changes has each key once.
+	Changes []catalog.Change
+	// Bytes is the size of the segments that it adds.
+	Bytes int64
+}
+
+// A Builder makes a Remedy while no file can change. It must not wait for any server.
+// The commit will have the given number.
+type Builder func(number uint64) (Remedy, error)
+
+// Pass commits ahead of the pending batches, and gives up the servers' reserves if it
+// must. So a repair or a gc needs neither room nor an empty spool.
+func (c *Committer) Pass(ctx context.Context, build Builder) error {
+	return c.inTurn(ctx, c.Urgent, func() error { return c.pass(ctx, c.Urgent, c.Index.Head().Checkpoint, build, c.Spool.Pass) })
+}
+
+// Squash is Pass, and also replaces the pending batches by their net effect. No upload
+// may be running. intact judges a sealed blob.
+func (c *Committer) Squash(ctx context.Context, intact func(blob.ID, []byte) bool, build Builder) error {
+	return c.inTurn(ctx, c.Urgent, func() error {
+		squash := func(seal local.Sealer) error { return c.Spool.Squash(intact, seal) }
+		return c.pass(ctx, c.Urgent, c.Index.Head().Checkpoint, build, squash)
+	})
+}
+
+func (c *Committer) pass(ctx context.Context, order Order, checkpoint catalog.Checkpoint, build Builder, record func(local.Sealer) error) error {
+	if err := c.prove(ctx); err != nil {
+		return err
+	}
+
+	err := record(func(numbers int, last func(catalog.Commit) uint64) (catalog.Commit, error) {
+		remedy, err := build(c.Index.Head().Number + 1)
+		if err != nil {
+			return catalog.Commit{}, err
+		}
+
+		draft := catalog.Draft{Checkpoint: checkpoint, Bytes: remedy.Bytes, Batches: make([]catalog.Batch, max(numbers, min(len(remedy.Changes), 1)))}
+		if len(draft.Batches) > 0 {
+			if can, err := c.Spool.CanPass(); err != nil || !can {
+				return catalog.Commit{}, cmp.Or(err, ErrQueueFirst)
+			}
+			draft.Batches[len(draft.Batches)-1].Changes = remedy.Changes
+		}
+
+		commit, err := c.seal(draft)
+		if err == nil {
+			c.unsent = &sealed{Commit: commit, last: last(commit), proved: true}
+		}
+		return commit, err
+	})
+	if err != nil {
+		return err
+	}
+	return c.finish(ctx, order)
+}
+
+// Nothing builds a commit without changes.
+func Nothing(uint64) (Remedy, error) { return Remedy{}, nil }
+
+// Announce commits what other homes must learn from this one: the servers' addresses,
+// and what is lost.
+func (c *Committer) Announce(ctx context.Context) error {
+	changes, err := c.Ledger.Unpublished()
+	if err != nil || (len(changes) == 0 && slices.Equal(c.Index.Head().Servers, c.Pool.URLs())) {
+		return err
+	}
+
+	return c.Pass(ctx, func(uint64) (Remedy, error) {
+		changes, err := c.Ledger.Unpublished()
+		return Remedy{Changes: changes}, err
+	})
+}
+
+// Checkpoint writes the whole table, so that no earlier commit is needed any more.
+func (c *Committer) Checkpoint(ctx context.Context) error {
+	return c.inTurn(ctx, c.Urgent, func() error { return c.checkpoint(ctx, c.Urgent) })
+}
+
+func (c *Committer) checkpoint(ctx context.Context, log *catalog.Log) error {
+	snapshot, _, err := c.Index.WholeSnapshot()
+	if err != nil {
+		return err
+	}
+	defer snapshot.Close()
+
+	if c.Index.Ahead() {
+		return ErrQueueFirst
+	}
+	if err := c.Index.Verify(); err != nil {
+		return home.WithRecoveryHint(err)
+	}
+
+	checkpoint, lacking, err := log.WriteCheckpoint(ctx, c.Index.Head().Number, snapshot.Dump)
+	if err != nil {
+		return err
+	}
+
+	// Again afterwards, since a comparison in between knows nothing of these parts.
+	return errkind.First(
+		func() error { return c.Ledger.Doubt(lacking, true) },
+		func() error {
+			return errors.Join(c.pass(ctx, log, checkpoint, Nothing, c.Spool.Pass), c.Ledger.Doubt(lacking, true))
+		})
+}
+
+// Hold runs work while no commit is made, and gives it the head as it is stored.
+func (c *Committer) Hold(ctx context.Context, work func(head catalog.Object) error) error {
+	if err := c.turn.Take(ctx); err != nil {
+		return err
+	}
+	defer c.turn.Give()
+
+	saved, _, err := local.LastCommit(c.Disk)
+	if err != nil {
+		return err
+	}
+	return work(saved.Object)
+}

@@ -1,0 +1,177 @@
+package evidence
+
+import (
+	"context"
+	"errors"
+	"sync"
+
+	"github.com/fmsrfs/fmsrfs/cloudio"
+	"github.com/fmsrfs/fmsrfs/internal/base/mountpoint"
+	"github.com/fmsrfs/fmsrfs/internal/base/paths"
+	"github.com/fmsrfs/fmsrfs/internal/engine/health"
+	"github.com/fmsrfs/fmsrfs/internal/engine/ledger"
+	"github.com/fmsrfs/fmsrfs/internal/segment"
+	"github.com/fmsrfs/fmsrfs/internal/servers"
+	"github.com/fmsrfs/fmsrfs/internal/servers/dial"
+)
+
+// Uploads says how uploads stand.
+type Uploads interface{ Stalled() error }
+
+// Scope is what a verdict is about. The zero value is the whole archive.
+type Scope struct {
+	// Segments is nil for all of them.
+	Segments func(segment.ID) bool
+	// Paths are the files and trees that are searched for losses; none means all.
+	Paths []string
+	// ServersOnly spares that search.
+	ServersOnly bool
+}
+
+// Has reports whether a segment is in the scope.
+func (s Scope) Has(id segment.ID) bool { return s.Segments == nil || s.Segments(id) }
+
+// Assessor puts the facts together. It asks no server.
+type Assessor struct {
+	Parts
+	// An auditor has neither files nor uploads.
+	files   *Files
+	uploads Uploads
+
+	mu     sync.Mutex // guards the fields below
+	losses losses
+	named  namedLosses
+}
+
+// NewAssessor returns the assessor of an owner's home, or with nil files and uploads an auditor's.
+func NewAssessor(parts Parts, files *Files, uploads Uploads) *Assessor {
+	return &Assessor{Parts: parts, files: files, uploads: uploads}
+}
+
+// Verdict judges what is known now.
+func (a *Assessor) Verdict(ctx context.Context, scope Scope) (health.Verdict, error) {
+	e, err := a.Evidence(ctx, scope)
+	return health.Judge(e), err
+}
+
+// Evidence returns what is known now.
+func (a *Assessor) Evidence(ctx context.Context, scope Scope) (health.Evidence, error) {
+	e := health.Evidence{Role: a.role(), Need: a.Shape.Need, Pending: a.Spool.Pending() > 0}
+	if a.uploads != nil && e.Pending && e.Role == health.Writer {
+		if stalled := a.uploads.Stalled(); stalled != nil {
+			e.UploadError = stalled.Error()
+		}
+	}
+
+	unproven := a.Unproven()
+	for i, server := range a.Pool.Servers {
+		e.Servers = append(e.Servers, a.serverFacts(i, server, !unproven.Has(i)))
+	}
+
+	forks, err := a.Forks()
+	if e.Role == health.Writer {
+		e.Forks = len(forks)
+	}
+	if err != nil || !a.Spool.Loaded() {
+		return e, err
+	}
+
+	if err := a.addSegments(ctx, &e, scope); err != nil || a.files == nil || scope.ServersOnly || len(scope.Paths) > 0 {
+		return e, err
+	}
+	e.Notices, err = ledger.Notices(a.Spool)
+	return e, err
+}
+
+func (a *Assessor) role() health.Role {
+	switch {
+	case a.files == nil:
+		return health.Auditor
+	case a.Identity.Follows():
+		return health.Follower
+	case a.Superseded():
+		return health.Superseded
+	default:
+		return health.Writer
+	}
+}
+
+func (a *Assessor) serverFacts(i int, server *servers.Server, proven bool) health.Server {
+	known := a.Ledger.Server(i)
+	facts := health.Server{
+		Proven: proven, CatalogGaps: known.Catalog, Uncommitted: known.RepairedBy > a.Sent().Number && known.RepairedBy <= a.Index.Head().Number,
+		ReadRefusal: known.ReadRefusal, Full: known.Full,
+	}
+
+	if failure := server.WriteFailure(); failure != nil {
+		facts.WriteRefusal, facts.Full = failure.Error(), errors.Is(failure, cloudio.ErrFull)
+	}
+
+	SetAnswer(&facts, server.Condition())
+	if facts.Answer == health.NoArchive {
+		facts.Unmounted = a.Unmounted(i)
+	}
+	return facts
+}
+
+// Unmounted returns where a directory server used to have a disk of its own, if none is there now.
+func (p Parts) Unmounted(server int) string {
+	disk := p.Ledger.Server(server).Disk
+	if disk == "" || mountpoint.Holding(disk) == disk {
+		return ""
+	}
+
+	// The server may have been given another address by hand.
+	if dir, isLocal := dial.LocalPath(p.Pool.Servers[server].URL()); !isLocal || !paths.Within(paths.Resolve(dir), disk) {
+		return ""
+	}
+	return disk
+}
+
+// SetAnswer enters how a server answered a probe.
+func SetAnswer(facts *health.Server, condition servers.Condition) {
+	facts.Cause = condition.Reason
+
+	switch condition.State {
+	case servers.OK:
+		facts.Answer = health.Answers
+	case servers.Damaged:
+		facts.Answer = health.DescriptorDamaged
+	case servers.Blank:
+		facts.Answer = health.NoArchive
+	default:
+		facts.Answer = health.NoAnswer
+	}
+}
+
+func (a *Assessor) addSegments(ctx context.Context, e *health.Evidence, scope Scope) error {
+	briefs, lost, err := a.lossesNow(ctx)
+	if err != nil {
+		return err
+	}
+
+	if a.files != nil && !scope.ServersOnly && (len(lost.segments) > 0 || a.Identity.Gaps) {
+		if e.LostFiles, err = a.lostFiles(ctx, lost, scope); err != nil {
+			return err
+		}
+	}
+
+	for id, brief := range briefs {
+		// While files are lost, the servers that lost them are named.
+		if brief.Wanting() == 0 || !scope.Has(id) || (lost.isSpent(id) && len(e.LostFiles) == 0) {
+			continue
+		}
+
+		e.DegradedSegments++
+		for _, server := range brief.Wanting().Indexes() {
+			e.Servers[server].BadShards++
+		}
+	}
+
+	for id, blobs := range lost.segments {
+		if blobs.lost && scope.Has(id) {
+			e.LostSegments++
+		}
+	}
+	return nil
+}

@@ -1,0 +1,140 @@
+package evidence
+
+import (
+	"context"
+	"encoding/binary"
+
+	"github.com/fmsrfs/fmsrfs/internal/blob"
+	"github.com/fmsrfs/fmsrfs/internal/catalog"
+	"github.com/fmsrfs/fmsrfs/internal/engine/health"
+	"github.com/fmsrfs/fmsrfs/internal/engine/ledger"
+	"github.com/fmsrfs/fmsrfs/internal/segment"
+)
+
+// losses is the segments in which something is unreadable, and what that means for
+// their blobs. Finding it takes a scan of all blobs, so it is kept until its grounds change.
+type losses struct {
+	grounds  grounds
+	segments map[segment.ID]lossySegment
+}
+
+type grounds struct {
+	segments    [2]uint64 // a sum of their IDs
+	lossChanges uint64
+	head        catalog.Hash
+}
+
+type lossySegment struct {
+	facts health.Segment
+	gone  bool
+	// These say whether the committed catalog leads any blob there.
+	lost, readable bool
+}
+
+func (s lossySegment) loses(at catalog.Location) bool { return s.gone || s.facts.Loses(at) }
+
+// isSpent reports whether a segment holds nothing that a repair could save. Its shards
+// then count against no server.
+func (l losses) isSpent(id segment.ID) bool {
+	s, lossy := l.segments[id]
+	return lossy && !s.readable
+}
+
+// Spent returns a test for the segments that hold nothing that a repair could save.
+func (a *Assessor) Spent(ctx context.Context) (func(segment.ID) bool, error) {
+	_, lost, err := a.lossesNow(ctx)
+	return lost.isSpent, err
+}
+
+func (a *Assessor) lossesNow(ctx context.Context) (map[segment.ID]ledger.Brief, losses, error) {
+	briefs, lossChanges := a.Ledger.Briefs()
+	now := losses{grounds: grounds{lossChanges: lossChanges, head: a.Index.Head().Hash}, segments: make(map[segment.ID]lossySegment)}
+	blank := a.Pool.Blank()
+
+	add := func(id segment.ID) {
+		if gone := briefs[id].Gone(a.Shape, blank); gone || briefs[id].HasLoss {
+			now.segments[id] = lossySegment{gone: gone}
+			now.grounds.segments[0] += binary.BigEndian.Uint64(id[:])
+			if gone {
+				now.grounds.segments[1] += binary.BigEndian.Uint64(id[:])
+			}
+		}
+	}
+
+	var err error
+	if (health.Shards{}).Gone(a.Shape, blank) {
+		err = a.Spool.EachSegment(segment.ID{}, func(record segment.Record) error { add(record.ID); return nil })
+	} else {
+		for id := range briefs {
+			add(id)
+		}
+	}
+	if err != nil || len(now.segments) == 0 {
+		return briefs, now, err
+	}
+
+	a.mu.Lock()
+	defer a.mu.Unlock()
+
+	if a.losses.grounds != now.grounds {
+		if err := a.findBlobs(ctx, now.segments); err != nil {
+			return briefs, now, err
+		}
+		a.losses = now
+	}
+	return briefs, a.losses, nil
+}
+
+func (a *Assessor) findBlobs(ctx context.Context, segments map[segment.ID]lossySegment) (err error) {
+	for id, s := range segments {
+		if s.facts, err = a.Ledger.Segment(id); err != nil {
+			return err
+		}
+
+		// An auditor knows no blobs, and must take every segment for needed.
+		s.lost, s.readable = a.files == nil, a.files == nil
+		segments[id] = s
+	}
+
+	snapshot := a.Index.Snapshot()
+	defer snapshot.Close()
+
+	return snapshot.Rows().Locations("", func(_ blob.ID, at catalog.Location) error {
+		if s, lossy := segments[at.Segment]; lossy {
+			s.lost, s.readable = s.lost || s.loses(at), s.readable || !s.loses(at)
+			segments[at.Segment] = s
+		}
+		return ctx.Err()
+	})
+}
+
+// namedLosses is the lost files of the whole archive, as of some updates.
+type namedLosses struct {
+	grounds grounds
+	updates uint64
+	files   []string
+}
+
+func (a *Assessor) lostFiles(ctx context.Context, lost losses, scope Scope) ([]string, error) {
+	isLost := func(at catalog.Location) bool { return scope.Has(at.Segment) && lost.segments[at.Segment].loses(at) }
+	if scope.Segments != nil || len(scope.Paths) > 0 {
+		return a.files.Needing(ctx, scope.Paths, isLost)
+	}
+
+	a.mu.Lock()
+	known := a.named
+	a.mu.Unlock()
+
+	now := namedLosses{grounds: lost.grounds, updates: a.Spool.Updates()}
+	if known.grounds == now.grounds && known.updates == now.updates {
+		return known.files, nil
+	}
+
+	var err error
+	if now.files, err = a.files.Needing(ctx, nil, isLost); err == nil {
+		a.mu.Lock()
+		defer a.mu.Unlock()
+		a.named = now
+	}
+	return now.files, err
+}

@@ -1,0 +1,192 @@
+// Package gc expires history and reclaims the space that no kept point needs. It writes
+// the new, commits, and only then deletes the old. It works on full servers and behind a
+// spool that cannot drain: it frees what needs no room first, and drops pending data that
+// is dead.
+//
+// The caller admits one check, repair or gc at a time.
+package gc
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/fmsrfs/fmsrfs/internal/base/errkind"
+	"github.com/fmsrfs/fmsrfs/internal/blobstore"
+	"github.com/fmsrfs/fmsrfs/internal/catalog"
+	"github.com/fmsrfs/fmsrfs/internal/engine/commit"
+	"github.com/fmsrfs/fmsrfs/internal/engine/evidence"
+	"github.com/fmsrfs/fmsrfs/internal/engine/ledger"
+	"github.com/fmsrfs/fmsrfs/internal/engine/repair"
+	"github.com/fmsrfs/fmsrfs/internal/home"
+	"github.com/fmsrfs/fmsrfs/internal/local"
+	"github.com/fmsrfs/fmsrfs/internal/segment"
+)
+
+// Options say what to keep; see archive.GCOptions.
+type Options struct {
+	Keep   time.Duration
+	DryRun bool
+}
+
+// Result is what gc reclaimed, or would; see archive.GCResult.
+type Result struct {
+	ExpiredPoints, DeadSegments, RepackedSegments, Leftovers, BytesFreed int64
+}
+
+// Uploads is what gc needs of the uploader.
+type Uploads interface {
+	Flush(context.Context) error
+	ClearWay(context.Context) error
+	Stop(context.Context) (resume func(), err error)
+}
+
+// Collector collects an archive's garbage.
+type Collector struct {
+	*commit.Committer
+	Comparer evidence.Comparer
+	Repairer *repair.Repairer
+	Blobs    *blobstore.Store
+	Uploads  Uploads
+
+	// MergeForks takes in the files of other lines of commits, whose objects are no garbage until then.
+	MergeForks func(context.Context) error
+	Now        func() time.Time
+	// MaxMarks bounds the marks in memory; 0 is the usual number.
+	MaxMarks int
+}
+
+// collection is a Collect under way.
+type collection struct {
+	*Collector
+	keep time.Duration
+	// doubtful means that a later commit may exist, whose shards would look like leftovers.
+	doubtful bool
+	// tight means that room on the servers is short.
+	tight  bool
+	result Result
+
+	// These are of the current pass over the archive.
+	snapshot *local.Snapshot
+	horizon  catalog.Point
+	segments map[segment.ID]*segmentUse
+
+	// listed has the leftovers and unfinished files that the first listing showed.
+	listed  map[commit.Object]bool
+	dropped map[segment.ID]bool
+	// shortfall is why some space stays taken, although the rest of the work went on.
+	shortfall error
+}
+
+// Collect needs every server. It can be interrupted at any moment, and files can be
+// written while it runs.
+func (g *Collector) Collect(ctx context.Context, o Options) (Result, error) {
+	if o.Keep < 0 {
+		return Result{}, errkind.Invalidf("the period to keep is negative")
+	}
+
+	c := &collection{Collector: g, keep: o.Keep, dropped: make(map[segment.ID]bool)}
+	if err := c.prove(ctx); err != nil {
+		return Result{}, err
+	}
+
+	// Whatever is written from here on is either in the snapshot or pinned.
+	defer g.Blobs.StartPinning()()
+
+	if stuck := g.Uploads.Flush(ctx); stuck != nil {
+		if err := cmp.Or(g.Spool.Refusal(), ctx.Err(), g.Uploads.ClearWay(ctx)); err != nil {
+			return Result{}, fmt.Errorf("nothing was deleted: %w", err)
+		}
+		if c.tight = true; !o.DryRun {
+			err := c.collectBehindQueue(ctx)
+			return c.result, err
+		}
+	}
+
+	if err := c.pass(ctx, o.DryRun); err != nil || o.DryRun {
+		return c.result, err
+	}
+	err := c.finish(ctx)
+	return c.result, err
+}
+
+// prove has every server show that the head is the newest, and leaves no fork open.
+func (c *collection) prove(ctx context.Context) error {
+	proof, err := c.Comparer.RequireAll(ctx)
+	if err != nil {
+		return err
+	}
+	c.doubtful, c.tight = proof.Beyond, c.Pool.Full() != 0
+
+	return errkind.First(
+		func() error { _, err := c.Comparer.Survey(ctx, c.Pool.All(), false); return err },
+		func() error { return c.MergeForks(ctx) })
+}
+
+// pass plans, and unless dry, drops and repacks segments.
+func (c *collection) pass(ctx context.Context, dry bool) error {
+	spared, err := c.pinPending()
+	if err != nil {
+		return err
+	}
+
+	c.snapshot = c.Index.Snapshot()
+	defer c.snapshot.Close()
+
+	if err := c.plan(ctx, spared); err != nil {
+		return fmt.Errorf("nothing more was deleted, because the scan is incomplete: %w", home.WithRecoveryHint(err))
+	}
+	if dry || c.result == (Result{}) {
+		return nil
+	}
+	return c.collect(ctx)
+}
+
+// pinPending keeps the blobs that pending batches lean on, and returns the segments that
+// they lead blobs to.
+func (c *collection) pinPending() (map[segment.ID]bool, error) {
+	spared := make(map[segment.ID]bool)
+
+	return spared, c.Spool.EachPending(func(change catalog.Change) error {
+		switch {
+		case change.Removed:
+		case change.Key[:1] == catalog.ExtentPrefix:
+			extent, err := catalog.DecodeExtent(change.Key, change.Value)
+			c.Blobs.Pin(extent.Blob)
+			return err
+		case change.Key[:1] == catalog.BlobPrefix:
+			at, err := catalog.DecodeLocation(change.Value)
+			spared[at.Segment] = true
+			return err
+		}
+		return nil
+	})
+}
+
+// finish frees the log with a checkpoint, and deletes the leftovers.
+func (c *collection) finish(ctx context.Context) error {
+	if c.result == (Result{}) {
+		return nil
+	}
+
+	if err := c.Index.Prune(c.horizon); err != nil {
+		return err
+	}
+
+	// Its commit also ends any clone of this home that has uploaded shards and no commit yet.
+	if err := c.Checkpoint(ctx); err != nil {
+		return fmt.Errorf("not all space was reclaimed: %w; run gc again", err)
+	}
+	if err := c.sweep(ctx); err != nil {
+		return fmt.Errorf("not all space was reclaimed: %w; run gc again", err)
+	}
+
+	if c.result.BytesFreed > 0 {
+		for _, server := range c.Pool.Servers {
+			server.ForgetWriteFailure()
+		}
+	}
+	return errors.Join(c.Ledger.Edit(c.Pool.All(), func(_ int, facts *ledger.Server) { facts.Full = false }), c.shortfall)
+}

@@ -1,0 +1,127 @@
+package gc
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/fmsrfs/fmsrfs/internal/base/errkind"
+	"github.com/fmsrfs/fmsrfs/internal/catalog"
+	"github.com/fmsrfs/fmsrfs/internal/engine/repair"
+	"github.com/fmsrfs/fmsrfs/internal/local"
+	"github.com/fmsrfs/fmsrfs/internal/segment"
+)
+
+// A segment is repacked when less than this share of it is live.
+const repackBelow = 0.5
+
+type segmentUse struct {
+	size, live, stored int64
+	rows, deadRows     int32 // of blobs
+	doomed             bool  // it is to go, once its live blobs have moved
+}
+
+func (u *segmentUse) gain() int64 { return u.stored - u.stored*u.live/u.size }
+
+func (c *collection) plan(ctx context.Context, spared map[segment.ID]bool) error {
+	err := errkind.First(c.refuseUnknownRows, c.findHorizon, func() error { return c.measure(ctx) }, c.Index.Verify)
+	if err != nil {
+		return err
+	}
+	c.choose(spared)
+
+	if c.listed != nil {
+		return nil
+	}
+	found, err := c.leftovers(ctx)
+	c.result.Leftovers, c.result.BytesFreed = int64(len(found.objects)), c.result.BytesFreed+found.bytes
+	return err
+}
+
+// findHorizon finds the last point before the period, which is how the archive
+// stood when that began.
+func (c *collection) findHorizon() error {
+	rows := c.snapshot.Rows()
+
+	last, err := lastCommitBefore(rows, c.Now(), c.keep)
+	if err != nil {
+		return err
+	}
+
+	c.horizon = catalog.Point{}
+	return rows.Points(func(p catalog.Point) error {
+		switch {
+		case c.horizon.Number == 0:
+			c.horizon = p
+		case p.Number > last:
+			return local.ErrStop
+		case p.Through != c.horizon.Through:
+			c.result.ExpiredPoints += int64(p.Number - c.horizon.Number)
+			c.horizon = p
+		}
+		return nil
+	})
+}
+
+// measure finds how much of each segment is live.
+func (c *collection) measure(ctx context.Context) error {
+	c.segments = make(map[segment.ID]*segmentUse)
+
+	err := c.snapshot.Rows().Segments(segment.ID{}, func(r segment.Record) error {
+		c.segments[r.ID] = &segmentUse{size: int64(r.Size), stored: r.ShardSize() * int64(r.Params.Servers)}
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+
+	return c.eachBlob(ctx, func(b repair.Blob, live bool) error {
+		use := c.segments[b.At.Segment]
+		if use == nil {
+			if live {
+				return fmt.Errorf("%w: segment %s has no record", local.ErrIndexDamaged, b.At.Segment)
+			}
+			return nil
+		}
+
+		if use.rows++; live {
+			use.live += int64(b.At.Length)
+		} else {
+			use.deadRows++
+		}
+		return nil
+	})
+}
+
+func (c *collection) choose(spared map[segment.ID]bool) {
+	for id, use := range c.segments {
+		switch {
+		case spared[id]:
+			continue
+		case use.live == 0:
+			c.result.DeadSegments++
+		case float64(use.live) < repackBelow*float64(use.size) && c.Blobs.Health.CanLeanOn(id):
+			c.result.RepackedSegments++
+		default:
+			continue
+		}
+
+		use.doomed = true
+		c.result.BytesFreed += use.gain()
+	}
+}
+
+// spare takes a segment back out of the plan.
+func (c *collection) spare(id segment.ID) {
+	use := c.segments[id]
+	if !use.doomed {
+		return
+	}
+
+	use.doomed = false
+	c.result.BytesFreed -= use.gain()
+	if use.live == 0 {
+		c.result.DeadSegments--
+	} else {
+		c.result.RepackedSegments--
+	}
+}

@@ -1,0 +1,145 @@
+package gc
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/fmsrfs/fmsrfs/cloudio"
+	"github.com/fmsrfs/fmsrfs/internal/catalog"
+	"github.com/fmsrfs/fmsrfs/internal/engine/commit"
+	"github.com/fmsrfs/fmsrfs/internal/local"
+	"github.com/fmsrfs/fmsrfs/internal/segment"
+	"github.com/fmsrfs/fmsrfs/internal/servers"
+)
+
+const (
+	// maxLeftovers bounds one run; the next goes on.
+	maxLeftovers = 1 << 19
+
+	// Backends give a file this ending until it is whole.
+	temporarySuffix = ".tmp"
+)
+
+type leftovers struct {
+	objects []commit.Object
+	bytes   int64
+}
+
+// leftovers lists the objects that nothing needs. It leaves alone what fmsrfs did not
+// name, and fails unless every listing is whole.
+//
+// A shard or an unfinished file counts only if the first listing showed it too. A commit
+// lies between the two listings, so it can be neither an upload of the moment, nor that of
+// a clone which still has the right to commit it.
+func (c *collection) leftovers(ctx context.Context) (found leftovers, err error) {
+	head := c.Index.Head()
+	if head.Hash != c.Sent().Hash {
+		// The checkpoint that it names is not in force yet.
+		head.Checkpoint = catalog.Checkpoint{}
+	}
+
+	first := c.listed == nil
+	if first {
+		c.listed = make(map[commit.Object]bool)
+	}
+
+	for i, server := range c.Pool.Servers {
+		err := server.List(ctx, "", func(o cloudio.Object) error {
+			object := commit.Object{Server: i, Name: o.Name}
+
+			unused, err := c.isUnusedData(o.Name)
+			if id, _ := segment.ParseShardName(o.Name); unused && !first {
+				unused = c.listed[object] || c.dropped[id]
+			} else if unused && len(c.listed) < maxLeftovers {
+				c.listed[object] = true
+			}
+
+			if (unused || isUnusedCatalog(head, o.Name)) && len(found.objects) < maxLeftovers {
+				found.objects, found.bytes = append(found.objects, object), found.bytes+o.Size
+			}
+			return err
+		})
+		if err != nil {
+			return leftovers{}, err
+		}
+	}
+	return found, nil
+}
+
+// isTemporary reports whether a name is that of an unfinished file, where fmsrfs writes.
+func isTemporary(name string) bool {
+	ours := []string{segment.Dir, catalog.LogDir, catalog.CheckpointDir, catalog.KeyDir, servers.ReserveDir, catalog.SignpostName + "."}
+	return strings.HasSuffix(name, temporarySuffix) && slices.ContainsFunc(ours, func(prefix string) bool { return strings.HasPrefix(name, prefix) })
+}
+
+// isUnusedCatalog relies on there being no fork that has not been taken in.
+func isUnusedCatalog(head catalog.Head, name string) bool {
+	if at, ok := catalog.ParseCommitName(name); ok {
+		needed, known := head.PositionOf(at.Number)
+		earlier := at.Writer.Compare(head.Position().Writer)
+
+		merged := earlier < 0 && (!known || needed != at)
+		return head.Checkpoint.Number != 0 && (merged || (earlier <= 0 && at.Number <= head.Checkpoint.Number))
+	}
+
+	of, ok := catalog.ParsePartName(name)
+	return ok && of.Number <= head.Checkpoint.Number && of.ID != head.Checkpoint.ID
+}
+
+func (c *collection) isUnusedData(name string) (bool, error) {
+	id, ok := segment.ParseShardName(name)
+	// In this order: a segment's record is in the index before the spool lets go.
+	if !ok || c.Spool.Holds(id) {
+		return isTemporary(name), nil
+	}
+
+	record, err := c.Spool.Segment(id)
+	if errors.Is(err, local.ErrNoRow) {
+		return !c.doubtful || c.dropped[id], nil
+	} else if err != nil {
+		return false, err
+	}
+
+	// Another server's shard is no leftover: someone may have put it here to save it.
+	for server := range record.Params.Servers {
+		if record.ShardName(server) == name {
+			return false, nil
+		}
+	}
+
+	// A shard that a repair has replaced may be all that is left of a segment.
+	return !c.doubtful && c.Blobs.Health.CanLeanOn(id), nil
+}
+
+// sweep deletes the leftovers. A server loses no commit before it has the signpost.
+func (c *collection) sweep(ctx context.Context) error {
+	found, err := c.leftovers(ctx)
+	if err != nil {
+		return fmt.Errorf("a listing is incomplete: %w", err)
+	}
+
+	// After the listing, so that nothing in it can be a new writer's.
+	proof, err := c.Look(ctx, c.Pool.All(), c.Pool.All())
+	if err != nil {
+		return err
+	}
+	if proof.Witnesses != c.Pool.All() {
+		return catalog.InOneLine(proof.Silent)
+	}
+
+	unsigned, err := c.Urgent.PostSign(ctx, c.Sent().Position())
+	if err != nil {
+		return err
+	}
+
+	objects := slices.DeleteFunc(found.objects, func(o commit.Object) bool {
+		return unsigned.Has(o.Server) && strings.HasPrefix(o.Name, catalog.LogDir)
+	})
+	if err := c.delete(ctx, objects); err != nil || unsigned == 0 {
+		return err
+	}
+	return c.Pool.Trouble(unsigned)
+}

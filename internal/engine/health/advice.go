@@ -1,0 +1,99 @@
+package health
+
+import (
+	"fmt"
+	"strings"
+
+	"github.com/fmsrfs/fmsrfs/internal/base/units"
+	"github.com/fmsrfs/fmsrfs/internal/segment"
+)
+
+// Advice is one step back towards health.
+type Advice struct {
+	// Text leads up to the command, as in "to rebuild it, run". It is a whole sentence if there is none.
+	Text string
+	// Command is the arguments of fmsrfs. URL in it stands for a new, empty place.
+	Command string
+}
+
+// remedy is what a server needs.
+type remedy int
+
+const (
+	none remedy = iota
+	compare
+	rebuild
+	plugIn
+	bringBack
+	makeRoom
+	replaceAgent
+)
+
+func (v Verdict) withRemedy(wanted remedy) (set segment.ServerSet) {
+	for i, server := range v.Servers {
+		if server.remedy == wanted {
+			set = set.With(i)
+		}
+	}
+	return set
+}
+
+// AdviceText returns the advice in one line.
+func (v Verdict) AdviceText() string {
+	steps := make([]string, len(v.Advice))
+	for i, step := range v.Advice {
+		if steps[i] = step.Text; step.Command != "" {
+			steps[i] += " `fmsrfs " + step.Command + "`"
+		}
+	}
+	return strings.Join(steps, "; ")
+}
+
+// TakeOverAgain is the advice to a home that was superseded.
+var TakeOverAgain = Advice{"to make this home the writer again, with the files that it had not uploaded, run", "recover"}
+
+func (v Verdict) advise() (steps []Advice) {
+	e := v.Evidence
+	add := func(needed bool, text, command string) {
+		if needed {
+			steps = append(steps, Advice{text, command})
+		}
+	}
+
+	switch trouble := v.Bad != 0 || v.lostNow(); e.Role {
+	case Superseded:
+		return []Advice{TakeOverAgain}
+	case Auditor:
+		add(trouble, "tell the archive's owner", "")
+		return steps
+	case Follower:
+		add(v.withRemedy(compare) != 0, "to compare the servers with the catalog, run", "fsck")
+		add(v.Bad&^v.withRemedy(compare) != 0 || v.lostNow(), "this home only follows the archive, so in the writer's home run", "fsck --repair")
+		return steps
+	}
+
+	// A server that comes back may hold what is lost, so that goes first.
+	away, unplugged, full, inPlace := v.withRemedy(bringBack), v.withRemedy(plugIn), v.withRemedy(makeRoom), v.withRemedy(rebuild)
+	add(unplugged != 0, "mount the disk of "+serverList(unplugged)+", and run", "sync")
+	add(away != 0, "bring "+serverList(away)+" back, and run", "sync")
+	add(full != 0, "to make room on "+serverList(full)+", remove what you can spare, and run", "gc --keep 0")
+	add(inPlace != 0, "to rebuild what is missing or damaged, run", "repair"+flags(inPlace, ""))
+	add(away|unplugged|full != 0, "to replace "+serverList(away|unplugged|full)+" instead, run", "repair"+flags(away|unplugged|full, " --to URL"))
+	add(v.withRemedy(replaceAgent) != 0, "check or replace the agent of "+serverList(v.withRemedy(replaceAgent)), "")
+	add(v.withRemedy(compare) != 0, "to compare the servers with the catalog, run", "sync")
+	add(e.Forks > 0, "to take in the files of the other side, run", "sync")
+
+	add(len(e.LostFiles) > 0, "copy the lost files in again; to list them, and look at them once more, run", "fsck --repair")
+	add(len(e.LostFiles) > 0, "to give them up, run", "acknowledge --remove")
+	add(len(e.Notices) > 0, "copy in again what is missing, and run", "acknowledge")
+	return steps
+}
+
+func flags(servers segment.ServerSet, each string) (text string) {
+	for _, number := range servers.Numbers() {
+		text += fmt.Sprintf(" --server %d%s", number, each)
+	}
+	return text
+}
+
+func serverList(servers segment.ServerSet) string { return units.Numbered("server", servers.Numbers()) }

@@ -1,0 +1,77 @@
+package health
+
+import "time"
+
+// Role is a home's part in its archive.
+type Role int
+
+// The roles.
+const (
+	Writer Role = iota
+	Follower
+	// Superseded is a former writer. What it knows is out of date.
+	Superseded
+	Auditor
+)
+
+// Answer is how a server last answered when it was asked for its descriptor.
+type Answer int
+
+// The answers.
+const (
+	Answers Answer = iota
+	DescriptorDamaged
+	NoArchive
+	NoAnswer
+)
+
+// Server is the facts about one server. The zero value proves nothing.
+type Server struct {
+	Answer Answer
+	Cause  string // of any answer but the first
+	// Unmounted is where a server without an archive used to have a disk of its own.
+	Unmounted string
+
+	// Proven means that what it holds was compared with the catalog, and that it has
+	// shown the head ever since.
+	Proven bool
+	// BadShards counts those that it lacks or has altered.
+	BadShards   int64
+	CatalogGaps bool
+	// Uncommitted means that the servers lack the commit which names its rebuilt shards.
+	Uncommitted bool
+
+	// These are empty unless it refuses.
+	ReadRefusal, WriteRefusal string
+	Full                      bool
+	// Lied means that its agent computed a wrong answer.
+	Lied bool
+}
+
+// Notice is a loss that no file in the archive shows: of changes that were never committed.
+type Notice struct {
+	Time  time.Time
+	Cause string
+	// Files are those that are known to be missing or outdated. There may be others.
+	Files []string
+}
+
+// Evidence is all that is known of an archive.
+type Evidence struct {
+	Role    Role
+	Need    int
+	Servers []Server
+
+	DegradedSegments int64
+	// LostSegments hold a blob that cannot be read, and LostFiles are the present files
+	// that need one.
+	LostSegments int64
+	LostFiles    []string
+	Notices      []Notice
+
+	// Forks counts the other lines of commits whose files have not been taken in.
+	Forks int
+
+	Pending     bool
+	UploadError string
+}

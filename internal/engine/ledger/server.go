@@ -1,0 +1,137 @@
+package ledger
+
+import (
+	"strconv"
+
+	"github.com/fmsrfs/fmsrfs/internal/catalog"
+	"github.com/fmsrfs/fmsrfs/internal/local"
+	"github.com/fmsrfs/fmsrfs/internal/segment"
+)
+
+// Server is the facts about a server as a whole. The zero value proves nothing.
+type Server struct {
+	// Compared is the address at which the server was compared with the catalog. It is
+	// wiped as soon as the server fails to show the head.
+	Compared string `json:"compared,omitempty"`
+	// Disk is the mount point that a directory server was last seen under, if any.
+	Disk string `json:"disk,omitempty"`
+
+	// Catalog means that its copy of the catalog has gaps. With Altered, only reading
+	// every object tells whether they are gone.
+	Catalog bool `json:"catalog,omitempty"`
+	Altered bool `json:"altered,omitempty"`
+	// RepairedBy is the last commit that names shards which were rebuilt on it.
+	RepairedBy uint64 `json:"repaired_by,omitempty"`
+
+	// ReadRefusal is why it did not give its shard of the segment Refused.
+	ReadRefusal string     `json:"read_refusal,omitempty"`
+	Refused     segment.ID `json:"refused,omitzero"`
+	Full        bool       `json:"full,omitempty"`
+}
+
+func serverNotes(index *local.Index) local.Notes[Server] {
+	return local.NotesOf[Server](index, "server")
+}
+
+// Found records that a new archive's servers hold all that there is.
+func Found(index *local.Index, facts []Server) error {
+	notes := make(map[string]*Server)
+	for i := range facts {
+		notes[strconv.Itoa(i)] = &facts[i]
+	}
+	return serverNotes(index).SetAll(notes)
+}
+
+// Server returns the facts about a server.
+func (l *Ledger) Server(server int) Server {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.servers[server]
+}
+
+// Where returns those of some servers of which something holds.
+func (l *Ledger) Where(among segment.ServerSet, holds func(server int, facts Server) bool) (set segment.ServerSet) {
+	for _, server := range among.Indexes() {
+		if holds(server, l.Server(server)) {
+			set = set.With(server)
+		}
+	}
+	return set
+}
+
+// WithGaps returns those of some servers whose copy of the catalog has gaps.
+func (l *Ledger) WithGaps(among segment.ServerSet) segment.ServerSet {
+	return l.Where(among, func(_ int, facts Server) bool { return facts.Catalog })
+}
+
+// Edit changes the facts about some servers.
+func (l *Ledger) Edit(servers segment.ServerSet, edit func(server int, facts *Server)) error {
+	l.writing.Lock()
+	defer l.writing.Unlock()
+	return l.edit(servers, edit)
+}
+
+func (l *Ledger) edit(servers segment.ServerSet, edit func(server int, facts *Server)) error {
+	notes := make(map[string]*Server)
+	for _, server := range servers.Indexes() {
+		facts := l.Server(server)
+		if edit(server, &facts); facts != l.Server(server) {
+			notes[strconv.Itoa(server)] = &facts
+		}
+	}
+	if len(notes) == 0 {
+		return nil
+	}
+
+	if err := l.serverNotes.SetAll(notes); err != nil {
+		return err
+	}
+
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for _, server := range servers.Indexes() {
+		if facts := notes[strconv.Itoa(server)]; facts != nil {
+			l.servers[server] = *facts
+		}
+	}
+	l.signal()
+	return nil
+}
+
+// Doubts counts, by server, the times that it has failed to show what it should.
+type Doubts [catalog.MaxServers]uint64
+
+// Doubt makes some servers unproven. With gaps, they are also known to lack a part of the catalog.
+func (l *Ledger) Doubt(servers segment.ServerSet, gaps bool) error {
+	l.writing.Lock()
+	defer l.writing.Unlock()
+
+	l.mu.Lock()
+	for _, server := range servers.Indexes() {
+		l.doubts[server]++
+	}
+	l.mu.Unlock()
+
+	return l.edit(servers, func(_ int, facts *Server) { facts.Compared, facts.Catalog = "", facts.Catalog || gaps })
+}
+
+// Doubts returns the counts so far, for Vouch.
+func (l *Ledger) Doubts() Doubts {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.doubts
+}
+
+// Vouch is Edit for what a comparison found to be right. It passes over the servers that
+// were doubted since the comparison began.
+func (l *Ledger) Vouch(servers segment.ServerSet, began Doubts, edit func(server int, facts *Server)) error {
+	l.writing.Lock()
+	defer l.writing.Unlock()
+
+	for server, count := range l.Doubts() {
+		if count != began[server] {
+			servers = servers.Without(server)
+		}
+	}
+	return l.edit(servers, edit)
+}

@@ -1,0 +1,123 @@
+package rescue
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path"
+	"syscall"
+
+	"github.com/fmsrfs/fmsrfs/integrity"
+	"github.com/fmsrfs/fmsrfs/internal/blob"
+	"github.com/fmsrfs/fmsrfs/internal/home"
+	"github.com/fmsrfs/fmsrfs/internal/local"
+	"github.com/fmsrfs/fmsrfs/internal/segment"
+)
+
+// Export writes the files that wait in a home's spool into a local directory. It needs no
+// server, and nothing of the home but the spool; the index only adds the names of older
+// directories. It replaces no file, and changes nothing in the spool.
+func Export(ctx context.Context, h home.Dir, master integrity.MasterKey, dest string) (outcome Outcome, err error) {
+	sealer, err := blob.NewSealer(master)
+	if err != nil {
+		return outcome, err
+	}
+	remains, err := local.ReadAll(local.Directory(h.Spool()))
+	if err != nil {
+		return outcome, err
+	}
+
+	from := source{changes: remains.Changes, sealed: remains.Sealed}
+	p, err := planWithIndex(h, from)
+	if err != nil {
+		return outcome, err
+	}
+
+	if err := os.MkdirAll(dest, 0o700); err != nil {
+		return outcome, err
+	}
+	root, err := os.OpenRoot(dest)
+	if err != nil {
+		return outcome, err
+	}
+	defer root.Close()
+
+	for _, f := range p.files {
+		if kind := f.inode.Mode & syscall.S_IFMT; kind != syscall.S_IFREG && kind != syscall.S_IFLNK {
+			continue
+		}
+
+		for _, name := range f.paths {
+			if err := (exporter{from, sealer, root}).write(name, f); errors.Is(err, segment.ErrLost) {
+				outcome.Lost = append(outcome.Lost, name)
+			} else if err = cmp.Or(err, ctx.Err()); err != nil {
+				return outcome, err
+			} else {
+				outcome.Added = append(outcome.Added, name)
+			}
+		}
+	}
+	return outcome, nil
+}
+
+func planWithIndex(h home.Dir, from source) (p plan, err error) {
+	var base *local.Rows
+
+	if index, err := local.OpenIndex(h.Index(), local.NewSpace(string(h))); err == nil {
+		defer func() { _ = index.Close() }() // it was only read from
+
+		snapshot := index.Snapshot()
+		defer snapshot.Close()
+		base = new(snapshot.Rows())
+	}
+
+	p, _, err = makePlan(from, base)
+	return p, err
+}
+
+type exporter struct {
+	source
+	sealer *blob.Sealer
+	root   *os.Root
+}
+
+func (x exporter) write(name string, f file) error {
+	if !f.whole {
+		return segment.ErrLost
+	}
+	if err := x.root.MkdirAll(path.Dir(name), 0o700); err != nil {
+		return err
+	}
+	if f.inode.Mode&syscall.S_IFMT == syscall.S_IFLNK {
+		return x.root.Symlink(f.inode.Target, name)
+	}
+
+	out, err := x.root.OpenFile(name, os.O_WRONLY|os.O_CREATE|os.O_EXCL, fs.FileMode(f.inode.Mode).Perm())
+	if err != nil {
+		return fmt.Errorf("%w; name an empty directory", err)
+	}
+
+	if err := errors.Join(x.writeContent(out, f), out.Close()); err != nil {
+		return errors.Join(err, x.root.Remove(name))
+	}
+	return x.root.Chtimes(name, f.inode.Accessed, f.inode.Modified)
+}
+
+func (x exporter) writeContent(out *os.File, f file) error {
+	scratch := blob.Borrow()
+	defer scratch.Release()
+
+	for _, e := range f.extents {
+		content, err := x.sealer.Open(scratch.Bytes, e.Blob, x.sealed(e.Blob))
+		if err != nil || e.Skip+e.End-e.Start > int64(len(content)) {
+			return segment.ErrLost
+		}
+		if _, err := out.WriteAt(content[e.Skip:][:e.End-e.Start], e.Start); err != nil {
+			return err
+		}
+	}
+	return errors.Join(out.Truncate(f.inode.Size), out.Sync())
+}

@@ -1,0 +1,181 @@
+package rescue
+
+import (
+	"context"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/fmsrfs/fmsrfs/internal/base/errkind"
+	"github.com/fmsrfs/fmsrfs/internal/blob"
+	"github.com/fmsrfs/fmsrfs/internal/blobstore"
+	"github.com/fmsrfs/fmsrfs/internal/catalog"
+	"github.com/fmsrfs/fmsrfs/internal/engine/commit"
+	"github.com/fmsrfs/fmsrfs/internal/engine/health"
+	"github.com/fmsrfs/fmsrfs/internal/engine/ledger"
+	"github.com/fmsrfs/fmsrfs/internal/local"
+	"github.com/fmsrfs/fmsrfs/internal/segment"
+	"github.com/fmsrfs/fmsrfs/internal/tree"
+)
+
+// Rescuer takes files into an open archive. No gc may run meanwhile.
+type Rescuer struct {
+	*commit.Gate
+	Tree  *tree.Tree
+	Blobs *blobstore.Store
+	Now   func() time.Time
+}
+
+// Outcome is what a rescue did.
+type Outcome struct {
+	// Added are the paths that it gave files, and Lost those of the files that it could not save.
+	Added, Lost []string
+}
+
+// TakeInAside rescues what is set aside in the spool. It asks no server, and must come
+// before any other change of the tree.
+func (r *Rescuer) TakeInAside(ctx context.Context) (Outcome, error) {
+	if aside, err := local.HasAside(r.Disk); err != nil || !aside {
+		return Outcome{}, err
+	}
+
+	remains, err := local.ReadAside(r.Disk)
+	if err != nil {
+		return Outcome{}, err
+	}
+
+	from := source{changes: make(map[string]catalog.Change), sealed: remains.Sealed}
+	own, commitErr := r.Keys.OpenCommit(remains.Commit)
+	if commitErr == nil {
+		from.addCommit(own)
+	}
+	maps.Copy(from.changes, remains.Changes)
+
+	// Only the segments of the commit that are not in the spool any more can be needed.
+	err = r.adopt(from, func(record segment.Record) bool { return commitErr == nil && !remains.Holds(record.ID) })
+	if err != nil {
+		return Outcome{}, err
+	}
+
+	loss := health.Notice{Cause: "the local disk spoilt changes that were not uploaded"}
+	if remains.Gaps == 0 && remains.Stranded {
+		loss.Cause = "changes that this home had not uploaded could not be added"
+	}
+
+	outcome, err := r.graft(ctx, from, !remains.Stranded, loss, remains)
+	if err != nil {
+		return outcome, fmt.Errorf("rescuing pending files: %w", err)
+	}
+	return outcome, errkind.First(r.Spool.Sync, func() error { return local.DropAside(r.Disk, remains.Gaps+len(outcome.Lost) > 0) })
+}
+
+func (s source) addCommit(c catalog.Commit) {
+	for _, batch := range c.Batches {
+		for _, change := range slices.Concat(batch.Changes, batch.Added) {
+			s.changes[change.Key] = change
+		}
+	}
+}
+
+// graft turns what it cannot save into a notice. damage may be nil.
+func (r *Rescuer) graft(ctx context.Context, from source, own bool, loss health.Notice, damage *local.Remains) (Outcome, error) {
+	var (
+		p      plan
+		pathOf func(key string) string
+	)
+	err := r.Spool.View(func(rows local.Rows) (err error) {
+		p, pathOf, err = makePlan(from, &rows)
+		return err
+	})
+	if err != nil {
+		return Outcome{}, err
+	}
+
+	g := &graft{source: from, tree: r.Tree, blobs: r.Blobs, spool: r.Spool, own: own}
+	if err := g.run(ctx, p); err != nil {
+		return Outcome{}, err
+	}
+
+	loss.Time, loss.Files = r.Now(), slices.Clone(g.lost)
+	if damage != nil {
+		for _, key := range damage.Suspects {
+			loss.Files = append(loss.Files, pathOf(key))
+		}
+	}
+	slices.Sort(loss.Files)
+	loss.Files = slices.DeleteFunc(slices.Compact(loss.Files), func(name string) bool { return name == "" })
+
+	outcome := Outcome{Added: g.added, Lost: g.lost}
+	if len(g.lost) == 0 && (damage == nil || damage.Gaps == 0) {
+		return outcome, nil
+	}
+
+	r.Logger.Errorf("data is lost: %s", loss)
+	return outcome, ledger.AddNotice(r.Spool, loss)
+}
+
+// adopt takes over the source's segments that are worth having, and the rows of their blobs
+// where the archive has none that it can lean on. It also carries notices over.
+func (r *Rescuer) adopt(from source, worthHaving func(segment.Record) bool) error {
+	adopted := make(map[segment.ID]bool)
+	var changes []catalog.Change
+
+	for key, change := range from.changes {
+		var record segment.Record
+		if key[:1] == catalog.SegmentPrefix && record.UnmarshalBinary(change.Value) == nil && worthHaving(record) {
+			adopted[record.ID], changes = true, append(changes, change)
+			if loss, found := from.changes[catalog.LossKey(record.ID)]; found {
+				changes = append(changes, loss)
+			}
+		} else if strings.HasPrefix(key, catalog.NoteKey("")) && !change.Removed {
+			changes = append(changes, change)
+		}
+	}
+
+	// In this order, so that no blob's row is ever without its segment's.
+	if err := r.apply(changes, func(*local.Update, catalog.Change) bool { return true }); err != nil {
+		return err
+	}
+	if len(adopted) == 0 {
+		return nil
+	}
+
+	var blobs []catalog.Change
+	for key, change := range from.changes {
+		if at, err := catalog.DecodeLocation(change.Value); err == nil && key[:1] == catalog.BlobPrefix && adopted[at.Segment] {
+			blobs = append(blobs, change)
+		}
+	}
+
+	// Nobody here has seen these shards arrive.
+	return errkind.First(
+		func() error { return r.Ledger.Doubt(r.Pool.All(), false) },
+		func() error { return r.Ledger.Import(changes) },
+		func() error {
+			return r.apply(blobs, func(u *local.Update, change catalog.Change) bool {
+				at, err := u.Location(blob.ID([]byte(change.Key[1:])))
+				return err != nil || !r.Blobs.Health.CanLeanOn(at.Segment)
+			})
+		})
+}
+
+func (r *Rescuer) apply(changes []catalog.Change, wanted func(*local.Update, catalog.Change) bool) error {
+	const changesPerUpdate = 1024
+
+	for some := range slices.Chunk(changes, changesPerUpdate) {
+		err := r.Spool.Update(func(u *local.Update) error {
+			for _, change := range some {
+				if wanted(u, change) {
+					u.Apply(change)
+				}
+			}
+			return nil
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}

@@ -1,0 +1,120 @@
+package setup
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/fmsrfs/fmsrfs/cloudio"
+	"github.com/fmsrfs/fmsrfs/internal/catalog"
+	"github.com/fmsrfs/fmsrfs/internal/home/config"
+	"github.com/fmsrfs/fmsrfs/internal/servers"
+)
+
+// findHead finds the newest commit. Each commit lists all servers, and those may
+// know a newer one.
+func (r *recovery) findHead(ctx context.Context) error {
+	given := slices.Clone(r.settings.Servers)
+
+	for {
+		r.Pool.Probe(ctx) // so that servers that are down cost no more waiting
+		if err := r.Pool.Supported(); err != nil {
+			return err
+		}
+
+		found, unreadable, err := r.Log.Newest(ctx)
+		if errors.Is(err, catalog.ErrUnsupported) {
+			return err
+		} else if err != nil {
+			return fmt.Errorf("%w; give more of the archive's servers, or try again later", err)
+		}
+
+		if found.Position().Compare(r.newest) <= 0 {
+			return nil
+		}
+		r.head, r.newest, r.unreadable = found, found.Position(), unreadable
+
+		listed := r.placesOf(ctx, given)
+		if slices.EqualFunc(listed, r.settings.Servers, func(a, b config.Server) bool { return a.URL == b.URL }) {
+			return nil
+		}
+		if err := r.reconnect(listed); err != nil {
+			return err
+		}
+	}
+}
+
+// placesOf returns the servers as the head has them. A given address wins, since this
+// machine may know a disk by another path, or be meant to use a copy. It gives way if the
+// log shows that the server has left that very place.
+func (r *recovery) placesOf(ctx context.Context, given []config.Server) []config.Server {
+	listed := slices.Clone(given)
+	r.warnings = nil
+
+	for i, url := range r.head.Servers[:min(len(r.head.Servers), len(listed))] {
+		switch {
+		case listed[i].URL == url:
+		case listed[i].URL == "":
+			listed[i].URL = url
+		case !r.isRetired(ctx, i, listed[i]):
+		case r.isServer(ctx, i, url):
+			r.warnings = append(r.warnings, fmt.Sprintf("server %d has moved from %s to %s, which is used instead", i+1, listed[i].URL, url))
+			listed[i] = config.Server{URL: url}
+		default:
+			r.warnings = append(r.warnings, fmt.Sprintf("server %d has moved from %s to %s, which does not answer; "+
+				"newer files may be there, so recover again with that address if you can", i+1, listed[i].URL, url))
+		}
+	}
+	return listed
+}
+
+// isRetired reports whether a place's own newest commit, or the one before, has it as that server.
+func (r *recovery) isRetired(ctx context.Context, server int, place config.Server) bool {
+	c := &candidate{setting: place}
+	if c.ask(ctx, r.hooks.Dial); c.store == nil {
+		return false
+	}
+	defer c.store.Close()
+
+	names := func(commit catalog.Commit) bool {
+		return server < len(commit.Servers) && commit.Servers[server] == place.URL
+	}
+	if c.err != nil {
+		// Nothing is there, so only the home's old settings can have named it.
+		return r.isServer(ctx, server, r.head.Servers[server])
+	}
+
+	log := catalog.NewLog(r.Keys, []cloudio.Store{c.store}, 1)
+	newest, _, err := log.Newest(ctx)
+	if err != nil || names(newest) {
+		return err == nil
+	}
+
+	parent, err := log.Parent(ctx, newest)
+	return err == nil && names(parent)
+}
+
+func (r *recovery) isServer(ctx context.Context, server int, url string) bool {
+	c := &candidate{setting: config.Server{URL: url}}
+	if c.ask(ctx, r.hooks.Dial); c.store == nil {
+		return false
+	}
+	defer c.store.Close()
+
+	d, err := r.Keys.OpenDescriptor(c.descriptor)
+	return c.err == nil && err == nil && d.Server == server+1
+}
+
+func (r *recovery) reconnect(settings []config.Server) error {
+	connected, err := servers.Connect(catalog.NewKeys(r.master), r.shape, settings, r.hooks.Dial)
+	if err != nil {
+		return err
+	}
+
+	if r.Remote != nil {
+		_ = r.Pool.Close() // only connections are left to lose
+	}
+	r.Remote, r.settings.Servers = connected, settings
+	return nil
+}

@@ -1,0 +1,261 @@
+package setup
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"time"
+
+	"github.com/fmsrfs/fmsrfs/integrity"
+	"github.com/fmsrfs/fmsrfs/internal/base/errkind"
+	"github.com/fmsrfs/fmsrfs/internal/base/smallfile"
+	"github.com/fmsrfs/fmsrfs/internal/catalog"
+	"github.com/fmsrfs/fmsrfs/internal/engine/inject"
+	"github.com/fmsrfs/fmsrfs/internal/engine/ledger"
+	"github.com/fmsrfs/fmsrfs/internal/home"
+	"github.com/fmsrfs/fmsrfs/internal/home/config"
+	"github.com/fmsrfs/fmsrfs/internal/home/keyfile"
+	"github.com/fmsrfs/fmsrfs/internal/local"
+	"github.com/fmsrfs/fmsrfs/internal/segment"
+	"github.com/fmsrfs/fmsrfs/internal/servers"
+)
+
+// RecoverOptions are archive.RecoverOptions.
+type RecoverOptions struct {
+	URLs                []string
+	KeyFile, Passphrase string
+	ReadOnly, Force     bool
+	Confirm             func(lastCommit time.Time) bool
+}
+
+// Recovered is what Recover found.
+type Recovered struct {
+	Warnings []string
+	// TookOver means that another home was the writer. LastCommit is when it last wrote.
+	TookOver   bool
+	LastCommit time.Time
+	// Loss is nil unless parts of the catalog have no good copy left.
+	Loss error
+}
+
+// ErrDeclined reports that Confirm has said no.
+var ErrDeclined = errors.New("nothing was changed; `fmsrfs recover --read-only` leaves the writer alone")
+
+// Recover builds a home from the servers. It then calls settle, while the home is still locked.
+func Recover(ctx context.Context, h home.Dir, o RecoverOptions, settle func(Recovered) error) error {
+	if err := h.CheckUsable(); err != nil {
+		return err
+	}
+
+	hooks := inject.From(ctx)
+	r := &recovery{home: h, options: o, hooks: hooks, disk: cmp.Or[local.Disk](hooks.Disk, local.Directory(h.Spool()))}
+
+	var err error
+	if r.replacesTrial, err = r.holdsUntouchedTrial(); err != nil {
+		return err
+	}
+	if err := r.findServers(ctx); err != nil {
+		return err
+	}
+	defer func() { _ = r.Pool.Close() }() // only connections are left to lose
+
+	if err := r.findHead(ctx); err != nil {
+		return err
+	}
+
+	lock, err := r.lockHome()
+	if err != nil {
+		return err
+	}
+	defer lock.Close()
+
+	if err := r.build(ctx); err != nil {
+		return err
+	}
+	return settle(r.result())
+}
+
+// recovery is a Recover under way.
+type recovery struct {
+	*servers.Remote
+	home    home.Dir
+	disk    local.Disk
+	options RecoverOptions
+	hooks   inject.Hooks
+
+	master   integrity.MasterKey
+	settings config.Config
+	shape    catalog.Shape
+
+	// Neither an untouched trial nor settings that cannot be read are gone by.
+	replacesTrial, configDamaged bool
+
+	// newest is the greatest commit that was found, and head the one that the home is built
+	// from. They differ if the log is forked, and only the head's side is whole.
+	newest catalog.Position
+	head   catalog.Commit
+	own    ownState
+
+	// lost names the catalog objects of which no good copy is left.
+	lost []string
+	// unreadable names a commit after the head that has no good copy.
+	unreadable string
+	warnings   []string
+}
+
+// lockHome asks before it takes writing from another home, and before it makes a new one.
+func (r *recovery) lockHome() (*os.File, error) {
+	asked := !home.Present(r.home.Spool()) || r.replacesTrial
+	if asked {
+		if err := r.confirm(); err != nil {
+			return nil, err
+		}
+	}
+
+	lock, err := r.home.Create()
+	if err != nil {
+		return nil, err
+	}
+
+	err = errkind.First(r.removeTrial, r.home.MakeFolders, r.readOwnState, r.checkFit)
+	if err == nil && !asked {
+		err = r.confirm()
+	}
+	if err != nil {
+		return nil, errors.Join(err, lock.Close())
+	}
+	return lock, nil
+}
+
+func (r *recovery) takesOver() bool {
+	return !r.options.ReadOnly && len(r.lost) == 0 && !r.own.isWriterOf(r.head)
+}
+
+func (r *recovery) confirm() error {
+	if r.takesOver() && r.options.Confirm != nil && !r.options.Confirm(r.head.Time) {
+		return ErrDeclined
+	}
+	return nil
+}
+
+// build changes nothing in the home until the new index is whole.
+func (r *recovery) build(ctx context.Context) error {
+	fit, err := r.buildIndex(ctx)
+	if errors.Is(err, catalog.ErrForked) {
+		if r.head, err = r.Log.Untangle(ctx, r.head); err == nil {
+			fit, err = r.buildIndex(ctx)
+		}
+	}
+	if err != nil {
+		return errors.Join(err, os.RemoveAll(r.home.NewIndex()))
+	}
+
+	// From here to the rename the home has no index, which leads back to Recover.
+	return errkind.First(
+		func() error { return os.RemoveAll(r.home.Index()) },
+		func() error { return keyfile.Write(r.home.Key(), r.master) },
+		r.saveConfig,
+		func() error { return r.saveSpool(fit) },
+		func() error { return os.Rename(r.home.NewIndex(), r.home.Index()) },
+		func() error { return smallfile.SyncDir(string(r.home)) })
+}
+
+func (r *recovery) buildIndex(ctx context.Context) (fit spoolFit, err error) {
+	index, err := local.CreateIndex(r.home.NewIndex(), local.NewSpace(string(r.home)))
+	if err != nil {
+		return fit, err
+	}
+	defer func() { err = errors.Join(err, index.Close()) }()
+
+	if r.lost, err = r.Log.Rebuild(ctx, r.head.Head, index); err != nil {
+		return fit, err
+	}
+	if len(r.lost) > 0 && r.own.wholeIndex {
+		return fit, fmt.Errorf("nothing was changed, because no server has a good copy of %s, and the index in %s may be the last record of it; "+
+			"run `fmsrfs fsck --full --repair` in the writer's home, or recover into a new home", r.lost[0], r.home)
+	}
+	if err := r.checkFit(); err != nil {
+		return fit, err
+	}
+
+	// A writer's gc would take what the lost parts named for garbage.
+	id := home.Identity{Version: home.Version, Archive: r.Keys.ArchiveID(), Shape: r.shape, Gaps: len(r.lost) > 0}
+	if !r.options.ReadOnly && !id.Gaps {
+		if id.Writer, err = r.takeOver(ctx, index); err != nil {
+			return fit, err
+		}
+	}
+
+	if fit, err = r.fitSpool(index); err != nil {
+		return fit, err
+	}
+	return fit, errors.Join(ledger.Seed(index), home.SentNote(index).Set(r.head.Number), home.IdentityNote(index).Set(id))
+}
+
+// takeOver claims an epoch, and then takes in what the old writer committed
+// before it could see the claim.
+func (r *recovery) takeOver(ctx context.Context, index *local.Index) (catalog.Writer, error) {
+	errRival := errors.New("another home is taking over at the same time; stop it, and run `fmsrfs recover` again")
+
+	for {
+		writer, _, err := r.Urgent.Claim(ctx, r.head.Head)
+		if errors.Is(err, catalog.ErrTaken) {
+			return writer, errRival
+		} else if err != nil {
+			return writer, fmt.Errorf("taking over as the writer: %w; --read-only needs no write access", err)
+		}
+
+		newest, _, err := r.Log.Newest(ctx)
+		if err != nil {
+			return writer, err
+		}
+
+		if newest.Position().Compare(r.newest) > 0 {
+			if !newest.Continues(r.head.Head) {
+				return writer, errRival
+			}
+			if err := r.Log.Advance(ctx, r.head.Head, newest.Head, index); err != nil {
+				return writer, err
+			}
+			r.head, r.newest = newest, newest.Position()
+		}
+		if r.newest.Writer.Epoch < writer.Epoch {
+			return writer, nil
+		}
+	}
+}
+
+func (r *recovery) saveConfig() error {
+	if r.configDamaged {
+		if err := os.Rename(r.home.Config(), r.home.Config()+".damaged"); err != nil {
+			return err
+		}
+	}
+	if !r.home.HoldsArchive() {
+		return config.Write(r.home.Config(), r.settings)
+	}
+
+	old, err := config.Load(r.home.Config())
+	for i := 0; err == nil && i < len(old.Servers); i++ {
+		if url := r.settings.Servers[i].URL; url != old.Servers[i].URL {
+			err = config.SetServerURL(r.home.Config(), i+1, url)
+		}
+	}
+	return err
+}
+
+func (r *recovery) result() Recovered {
+	result := Recovered{Warnings: r.warnings, TookOver: r.takesOver(), LastCommit: r.head.Time}
+
+	switch {
+	case len(r.lost) > 0:
+		result.Loss = errkind.Errorf(segment.ErrLost, "no server has a good copy of %d catalog objects, such as %s; the home is read-only, "+
+			"and files that they describe are missing, outdated or unreadable: `fmsrfs get` the rest into a new archive", len(r.lost), r.lost[0])
+	case r.unreadable != "" && !r.own.follows(r.head):
+		result.Loss = errkind.Errorf(segment.ErrLost, "no server has a good copy of %s; the home holds the archive as of commit %d, without later changes",
+			r.unreadable, r.head.Number)
+	}
+	return result
+}

@@ -1,0 +1,35 @@
+package setup
+
+import (
+	"context"
+
+	"github.com/fmsrfs/fmsrfs/internal/engine/commit"
+	"github.com/fmsrfs/fmsrfs/internal/home"
+	"github.com/fmsrfs/fmsrfs/internal/home/config"
+	"github.com/fmsrfs/fmsrfs/internal/servers"
+)
+
+// Relocator returns how a follower takes a server to a new address, now and in config.toml.
+func Relocator(h home.Dir, pool *servers.Pool, settings []config.Server) commit.Relocator {
+	return func(ctx context.Context, server int, url string, retired bool) error {
+		setting := settings[server]
+		setting.URL, setting.Credentials = url, nil
+
+		place, err := pool.Servers[server].Elsewhere(setting)
+		if err != nil {
+			return err
+		}
+		defer place.Close()
+
+		if err := place.Confirm(ctx); err != nil && !retired {
+			return err
+		}
+		if err := config.SetServerURL(h.Config(), server+1, url); err != nil {
+			return err
+		}
+
+		place.Adopt()
+		pool.Servers[server].Probe(ctx, 0)
+		return nil
+	}
+}

@@ -1,0 +1,132 @@
+package setup
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/fmsrfs/fmsrfs/internal/catalog"
+	"github.com/fmsrfs/fmsrfs/internal/engine/commit"
+	"github.com/fmsrfs/fmsrfs/internal/home"
+	"github.com/fmsrfs/fmsrfs/internal/local"
+)
+
+// ownState is what a home has left of its own.
+type ownState struct {
+	// head is its last commit; zero if neither the spool nor the index says.
+	head   catalog.Head
+	passed uint64
+	// commit is that one whole; nil if the spool's copy is damaged.
+	commit *catalog.Commit
+
+	writer     catalog.Writer
+	wholeIndex bool
+	batches    []uint64
+}
+
+// follows reports whether the home's last commit is the one after a head, and so was never sent.
+func (o ownState) follows(head catalog.Commit) bool {
+	return o.commit != nil && o.head.Parent == head.Hash
+}
+
+func (o ownState) isWriterOf(head catalog.Commit) bool {
+	if o.wholeIndex {
+		return o.writer != catalog.Writer{} && o.writer.Compare(head.Position().Writer) >= 0 && (o.head.Hash == head.Hash || o.follows(head))
+	}
+	return o.head.Hash == head.Hash || o.follows(head)
+}
+
+func (o ownState) committed() uint64 { return o.head.Through - o.passed }
+
+func (o ownState) hasPending() bool {
+	return len(o.batches) > 0 && slices.Max(o.batches) > o.committed()
+}
+
+func (r *recovery) readOwnState() (err error) {
+	own := &r.own
+	if own.batches, err = local.BatchNumbers(r.disk); err != nil {
+		return err
+	}
+
+	if index, err := local.OpenIndex(r.home.Index(), local.NewSpace(string(r.home))); err == nil {
+		id, err := home.IdentityNote(index).Get()
+		if own.wholeIndex = err == nil && id.Version != 0 && !id.Gaps && index.Head().Number != 0; own.wholeIndex {
+			own.head, own.passed, own.writer = index.Head(), index.Passed(), id.Writer
+		}
+		_ = index.Close() // it was only read from
+	} else if !errors.Is(err, local.ErrIndexDamaged) {
+		return err
+	}
+
+	saved, _, err := local.LastCommit(r.disk)
+	if err != nil {
+		return err
+	}
+	last, err := r.Keys.OpenCommit(saved.Object)
+	if errors.Is(err, catalog.ErrUnsupported) {
+		return err
+	}
+
+	if err == nil {
+		if own.commit = &last; own.head.Hash != last.Hash {
+			own.head, own.passed = last.Head, saved.Passed
+		}
+	}
+	return nil
+}
+
+// checkFit refuses a rollback, and a read-only home that would strand what the servers lack.
+func (r *recovery) checkFit() error {
+	own, readOnly := r.own, r.options.ReadOnly || len(r.lost) > 0
+
+	ahead := own.head.Position().Compare(r.newest) > 0
+	switch {
+	case ahead && !r.options.Force && (!own.follows(r.head) || readOnly):
+		return fmt.Errorf("%w; if they will not come back, accept it here with `fmsrfs recover --force`", commit.RolledBack(r.head.Head, own.head))
+	case own.hasPending() && readOnly && !r.options.Force:
+		return fmt.Errorf("%s holds changes that were never uploaded, which a read-only home cannot add; "+
+			"copy them out with `fmsrfs rescue DIR`, and give --force", r.home.Spool())
+	}
+	return nil
+}
+
+// spoolFit says what becomes of the home's batches.
+type spoolFit struct {
+	// keep means that they go on from the new index's head. Otherwise those after committed
+	// are set aside, and with ownCommit the home's last commit too.
+	keep, ownCommit bool
+	committed       uint64
+	head            local.Saved
+}
+
+// fitSpool makes the index's head the home's own last commit, if that is the archive's or
+// the next.
+func (r *recovery) fitSpool(index *local.Index) (spoolFit, error) {
+	own, writes := r.own, !r.options.ReadOnly && len(r.lost) == 0
+
+	switch {
+	case writes && own.head.Hash == r.head.Hash:
+		return spoolFit{keep: true, head: local.Saved{Object: r.head.Object, Passed: own.passed}}, index.ApplyPassing(r.head, own.passed)
+	case writes && own.follows(r.head):
+		return spoolFit{keep: true, head: local.Saved{Object: own.commit.Object, Passed: own.passed}}, index.ApplyPassing(*own.commit, own.passed)
+	}
+
+	fit := spoolFit{head: local.Saved{Object: r.head.Object}}
+	inHistory, err := index.Descends(own.head)
+	if own.head.Number != 0 && inHistory {
+		fit.committed = own.committed()
+	}
+
+	// A follower's last commit is no work of its own.
+	fit.ownCommit = own.commit != nil && !inHistory && (!own.wholeIndex || own.writer != catalog.Writer{})
+	return fit, err
+}
+
+func (r *recovery) saveSpool(fit spoolFit) error {
+	if !fit.keep {
+		if err := local.Strand(r.disk, fit.committed, fit.ownCommit); err != nil {
+			return err
+		}
+	}
+	return local.SaveCommit(r.disk, fit.head)
+}

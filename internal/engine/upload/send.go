@@ -1,0 +1,144 @@
+package upload
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/fmsrfs/fmsrfs/internal/buffer"
+	"github.com/fmsrfs/fmsrfs/internal/engine/health"
+	"github.com/fmsrfs/fmsrfs/internal/engine/ledger"
+	"github.com/fmsrfs/fmsrfs/internal/local"
+	"github.com/fmsrfs/fmsrfs/internal/segment"
+)
+
+// upload is a batch on its way.
+type upload struct {
+	local.Batch
+	done chan struct{}
+	err  error
+}
+
+func (u *Uploader) try(ctx context.Context) error {
+	if err := u.Committer.Resume(ctx); err != nil {
+		return err
+	}
+	if u.Spool.Pending() == 0 {
+		u.setStalled(nil, time.Now())
+	}
+
+	queue := make(chan *upload, maxCommitBatches)
+	group, ctx := errgroup.WithContext(ctx)
+
+	group.Go(func() error { return u.feed(ctx, queue) })
+	group.Go(func() error { return u.commitAll(ctx, queue) })
+	return group.Wait()
+}
+
+// feed starts an upload for each batch as it closes.
+func (u *Uploader) feed(ctx context.Context, queue chan<- *upload) error {
+	var running errgroup.Group
+	running.SetLimit(parallelUploads)
+	defer running.Wait() //nolint:errcheck // each upload carries its own error
+
+	for after := u.Spool.Committed(); ; {
+		closed, changed := u.Spool.Closed(after, 1)
+		if len(closed) == 0 {
+			select {
+			case <-changed:
+				continue
+			case <-ctx.Done():
+				return ctx.Err()
+			}
+		}
+
+		next := &upload{Batch: closed[0], done: make(chan struct{})}
+		select {
+		case queue <- next:
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+
+		running.Go(func() error {
+			defer close(next.done)
+			next.err = u.send(ctx, next.Batch)
+			return nil
+		})
+		after = next.Number
+	}
+}
+
+func (u *Uploader) record(batch uint64) (stored, bool) {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+
+	record, found := u.uploaded[batch]
+	return record, found
+}
+
+func (u *Uploader) send(ctx context.Context, b local.Batch) error {
+	if _, done := u.record(b.Number); done || b.SegmentSize == 0 {
+		return nil
+	}
+	if err := u.Pool.Writable(ctx); err != nil {
+		return err
+	}
+
+	c, err := u.encode(ctx, b)
+	if err != nil {
+		return err
+	}
+	record, err := u.Cluster.Store(ctx, c.Encoded)
+	if err != nil {
+		return err
+	}
+	u.setStalled(nil, time.Now())
+
+	err = errors.Join(
+		u.Ledger.Note(ledger.Finding{Record: record, Edit: func(facts *health.Segment) { facts.Spoilt = c.spoilt }}),
+		u.Tokens.Renew(b.Segment, c.tokens))
+	if err != nil {
+		return err
+	}
+
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	u.uploaded[b.Number] = stored{record, c.spoilt}
+	return nil
+}
+
+// stored is a segment that is on the servers, and in no commit yet.
+type stored struct {
+	segment.Record
+	spoilt []segment.Range
+}
+
+// coded is a segment that is ready to be stored.
+type coded struct {
+	segment.Encoded
+	spoilt []segment.Range
+	tokens []segment.Token
+}
+
+func (u *Uploader) encode(ctx context.Context, b local.Batch) (c coded, err error) {
+	if err := u.coding.Take(ctx); err != nil {
+		return c, err
+	}
+	defer u.coding.Give()
+
+	data := buffer.New(int(b.SegmentSize))
+	defer data.Release()
+
+	if c.spoilt, err = u.Spool.ReadSegment(b, data.Bytes); err != nil {
+		return c, err
+	}
+	if len(c.spoilt) > 0 {
+		u.Logger.Error("the local disk has spoilt data in the spool; `fmsrfs fsck` lists the files")
+	}
+
+	c.tokens = segment.NewTokens(u.Params, data.Bytes)
+	c.Encoded, err = u.Cluster.Encode(b.Segment, u.Params, data.Bytes)
+	return c, err
+}

@@ -1,0 +1,32 @@
+package home
+
+import (
+	"github.com/fmsrfs/fmsrfs/internal/catalog"
+	"github.com/fmsrfs/fmsrfs/internal/local"
+)
+
+// Version changes when an older program could misread a home.
+const Version = 1
+
+// Identity is what a home knows about its part in the archive. It is written
+// last, so an index without it is unfinished.
+type Identity struct {
+	Version int            `json:"version"`
+	Archive string         `json:"archive"`
+	Shape   catalog.Shape  `json:"shape"`
+	Writer  catalog.Writer `json:"writer"` // zero for a follower
+
+	Superseded bool `json:"superseded,omitempty"`
+	Gaps       bool `json:"gaps,omitempty"` // parts of the catalog were lost
+}
+
+// Follows reports whether the home only follows the archive's writer.
+func (id Identity) Follows() bool { return id.Writer == catalog.Writer{} }
+
+// IdentityNote holds an index's Identity.
+func IdentityNote(index *local.Index) local.Note[Identity] {
+	return local.NoteOf[Identity](index, "identity")
+}
+
+// SentNote holds the number of the last commit that the servers have taken.
+func SentNote(index *local.Index) local.Note[uint64] { return local.NoteOf[uint64](index, "sent") }

@@ -1,0 +1,146 @@
+package local
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/fmsrfs/fmsrfs/internal/base/errkind"
+)
+
+// Batches that cannot be committed as they are get set aside: those from a damaged
+// record on, and those that go on from a commit which is no longer the head. Whoever
+// opens the home next takes their intact files back in, by name.
+const (
+	asideSuffix = ".aside"
+	// keptSuffix marks files that held damage. Nothing reads or removes them.
+	keptSuffix = ".damaged"
+
+	// strandedFile says that the archive has gone on without what is aside.
+	strandedFile = "stranded" + asideSuffix
+	// syncedAside is the place up to which the batches aside were once durable.
+	syncedAside = syncedFile + asideSuffix
+)
+
+// HasAside reports whether anything is set aside on a disk.
+func HasAside(disk Disk) (bool, error) {
+	names, err := disk.List()
+	return slices.ContainsFunc(names, func(name string) bool { return strings.HasSuffix(name, asideSuffix) }), err
+}
+
+func (r *replay) setAside() error {
+	first := r.end().batch
+	if err := noteAside(r.disk, first, r.durable); err != nil {
+		return err
+	}
+
+	if r.torn != nil {
+		for _, name := range []string{r.torn.journalName(), r.torn.segmentName()} {
+			if err := copyAside(r.disk, name); err != nil {
+				return err
+			}
+		}
+	}
+	return moveAside(r.disk, r.later)
+}
+
+// Strand sets all batches after the numbered one aside, and drops the others. With
+// withCommit the home's last commit goes aside too.
+func Strand(disk Disk, after uint64, withCommit bool) error {
+	numbers, err := BatchNumbers(disk)
+	if err != nil {
+		return err
+	}
+	durable, err := lastSynced(disk, numbers)
+	if err != nil {
+		return err
+	}
+
+	begun, err := HasAside(disk)
+	numbers = slices.DeleteFunc(numbers, func(number uint64) bool { return number <= after })
+	if err != nil || (len(numbers) == 0 && !withCommit && !begun && durable.batch <= after) {
+		return cmp.Or(err, Clear(disk))
+	}
+
+	first := after + 1
+	if after == 0 && len(numbers) > 0 {
+		first = numbers[0]
+	}
+
+	return errkind.First(
+		func() error { return writeFile(disk, strandedFile, nil) },
+		func() error { return noteAside(disk, first, durable) },
+		func() error {
+			if !withCommit {
+				return nil
+			}
+			return copyAside(disk, commitFile)
+		},
+		func() error { return moveAside(disk, numbers) },
+		func() error { return Clear(disk) })
+}
+
+// noteAside records which batches there should be, so that one that is gone shows.
+func noteAside(disk Disk, first uint64, durable place) error {
+	if begun, err := readIfThere(disk, syncedAside); err != nil || begun != nil {
+		return err
+	}
+
+	marks := append(record{kind: recordSynced, synced: place{batch: first}}.encode(), record{kind: recordSynced, synced: durable}.encode()...)
+	if err := writeFile(disk, syncedAside, marks); err != nil {
+		return err
+	}
+	return disk.Sync()
+}
+
+// copyAside leaves a copy that is already there, since the original may have been cut since.
+func copyAside(disk Disk, name string) error {
+	const temporary = "copy.new"
+
+	if copied, err := readIfThere(disk, name+asideSuffix); err != nil || copied != nil {
+		return err
+	}
+	data, err := readIfThere(disk, name)
+	if err != nil || data == nil {
+		return err
+	}
+
+	if err := writeFile(disk, temporary, data); err != nil {
+		return fmt.Errorf("keeping a copy of a damaged batch: %w", err)
+	}
+	return disk.Rename(temporary, name+asideSuffix)
+}
+
+func moveAside(disk Disk, numbers []uint64) error {
+	names, err := disk.List()
+	for _, number := range numbers {
+		for _, name := range []string{Batch{Number: number}.journalName(), Batch{Number: number}.segmentName()} {
+			if slices.Contains(names, name+asideSuffix) {
+				err = errors.Join(err, disk.Remove(name))
+			} else if slices.Contains(names, name) {
+				err = errors.Join(err, disk.Rename(name, name+asideSuffix))
+			}
+		}
+	}
+	return errors.Join(err, disk.Remove(syncedFile), disk.Sync())
+}
+
+// DropAside removes what is aside, or with keep only takes it out of use.
+func DropAside(disk Disk, keep bool) error {
+	names, err := disk.List()
+
+	// The batches go last. Left alone by a crash, they are merely taken in once more.
+	slices.Reverse(names)
+	for _, name := range names {
+		switch base, isAside := strings.CutSuffix(name, asideSuffix); {
+		case !isAside || name == strandedFile:
+		case keep && name != syncedAside:
+			err = errors.Join(err, disk.Rename(name, base+keptSuffix))
+		default:
+			err = errors.Join(err, disk.Remove(name))
+		}
+	}
+	return errors.Join(err, disk.Remove(strandedFile), disk.Sync())
+}

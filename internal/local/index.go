@@ -1,0 +1,266 @@
+// Package local owns the catalog as a home has it: the index and the spool. It knows
+// rows and segments, but neither files nor servers, and Badger's types do not leave it.
+//
+//	Update ──▶ spool: journal + segment ──▶ (upload) ──▶ commit ──▶ index
+//	   └─────▶ overlay, until the index has the batch
+//
+// The spool is the only copy of what is not on the servers yet. The index can be
+// rebuilt from the servers.
+package local
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/dgraph-io/badger/v4"
+	"github.com/dgraph-io/badger/v4/options"
+
+	"github.com/fmsrfs/fmsrfs/internal/catalog"
+)
+
+// A Badger key starts with the table that it belongs to.
+const (
+	currentTable = "c" // row key -> since, value
+	historyTable = "h" // row key, 0, until -> since, value
+	noteTable    = "l" // what only this home knows
+	spillTable   = "s" // row key -> batch, pending change
+	hashTable    = "k" // commit number -> its hash
+
+	headKey    = "m-head"
+	appliedKey = "m-applied"
+	passedKey  = "m-passed"
+	spilledKey = "m-spilled"
+)
+
+const closeTimeout = time.Minute
+
+// ErrIndexDamaged reports an index that must be rebuilt from the servers.
+var ErrIndexDamaged = errors.New("the local index is damaged")
+
+// Index is the committed catalog with its history, and the home's own notes.
+type Index struct {
+	db    *badger.DB
+	dir   string
+	space *Space
+
+	readers readers
+
+	applying sync.Mutex // admits one batch at a time, and guards torn
+	torn     bool       // the last attempt to apply a batch failed
+
+	mu      sync.Mutex // guards the fields below
+	head    catalog.Head
+	applied uint64 // the last batch in the index
+	passed  uint64 // see Saved.Passed
+}
+
+// CreateIndex makes an empty index in place of whatever dir holds.
+func CreateIndex(dir string, space *Space) (*Index, error) {
+	if err := errors.Join(os.RemoveAll(dir), os.MkdirAll(dir, 0o700)); err != nil {
+		return nil, err
+	}
+	return openIndex(dir, space)
+}
+
+var badgerFile = regexp.MustCompile(`^(\d+\.(sst|vlog|mem)|LOCK|DISCARD|(REWRITE-)?KEYREGISTRY|MANIFEST(-REWRITE)?)$`)
+
+// IsIndex reports whether dir holds nothing but the files of an index, whole or not.
+func IsIndex(dir string) bool {
+	names, err := Directory(dir).List()
+	return err == nil && !slices.ContainsFunc(names, func(name string) bool { return !badgerFile.MatchString(name) })
+}
+
+// OpenIndex opens an index and verifies its checksums.
+func OpenIndex(dir string, space *Space) (*Index, error) {
+	if _, err := os.Stat(filepath.Join(dir, badger.ManifestFilename)); errors.Is(err, fs.ErrNotExist) {
+		return nil, fmt.Errorf("%w: %s is missing or empty", ErrIndexDamaged, dir)
+	}
+	return openIndex(dir, space)
+}
+
+func openIndex(dir string, space *Space) (*Index, error) {
+	space.measureIndex(dir)
+	if err := space.forIndex(0); err != nil {
+		return nil, err
+	}
+
+	db, err := openBadger(dir)
+	if err != nil {
+		return nil, whyNotOpen(dir, err)
+	}
+
+	x := &Index{db: db, dir: dir, space: space}
+	if err := x.loadPosition(); err != nil {
+		return nil, errors.Join(damaged(err), x.Close())
+	}
+	return x, nil
+}
+
+func openBadger(dir string) (db *badger.DB, err error) {
+	defer func() {
+		if cause := recover(); cause != nil {
+			err = fmt.Errorf("%v", cause)
+		}
+	}()
+
+	if err := errors.Join(removeEmptyLogs(dir), verifyTables(dir)); err != nil {
+		return nil, err
+	}
+	return badger.Open(badgerOptions(dir))
+}
+
+// badgerOptions keeps memory small. Writes come in large batches, so syncing
+// each costs little.
+func badgerOptions(dir string) badger.Options {
+	return badger.DefaultOptions(dir).
+		WithLogger(nil).
+		WithMetricsEnabled(false).
+		WithSyncWrites(true).
+		WithDetectConflicts(false).
+		WithChecksumVerificationMode(options.OnBlockRead).
+		WithCompression(options.Snappy).
+		WithBlockCacheSize(8 << 20).
+		WithMemTableSize(12 << 20).
+		WithNumMemtables(2).
+		WithNumCompactors(2).
+		WithValueLogFileSize(16 << 20)
+}
+
+func (x *Index) loadPosition() (err error) {
+	head, err := x.value(headKey)
+	if err == nil {
+		x.head, err = catalog.DecodeHead(head)
+	}
+	if err != nil && !errors.Is(err, ErrNoRow) {
+		return err
+	}
+
+	if x.applied, err = x.number(appliedKey); err != nil {
+		return err
+	}
+	x.passed, err = x.number(passedKey)
+	return err
+}
+
+func (x *Index) value(key string) (value []byte, err error) {
+	err = x.db.View(func(txn *badger.Txn) (err error) {
+		value, err = get(txn, key)
+		return err
+	})
+	return value, err
+}
+
+// number is 0 for a key that was never set.
+func (x *Index) number(key string) (uint64, error) {
+	value, err := x.value(key)
+	if errors.Is(err, ErrNoRow) {
+		return 0, nil
+	} else if err != nil {
+		return 0, err
+	}
+	return catalog.DecodeNumber(value)
+}
+
+// Head returns the last commit in the index.
+func (x *Index) Head() catalog.Head {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	return x.head
+}
+
+// Ahead reports whether the index holds batches that are not committed. The first
+// release put them there when uploads lagged.
+func (x *Index) Ahead() bool {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	return x.applied > x.head.Through
+}
+
+// Passed is Saved.Passed as of the head.
+func (x *Index) Passed() uint64 {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	return x.passed
+}
+
+func (x *Index) setPassed(passed uint64) error {
+	err := x.write(0, func(w *badger.WriteBatch) error { return w.Set([]byte(passedKey), catalog.EncodeNumber(passed)) })
+	if err == nil {
+		x.mu.Lock()
+		defer x.mu.Unlock()
+		x.passed = passed
+	}
+	return err
+}
+
+func (x *Index) lastBatch() uint64 {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	return x.applied
+}
+
+// Verify reads the whole index against its checksums. Badger's iterators end
+// silently at a damaged block, so a scan that leads to deletion needs this.
+func (x *Index) Verify() error {
+	if err := x.db.VerifyChecksum(); err != nil {
+		return damaged(err)
+	}
+	return nil
+}
+
+// Close closes the index.
+func (x *Index) Close() error {
+	x.readers.retire()
+
+	// Closing writes a table through a mapping, which on a full disk is a SIGBUS.
+	// All writes are synced, so leaving the files as they are loses nothing.
+	if err := x.space.forIndex(0); err != nil {
+		return fmt.Errorf("closing the index: %w", err)
+	}
+
+	// Badger retries for ever when its directory has gone or turned read-only.
+	closed := make(chan error, 1)
+	go func() { closed <- x.db.Close() }()
+
+	select {
+	case err := <-closed:
+		return err
+	case <-time.After(closeTimeout):
+		return fmt.Errorf("the index in %s does not close; check its disk", x.dir)
+	}
+}
+
+func get(txn *badger.Txn, key string) ([]byte, error) {
+	item, err := txn.Get([]byte(key))
+	if errors.Is(err, badger.ErrKeyNotFound) {
+		return nil, ErrNoRow
+	} else if err != nil {
+		return nil, err
+	}
+	return item.ValueCopy(nil)
+}
+
+// write runs fill with a batch of about size bytes. Its writes become durable in
+// order, but not all at once.
+func (x *Index) write(size int, fill func(*badger.WriteBatch) error) error {
+	if err := x.space.forIndex(int64(size)); err != nil {
+		return err
+	}
+	defer x.space.measureIndex(x.dir)
+	defer x.readers.retire()
+
+	batch := x.db.NewWriteBatch()
+	defer batch.Cancel()
+
+	if err := fill(batch); err != nil {
+		return err
+	}
+	return batch.Flush()
+}

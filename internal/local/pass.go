@@ -1,0 +1,133 @@
+package local
+
+import (
+	"errors"
+
+	"github.com/fmsrfs/fmsrfs/internal/catalog"
+)
+
+// passedGuard exists while the spool's numbers are not the catalog's. It is a journal
+// that the first release cannot read, which would otherwise drop pending batches.
+var passedGuard = Batch{Number: 0}.journalName()
+
+// CanPass reports whether a commit can go ahead of the pending batches. It cannot if
+// they hold the rows that such a commit changes, or are already among the committed
+// rows. Both are how the first release left a spool.
+func (s *Spool) CanPass() (can bool, err error) {
+	if s.index.Ahead() {
+		return false, nil
+	}
+
+	can = true
+	err = s.view(func(base *Snapshot) error {
+		found := func(catalog.Change) error { can = false; return nil }
+		return errors.Join(s.live(base).eachPending(catalog.SegmentPrefix, "", found), s.live(base).eachPending(catalog.HorizonKey, "", found))
+	})
+	return can, err
+}
+
+// A Sealer makes the commit that follows the index's head. It must take at least
+// that many batch numbers, and is told which of the spool's batches it ends with.
+// No update runs meanwhile.
+type Sealer func(numbers int, last func(catalog.Commit) uint64) (catalog.Commit, error)
+
+// Pass records a commit ahead of the pending batches.
+func (s *Spool) Pass(seal Sealer) error {
+	s.writing.Lock()
+	defer s.writing.Unlock()
+
+	return s.sealAndRecord(seal, 0, func(c catalog.Commit) uint64 {
+		s.mu.RLock()
+		defer s.mu.RUnlock()
+
+		if len(s.batches) == 0 {
+			return c.Through
+		}
+		return s.committed
+	})
+}
+
+// sealAndRecord keeps updates out until the commit is recorded, even if that takes
+// another try: one of them could lean on a blob that the commit removes.
+func (s *Spool) sealAndRecord(seal Sealer, numbers int, last func(catalog.Commit) uint64) error {
+	if err := s.index.space.forIndex(0); err != nil {
+		return err
+	}
+
+	c, err := seal(numbers, last)
+	if err != nil {
+		return err
+	}
+
+	if err = s.Record(c, last(c)); err != nil {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		s.unrecorded = err
+	}
+	return err
+}
+
+// EachPending closes the open batch, and visits every change that is not committed,
+// also those that a later one has undone.
+func (s *Spool) EachPending(visit func(catalog.Change) error) error {
+	if _, err := s.Cut(); err != nil {
+		return err
+	}
+
+	closed, _ := s.Closed(s.Committed(), -1)
+	for _, b := range closed {
+		changes, err := s.Changes(b)
+		if err != nil && b.Number > s.Committed() {
+			return err
+		}
+		for _, change := range changes {
+			if err := visit(change); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// realign gives an empty spool the catalog's numbers again.
+func (s *Spool) realign() error {
+	if s.index.Passed() == 0 {
+		return nil
+	}
+
+	s.writing.Lock()
+	defer s.writing.Unlock()
+	if s.Pending() > 0 {
+		return nil
+	}
+
+	saved, _, err := LastCommit(s.disk)
+	if err != nil {
+		return err
+	}
+	if err := s.index.setPassed(0); err != nil {
+		return err
+	}
+
+	s.mu.Lock()
+	s.committed = s.index.Head().Through
+	s.next = s.committed + 1
+	s.mu.Unlock()
+
+	if err := SaveCommit(s.disk, Saved{Object: saved.Object}); err != nil {
+		return err
+	}
+	return s.disk.Remove(passedGuard)
+}
+
+// PendingRemovals visits the keys with a prefix whose last pending change removes them.
+func (s *Spool) PendingRemovals(prefix string, visit func(key string)) error {
+	return s.view(func(base *Snapshot) error {
+		return s.live(base).eachPending(prefix, "", func(change catalog.Change) error {
+			if change.Removed {
+				visit(change.Key)
+			}
+			return nil
+		})
+	})
+}

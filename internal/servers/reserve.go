@@ -1,0 +1,87 @@
+package servers
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"time"
+
+	"github.com/fmsrfs/fmsrfs/cloudio"
+)
+
+// reserves are objects of random bytes that a server keeps, so that the commit which
+// frees a full one has room. Each is added once the server's shards have reached a size.
+var reserves = []struct {
+	name string
+	size int
+	from int64
+}{
+	{ReserveDir + "0", 48 << 10, 0},
+	{ReserveDir + "1", 1 << 20, 512 << 20},
+	{ReserveDir + "2", 16 << 20, 16 << 30},
+}
+
+// ReserveDir holds a server's reserve.
+const ReserveDir = "reserve/"
+
+// FillReserve gives a server with about that many bytes of shards the reserve that it
+// lacks. The archive is whole without, so a failure says nothing about the server.
+func (s *Server) FillReserve(ctx context.Context, shardBytes int64) {
+	for _, r := range reserves {
+		if shardBytes < r.from {
+			return
+		}
+		if _, err := s.Get(ctx, r.name, 0, make([]byte, 1)); !errors.Is(err, cloudio.ErrMissing) {
+			continue
+		}
+
+		filler := make([]byte, r.size)
+		_, _ = rand.Read(filler) // documented never to fail
+		if store, err := s.admitted(ctx); err != nil || store.Put(ctx, r.name, filler) != nil {
+			return
+		}
+	}
+}
+
+// DropReserve deletes a place's reserve, as far as it can.
+func DropReserve(ctx context.Context, place cloudio.Store) {
+	for _, r := range reserves {
+		_ = place.Delete(ctx, r.name)
+	}
+}
+
+// withReserve tries a write again after giving the reserve up. It does so after any
+// refusal, since not every service says that it is full.
+func withReserve(ctx context.Context, place cloudio.Store, put func() error) error {
+	err := put()
+	if !errors.Is(err, cloudio.ErrUnreachable) || errors.Is(err, cloudio.ErrExists) {
+		return err
+	}
+
+	DropReserve(ctx, place)
+	return put()
+}
+
+// urgentWitness writes without a pause, and gives up the reserve if it must.
+type urgentWitness struct{ witness }
+
+func (w urgentWitness) Put(ctx context.Context, name string, data []byte) error {
+	return w.urgently(ctx, len(data), func(store cloudio.Store) error { return store.Put(ctx, name, data) })
+}
+
+func (w urgentWitness) PutNew(ctx context.Context, name string, data []byte) error {
+	return w.urgently(ctx, len(data), func(store cloudio.Store) error { return cloudio.PutNew(ctx, store, name, data) })
+}
+
+func (w urgentWitness) urgently(ctx context.Context, size int, put func(cloudio.Store) error) error {
+	w.endPause()
+	return w.write(ctx, size, func(store cloudio.Store) error {
+		return withReserve(ctx, store, func() error { return put(store) })
+	})
+}
+
+func (s *Server) endPause() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.writeAgain = time.Time{}
+}
