@@ -85,7 +85,7 @@ func signedMessage(name string, body []byte) []byte {
 // verify returns what the object's signature covers.
 func (k Keys) verify(o Object) ([]byte, error) {
 	end := len(o.Data) - ed25519.SignatureSize
-	if end < lengthSize || !ed25519.Verify(k.Verifier, signedMessage(o.Name, o.Data[:end]), o.Data[end:]) {
+	if end < lengthSize || !isSigned(k.Verifier, signedMessage(o.Name, o.Data[:end]), o.Data[end:]) {
 		return nil, fmt.Errorf("%s: %w: bad signature", o.Name, cloudio.ErrCorrupt)
 	}
 	return o.Data[:end], nil

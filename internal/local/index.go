@@ -116,6 +116,13 @@ func openBadger(dir string) (db *badger.DB, err error) {
 	return badger.Open(badgerOptions(dir))
 }
 
+// megabyte is the unit of the memory and the disk space that a home sets aside.
+var megabyte int64 = 1 << 20
+
+// Miniaturize makes homes quick to open, and slow with many files, for a simulator that
+// opens thousands. It must be called before any is opened.
+func Miniaturize() { megabyte = 16 << 10 }
+
 // badgerOptions keeps memory small. Writes come in large batches, so syncing
 // each costs little.
 func badgerOptions(dir string) badger.Options {
@@ -126,8 +133,10 @@ func badgerOptions(dir string) badger.Options {
 		WithDetectConflicts(false).
 		WithChecksumVerificationMode(options.OnBlockRead).
 		WithCompression(options.Snappy).
-		WithBlockCacheSize(8 << 20).
-		WithMemTableSize(12 << 20).
+		WithBlockCacheSize(8 * megabyte).
+		WithMemTableSize(12 * megabyte).
+		WithValueThreshold(megabyte).
+		WithBaseTableSize(2 * megabyte).
 		WithNumMemtables(2).
 		WithNumCompactors(2).
 		WithValueLogFileSize(16 << 20)

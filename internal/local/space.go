@@ -27,9 +27,10 @@ const (
 	indexGrowth = 4
 
 	// The ballast lets uploads finish when another program has filled the disk.
-	ballastSize = 8 << 20
 	ballastName = "fmsrfs.reserve"
 )
+
+func ballastSize() int64 { return 8 * megabyte }
 
 // Space rations the free space of the home's disk.
 type Space struct {
@@ -104,10 +105,10 @@ func (s *Space) forIndex(size int64) error {
 	case spare < held:
 		s.ballast.Store(0)
 		return os.RemoveAll(path)
-	case held < ballastSize && spare >= 2*ballastSize:
+	case held < ballastSize() && spare >= 2*ballastSize():
 		// Without the ballast the home is no worse off, so a failure is no error.
-		if allocate(path, ballastSize) == nil {
-			s.ballast.Store(ballastSize)
+		if allocate(path, int(ballastSize())) == nil {
+			s.ballast.Store(ballastSize())
 		}
 	}
 	return nil

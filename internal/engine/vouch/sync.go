@@ -55,7 +55,7 @@ type Syncer struct {
 // it gives up on uploads after one fresh attempt.
 func (s *Syncer) Sync(ctx context.Context) (bad segment.ServerSet, err error) {
 	if s.Identity.Follows() {
-		return 0, s.Comparer.CatchUp(ctx)
+		return 0, s.follow(ctx)
 	}
 
 	s.Pool.Retry()
@@ -84,6 +84,17 @@ func (s *Syncer) Sync(ctx context.Context) (bad segment.ServerSet, err error) {
 		return 0, err
 	}
 	return verdict.Bad, cmp.Or(s.Tree.TakeUnheard(), verdict.Err(), tending)
+}
+
+// follow has no writes to vouch for. It compares the servers for the sake of the status.
+func (s *Syncer) follow(ctx context.Context) error {
+	_, usable := s.Pool.Probe(ctx)
+	if err := s.Comparer.CatchUp(ctx); err != nil {
+		return err
+	}
+
+	_, err := s.Comparer.Survey(ctx, usable, true)
+	return err
 }
 
 // flush writes a journal anew that has gone bad while its changes are still in memory.

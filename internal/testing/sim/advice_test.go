@@ -1,0 +1,139 @@
+package sim
+
+import (
+	"bytes"
+	"context"
+	"fmt"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/fmsrfs/fmsrfs/archive"
+)
+
+// maxAdvice is how many advised commands may lie between the last accident and health.
+const maxAdvice = 5
+
+var advised = regexp.MustCompile("`fmsrfs ([^`]+)`")
+
+// adviceIn returns the commands that an error names.
+func adviceIn(err error) (commands []string) {
+	if err != nil {
+		for _, match := range advised.FindAllStringSubmatch(err.Error(), -1) {
+			commands = append(commands, match[1])
+		}
+	}
+	return commands
+}
+
+// follow runs an advised command, with what the user has noted: the key and the addresses.
+func (w *world) follow(m *machine, s step, command string) error {
+	words := strings.Fields(command)
+	has := func(flag string) bool { return slices.Contains(words, flag) }
+
+	switch words[0] {
+	case "sync":
+		return w.sync(m, s)
+	case "fsck":
+		return w.fsck(m, s, archive.CheckOptions{Full: has("--full"), Repair: has("--repair")})
+	case "gc":
+		return w.gc(m, s, 0)
+	case "recover":
+		return w.recover(m, s, slices.Clone(w.urls), has("--force"))
+	case "repair":
+		return w.repair(m, s, w.targetsIn(words))
+	case "acknowledge":
+		return w.acknowledge(m, has("--remove"))
+	default:
+		return fmt.Errorf("the simulator does not run %s", words[0])
+	}
+}
+
+func (w *world) targetsIn(words []string) (targets []archive.RepairTarget) {
+	for i, word := range words {
+		if number, err := strconv.Atoi(word); err == nil && words[i-1] == "--server" {
+			targets = append(targets, archive.RepairTarget{Server: number})
+		} else if word == "--to" && len(targets) > 0 {
+			targets[len(targets)-1].To = w.newPlace()
+		}
+	}
+	return targets
+}
+
+// acknowledge gives up what was written in a home and never synced. What was promised stays so.
+func (w *world) acknowledge(m *machine, remove bool) error {
+	m.forget()
+	return m.do("acknowledge", func(ctx context.Context, a *archive.Archive) error { return acknowledge(ctx, a, remove) })
+}
+
+// converge ends the accidents, and confirms that the advice leads to health.
+func (w *world) converge() {
+	w.endTroubles()
+	for _, m := range w.homes {
+		m.edit(func() { m.killAt = 0 })
+		m.close()
+	}
+
+	m := w.homes[0]
+	if w.overrun && w.recovered(w.picture(), w.urls, nil).err != nil {
+		return // too little is left
+	}
+
+	sync := func() error { return w.sync(m, step{}) }
+	full := func() error { return w.fsck(m, step{}, archive.CheckOptions{Full: true}) }
+
+	if w.heal(m, sync); w.rotten {
+		w.heal(m, full)
+		w.rotten = false
+		w.heal(m, sync)
+	}
+
+	if err := full(); err != nil {
+		w.fail("no false alarm", "%v", err)
+	}
+	if status, _ := m.status(true); status.CanLose != w.spare() || alarm(status) != "" {
+		w.fail("no false alarm", "can_lose is %d: %s", status.CanLose, alarm(status))
+	}
+	w.checkFollowers(m)
+}
+
+// heal follows advice until a check passes. It prefers a command that it has not tried.
+func (w *world) heal(m *machine, check func() error) {
+	var tried []string
+
+	for err := check(); err != nil; {
+		advice := adviceIn(err)
+		if len(advice) == 0 || len(tried) == maxAdvice {
+			w.fail("the advice leads to health", "after %q: %v", tried, err)
+		}
+
+		next := advice[max(slices.IndexFunc(advice, func(command string) bool { return !slices.Contains(tried, command) }), 0)]
+		tried = append(tried, next)
+		if err = w.follow(m, step{}, next); len(adviceIn(err)) == 0 {
+			err = check()
+		}
+	}
+}
+
+// checkFollowers confirms that each one catches up, or says that it cannot.
+func (w *world) checkFollowers(writer *machine) {
+	for _, m := range w.homes {
+		if !m.follows || m.open() != nil {
+			continue
+		}
+
+		time.Sleep(time.Second)
+		status, ok := m.status(true)
+		if !ok || alarm(status) != "" {
+			continue
+		}
+
+		for name, want := range writer.expected {
+			if data, err := readFile(m.ctx, m.archive, name); want != nil && !bytes.Equal(data, want.data) {
+				w.fail("a follower catches up or says so", "%s is not %v: %v", name, want, err)
+			}
+		}
+	}
+}

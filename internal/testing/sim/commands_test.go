@@ -1,0 +1,232 @@
+package sim
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/fmsrfs/fmsrfs/archive"
+)
+
+func commands() []operation {
+	return []operation{
+		{"sync", 5, func(w *world, m *machine, s step) { _ = w.sync(m, s) }},
+		{"fsck", 3, func(w *world, m *machine, s step) {
+			_ = w.fsck(m, s, archive.CheckOptions{Full: s.A%2 == 0, Repair: s.B%2 == 0})
+		}},
+		{"repair", 2, func(w *world, m *machine, s step) {
+			server, _ := w.server(s.A)
+			_ = w.repair(m, s, []archive.RepairTarget{{Server: server + 1}})
+		}},
+		{"move", 2, (*world).move},
+		{"gc", 3, func(w *world, m *machine, s step) { _ = w.gc(m, s, time.Duration(s.A%4/3)*time.Hour) }},
+		{"take-over", 1, func(w *world, _ *machine, s step) { w.newHome(s, false) }},
+		{"follow", 1, func(w *world, _ *machine, s step) { w.newHome(s, true) }},
+		{"recover", 1, func(w *world, m *machine, s step) { _ = w.recover(m, s, nil, false) }},
+		{"status", 1, func(w *world, m *machine, _ step) { w.checkAlarms(m) }},
+		{"advice", 2, func(w *world, m *machine, s step) {
+			if advice := adviceIn(w.sync(m, s)); len(advice) > 0 {
+				_ = w.follow(m, s, advice[s.A%len(advice)])
+			}
+		}},
+		{"idle", 1, (*world).idle},
+		{"wait", 1, func(_ *world, _ *machine, s step) { time.Sleep(time.Duration(s.A) * time.Second / 4) }},
+		{"stop", 2, func(_ *world, m *machine, _ step) { m.close() }},
+		{"race", 1, (*world).race},
+	}
+}
+
+// concluded reports whether a command got as far as a verdict.
+func concluded(err error) bool {
+	return err == nil || errors.Is(err, archive.ErrDegraded) || errors.Is(err, archive.ErrLost)
+}
+
+func (w *world) sync(m *machine, s step) error {
+	err := w.maintain(m, s, "sync", func(ctx context.Context, a *archive.Archive) error {
+		_, err := a.Sync(ctx)
+		return err
+	})
+
+	if err == nil && !m.follows {
+		w.vouched(m)
+	} else if concluded(err) {
+		w.checkMargin(m, s)
+	}
+	return err
+}
+
+func (w *world) fsck(m *machine, s step, o archive.CheckOptions) error {
+	err := w.maintain(m, s, fmt.Sprintf("fsck (full %t, repair %t)", o.Full, o.Repair), func(ctx context.Context, a *archive.Archive) error {
+		_, err := a.Check(ctx, o)
+		return err
+	})
+
+	if status, ok := m.status(false); ok && err == nil && o.Full && slices.Equal(urlsOf(status), w.urls) && !w.contested {
+		w.rotten = false
+	}
+	if concluded(err) {
+		w.checkMargin(m, s)
+	}
+	return err
+}
+
+func (w *world) repair(m *machine, s step, targets []archive.RepairTarget) error {
+	calm := w.calm() && !m.follows
+
+	err := w.maintain(m, s, fmt.Sprintf("repair %v", targets), func(ctx context.Context, a *archive.Archive) error {
+		_, err := a.Repair(ctx, archive.RepairOptions{Servers: targets})
+		return err
+	})
+	if calm && len(targets) == w.setup.Servers && targets[0].To != "" && !concluded(err) && !errors.Is(err, errKilled) {
+		w.fail("remedies need no room", "%v", err)
+	}
+	return err
+}
+
+// move takes one server, two, or all to new places, which may be partial copies.
+func (w *world) move(m *machine, s step) {
+	var targets []archive.RepairTarget
+
+	for _, server := range w.pick([]int{1, 1, 2, w.setup.Servers}[s.A%4], s) {
+		url := w.newPlace()
+		if s.B%4 == 0 {
+			w.place(url).objects = thinned(w.place(w.urls[server]).snapshot(), s)
+		}
+		targets = append(targets, archive.RepairTarget{Server: server + 1, To: url})
+	}
+	_ = w.repair(m, s, targets)
+}
+
+func (w *world) gc(m *machine, s step, keep time.Duration) error {
+	calm := w.calm() && !m.follows
+
+	err := w.maintain(m, s, fmt.Sprintf("gc --keep %v", keep), func(ctx context.Context, a *archive.Archive) error {
+		_, err := a.GC(ctx, archive.GCOptions{Keep: keep})
+		return err
+	})
+	if calm && keep == 0 && !concluded(err) && !errors.Is(err, errKilled) {
+		w.fail("remedies need no room", "%v", err)
+	}
+	return err
+}
+
+// idle leaves a mount alone for long enough that its checker sweeps.
+func (w *world) idle(m *machine, s step) {
+	m.close()
+	m.options = archive.Options{Checker: true, IdleAfter: time.Second, CheckEvery: 5 * time.Second}
+
+	_ = w.maintain(m, s, "idle", func(context.Context, *archive.Archive) error {
+		time.Sleep(time.Duration(2+s.A/4) * time.Second)
+		return nil
+	})
+	m.options = archive.Options{}
+	m.close()
+}
+
+// newHome recovers on another machine, from some of the present addresses or of the first.
+func (w *world) newHome(s step, follows bool) bool {
+	known := w.urls
+	if s.C%4 == 0 {
+		known = w.first
+	}
+
+	var urls []string
+	for _, server := range w.pick(w.setup.Need+s.A%(w.spare()+1), s) {
+		urls = append(urls, known[server])
+	}
+
+	m := w.newMachine()
+	m.follows = follows
+	w.add(m, false)
+
+	if w.recover(m, s, urls, false) != nil {
+		m.close()
+		w.homes = slices.DeleteFunc(w.homes, func(other *machine) bool { return other == m })
+		return false
+	}
+	return true
+}
+
+func (w *world) recover(m *machine, s step, urls []string, force bool) error {
+	m.close()
+	clear(m.expected)
+	w.contested = w.contested || !m.follows
+
+	before := w.picture()
+	m.start()
+	err := m.finish(fmt.Sprintf("recover %v (follower %t, force %t)", urls, m.follows, force), m.limited(func(ctx context.Context) error {
+		_, err := archive.Recover(ctx, m.dir, forced(archive.RecoverOptions{URLs: urls, KeyFile: w.keyFile(), ReadOnly: m.follows}, force))
+		return err
+	}))
+
+	if err == nil && !m.follows {
+		w.prefer(m)
+	}
+	w.checkNotLowered(before, s)
+	return err
+}
+
+// race lets two homes write and sync at the same time.
+func (w *world) race(_ *machine, s step) {
+	if len(w.homes) < 2 || w.homes[1].follows {
+		w.clone(w.homes[0])
+	}
+
+	racers := slices.Clone(w.homes[:2])
+	for i, m := range racers {
+		if w.write(m, nameOf(s.A+i*s.B), w.random(s.C)); m.archive == nil {
+			return
+		}
+	}
+
+	var (
+		group   sync.WaitGroup
+		results [2]error
+	)
+	for i, m := range racers {
+		m.edit(func() { m.jitter = rand.New(rand.NewPCG(uint64(s.B*60+s.C), uint64(i))) })
+		group.Go(func() {
+			results[i] = m.limited(func(ctx context.Context) error { _, err := m.archive.Sync(ctx); return err })
+		})
+	}
+	group.Wait()
+
+	for i, m := range racers {
+		m.edit(func() { m.jitter = nil })
+		if m.finish("sync", results[i]) != nil {
+			continue
+		}
+
+		// The other may have committed since, so only the promise is kept.
+		for c := range m.owed {
+			c.promised = true
+		}
+	}
+}
+
+// maintain runs a command that may change the servers, and checks that it does no harm.
+func (w *world) maintain(m *machine, s step, name string, command func(context.Context, *archive.Archive) error) error {
+	before := w.picture()
+	known, _ := m.status(false)
+
+	err := m.do(name, command)
+	if status, ok := m.status(false); ok {
+		w.learnMoves(urlsOf(known), urlsOf(status))
+	}
+
+	w.checkNotLowered(before, s)
+	return err
+}
+
+// learnMoves follows a server that a home has taken from its present place to a newer one.
+func (w *world) learnMoves(before, after []string) {
+	for i, url := range before {
+		if url == w.urls[i] && len(after[i]) >= len(url) && (len(after[i]) > len(url) || after[i] > url) {
+			w.urls[i] = after[i]
+		}
+	}
+}

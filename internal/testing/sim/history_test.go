@@ -1,0 +1,137 @@
+package sim
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"strings"
+)
+
+// setup is what a history holds fixed.
+type setup struct {
+	Servers, Need int
+	Code          string
+	// Listed, if set, makes sync list only a sample of the shards, as in a large archive.
+	Listed int
+	// Plain servers cannot create an object exclusively.
+	Plain bool
+}
+
+// step is one thing that happens. Its numbers choose among whatever exists at that
+// moment, so any steps can be cut from a history.
+type step struct {
+	Op string
+	// Home 0 is the one that the user takes for the writer.
+	Home    int
+	A, B, C int
+}
+
+type history struct {
+	setup setup
+	steps []step
+}
+
+// operation is a kind of step.
+type operation struct {
+	name   string
+	weight int
+	run    func(*world, *machine, step)
+}
+
+func operations() []operation { return slices.Concat(work(), commands(), accidents()) }
+
+func generate(seed uint64, length int) history {
+	random := rand.New(rand.NewPCG(seed, 0))
+
+	shapes := [][2]int{{4, 2}, {4, 2}, {2, 1}, {3, 1}, {4, 1}, {3, 2}, {4, 3}, {5, 2}, {6, 2}, {5, 3}}
+	shape := shapes[random.IntN(len(shapes))]
+	h := history{setup: setup{Servers: shape[0], Need: shape[1], Code: "fmsr", Plain: random.IntN(4) == 0}}
+	if random.IntN(3) == 0 {
+		h.setup.Code = "rs"
+	}
+	if random.IntN(6) == 0 {
+		h.setup.Listed = 2
+	}
+
+	// Each history has a mix of its own. With most kinds left out, the rest meet far more often.
+	var urn []string
+	for _, op := range operations() {
+		weight := op.weight * random.IntN(3)
+		if !slices.Contains([]string{"write", "sync"}, op.name) && random.IntN(3) == 0 {
+			continue
+		} else if op.name == "write" || op.name == "sync" {
+			weight += op.weight
+		}
+		urn = append(urn, slices.Repeat([]string{op.name}, weight)...)
+	}
+
+	for range length {
+		s := step{Op: urn[random.IntN(len(urn))], A: random.IntN(60), B: random.IntN(60), C: random.IntN(60)}
+		if random.IntN(4) == 0 {
+			s.Home = 1 + random.IntN(maxHomes-1)
+		}
+		h.steps = append(h.steps, s)
+	}
+	return h
+}
+
+const (
+	setupFormat = "servers %d need %d code %s listed %d plain %t"
+	stepFormat  = "%s %d %d %d %d"
+)
+
+func (s step) String() string { return fmt.Sprintf(stepFormat, s.Op, s.Home, s.A, s.B, s.C) }
+
+// String returns the form in which testdata keeps histories.
+func (h history) String() string {
+	text := fmt.Sprintf(setupFormat+"\n", h.setup.Servers, h.setup.Need, h.setup.Code, h.setup.Listed, h.setup.Plain)
+	for _, s := range h.steps {
+		text += s.String() + "\n"
+	}
+	return text
+}
+
+func parse(text string) (h history, err error) {
+	for line := range strings.Lines(text) {
+		var s step
+
+		switch u := &h.setup; {
+		case strings.HasPrefix(line, "#") || strings.TrimSpace(line) == "":
+		case u.Servers == 0:
+			_, err = fmt.Sscanf(line, setupFormat, &u.Servers, &u.Need, &u.Code, &u.Listed, &u.Plain)
+		default:
+			_, err = fmt.Sscanf(line, stepFormat, &s.Op, &s.Home, &s.A, &s.B, &s.C)
+			h.steps = append(h.steps, s)
+		}
+		if err != nil {
+			return h, fmt.Errorf("%q: %w", line, err)
+		}
+	}
+	return h, nil
+}
+
+// shrink cuts steps for as long as the same promise is broken. The engine's own
+// randomness is not seeded, so each candidate gets a few tries.
+func shrink(h history, broken *violation, run func(history) *violation) (history, *violation) {
+	const tries = 2
+
+	h.steps = h.steps[:min(broken.step+1, len(h.steps))]
+	for size := max(len(h.steps)/2, 1); size > 0; {
+		before := len(h.steps)
+
+		for end := len(h.steps); end > 0; end -= size {
+			shorter := history{h.setup, slices.Delete(slices.Clone(h.steps), max(end-size, 0), end)}
+			for range tries {
+				if v := run(shorter); v != nil && v.promise == broken.promise {
+					h, broken = shorter, v
+					break
+				}
+			}
+		}
+
+		if size > 1 || len(h.steps) == before {
+			size /= 2
+		}
+	}
+	return h, broken
+}

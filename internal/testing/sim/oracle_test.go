@@ -1,0 +1,278 @@
+package sim
+
+import (
+	"bytes"
+	"cmp"
+	"hash/maphash"
+	"maps"
+	"math/rand/v2"
+	"os"
+	"slices"
+	"strings"
+	"unsafe"
+
+	"github.com/fmsrfs/fmsrfs/archive"
+	"github.com/fmsrfs/fmsrfs/cloudio"
+)
+
+// picture is what all places hold at one moment.
+type picture struct {
+	urls   []string
+	places map[string]objects
+	wanted []*content
+}
+
+func (w *world) picture() picture {
+	p := picture{urls: slices.Clone(w.urls), places: make(map[string]objects), wanted: w.wanted()}
+	for url, place := range w.allPlaces() {
+		p.places[url] = place.snapshot()
+	}
+	return p
+}
+
+// found is what a recover gave.
+type found struct {
+	err error
+	// files has nil for a file that was never written to its end.
+	files      map[string]*content
+	unreadable []string
+}
+
+func (f found) has(c *content) bool { return slices.Contains(slices.Collect(maps.Values(f.files)), c) }
+
+// recovered finds what some places really hold, whatever their troubles: it recovers from copies of
+// them on a new machine, and reads all files. Those in catalogOnly give no shards.
+func (w *world) recovered(p picture, urls, catalogOnly []string) found {
+	// Objects never change in place, so their addresses tell whether this was asked before.
+	var question uint64
+	for _, url := range urls {
+		for name, data := range p.places[url] {
+			if !slices.Contains(catalogOnly, url) || !strings.HasPrefix(name, "data/") {
+				question += maphash.Comparable(w.hashSeed, heldObject{url, name, unsafe.SliceData(data), len(data)})
+			}
+		}
+	}
+
+	if question != w.asked.question || w.asked.of.places == nil {
+		w.asked = lastRecover{question, p, w.recoverAnew(p, urls, catalogOnly)}
+	}
+	return w.asked.found
+}
+
+type heldObject struct {
+	url, name string
+	data      *byte
+	size      int
+}
+
+// lastRecover holds its picture, so that no other object gets one of those addresses.
+type lastRecover struct {
+	question uint64
+	of       picture
+	found    found
+}
+
+func (w *world) recoverAnew(p picture, urls, catalogOnly []string) (f found) {
+	ctx := w.process(func(url string) cloudio.Store {
+		held := p.places[url]
+		if slices.Contains(catalogOnly, url) {
+			held = maps.Clone(held)
+			maps.DeleteFunc(held, func(name string, _ []byte) bool { return strings.HasPrefix(name, "data/") })
+		}
+		return link{place: &place{objects: held, trouble: trouble{away: !slices.Contains(urls, url), readOnly: true}}}
+	})
+
+	dir := w.newDir()
+	defer os.RemoveAll(dir)
+
+	var a *archive.Archive
+	if _, f.err = archive.Recover(ctx, dir, archive.RecoverOptions{URLs: urls, KeyFile: w.keyFile(), ReadOnly: true}); f.err == nil {
+		a, f.err = archive.Open(ctx, dir, archive.Options{})
+	}
+	if f.err != nil {
+		return f
+	}
+	defer a.Close()
+
+	f.files = make(map[string]*content)
+	f.err = eachFile(ctx, a, "", func(name string) {
+		if data, err := readFile(ctx, a, name); err == nil {
+			f.files[name] = w.identify(name, data)
+		} else {
+			f.unreadable = append(f.unreadable, name)
+		}
+	})
+	return f
+}
+
+// weakest returns count of some addresses, the harmed servers' first.
+func (w *world) weakest(urls []string, count int) []string {
+	order := rand.New(rand.NewPCG(uint64(len(w.places)), uint64(len(w.contents)))).Perm(len(urls))
+	slices.SortStableFunc(order, func(a, b int) int { return cmp.Compare(w.strength(urls[a]), w.strength(urls[b])) })
+
+	var chosen []string
+	for _, i := range order[:min(count, len(order))] {
+		chosen = append(chosen, urls[i])
+	}
+	return chosen
+}
+
+// strength is lower for a place that holds less.
+func (w *world) strength(url string) int {
+	if w.harmed[slices.Index(w.urls, url)] {
+		return 0
+	}
+	return len(w.place(url).snapshot())
+}
+
+// vouched checks the promise of a sync that has succeeded: that k servers give all back.
+func (w *world) vouched(m *machine) {
+	const promise = "after sync, any k servers give the model"
+
+	status, ok := m.status(false)
+	if !ok {
+		return
+	}
+
+	urls := urlsOf(status)
+	w.urls = slices.Clone(urls)
+	w.prefer(m)
+	if !w.rotten {
+		urls = w.weakest(urls, w.setup.Need)
+	} else if w.overrun {
+		return
+	}
+
+	f := w.recovered(w.picture(), urls, nil)
+	if f.err != nil || len(f.unreadable) > 0 {
+		w.fail(promise, "from %v: %v, and unreadable are %v", urls, f.err, f.unreadable)
+	}
+
+	for name, want := range m.expected {
+		if got, exists := f.files[name]; (got != want || exists != (want != nil)) && (want != nil || !w.contested) {
+			w.fail(promise, "from %v: %s is %v, not %v", urls, name, got, want)
+		}
+	}
+	for _, c := range w.contents {
+		if (c.promised || m.owed[c]) && !c.released && !f.has(c) {
+			w.fail("nothing is lost in silence", "%v lack %v (promised %t)", urls, c, c.promised)
+		}
+	}
+
+	m.forget()
+	for _, name := range names {
+		if c, exists := f.files[name]; c != nil || !exists {
+			m.expected[name] = c
+		}
+	}
+	for _, c := range f.files {
+		if c != nil {
+			c.promised = true
+		}
+	}
+	if !w.rotten {
+		clear(w.harmed)
+		w.overrun, w.troubled = false, false
+	}
+}
+
+// checkMargin takes as many servers away as a home says that it can lose.
+func (w *world) checkMargin(m *machine, _ step) {
+	status, ok := m.status(false)
+	if !ok || status.CanLose == 0 || w.rotten {
+		return
+	}
+
+	var answering []string
+	for _, url := range urlsOf(status) {
+		p := w.place(url)
+		p.edit(func() {
+			if !p.away {
+				answering = append(answering, url)
+			}
+		})
+	}
+
+	left := w.weakest(answering, max(len(answering)-status.CanLose, 0))
+	if f := w.recovered(w.picture(), left, nil); f.err != nil || len(f.unreadable) > 0 {
+		w.fail("can_lose is not too high", "it is %d, but from %v: %v, and unreadable are %v", status.CanLose, left, f.err, f.unreadable)
+	}
+}
+
+// checkNotLowered confirms that the shards of some servers still give what they gave before a command.
+func (w *world) checkNotLowered(before picture, s step) {
+	after := w.picture()
+	if len(before.wanted) == 0 || !destroys(before, after) {
+		return
+	}
+
+	without := w.pick([]int{0, w.spare(), w.spare(), s.C % (w.spare() + 1)}[s.B%4], s)
+	recover := func(p picture) found {
+		var catalogOnly []string
+		for _, server := range without {
+			catalogOnly = append(catalogOnly, p.urls[server])
+		}
+		return w.recovered(p, p.urls, catalogOnly)
+	}
+
+	now := recover(after)
+	if missing := slices.DeleteFunc(before.wanted, now.has); len(missing) > 0 {
+		if i := slices.IndexFunc(missing, recover(before).has); i >= 0 {
+			w.fail("no command lowers redundancy", "without the shards of %v (from 0), %v is gone: %v, %v", without, missing[i], now.err, now.unreadable)
+		}
+	}
+}
+
+// destroys reports whether anything was deleted, replaced, moved or newly committed.
+func destroys(before, after picture) bool {
+	commits := func(p picture) map[string]bool {
+		names := make(map[string]bool)
+		for _, held := range p.places {
+			for name := range held {
+				names[name] = strings.HasPrefix(name, "log/")
+			}
+		}
+		maps.DeleteFunc(names, func(_ string, commit bool) bool { return !commit })
+		return names
+	}
+
+	for url, held := range before.places {
+		for name, data := range held {
+			if now, kept := after.places[url][name]; !kept || !bytes.Equal(now, data) {
+				return true
+			}
+		}
+	}
+	return !slices.Equal(before.urls, after.urls) || !maps.Equal(commits(before), commits(after))
+}
+
+// calm reports whether nothing is wrong, except that servers may be full.
+func (w *world) calm() bool {
+	return len(w.harmed) == 0 && !w.contested && !w.homeHarmed && !w.troubled && !w.inTrouble()
+}
+
+func (w *world) inTrouble() bool {
+	calm := true
+
+	for _, p := range w.allPlaces() {
+		p.edit(func() { calm = calm && !p.away && !p.readOnly && p.maxRead == 0 && p.listed == nil })
+	}
+	for _, m := range w.homes {
+		m.edit(func() { calm = calm && len(m.cutOff) == 0 })
+	}
+	return !calm
+}
+
+// checkAlarms confirms that a server which is only full counts for reading.
+func (w *world) checkAlarms(m *machine) {
+	status, ok := m.status(true)
+	if !ok || !w.calm() || m.follows {
+		return
+	}
+
+	for _, server := range status.Servers {
+		if server.State == "unreachable" || server.State == "blank" {
+			w.fail("no false alarm", "server %d is %s: %s", server.Server, server.State, server.Reason)
+		}
+	}
+}

@@ -1,0 +1,190 @@
+package sim
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"hash/maphash"
+	"maps"
+	"math/rand/v2"
+	"os"
+	"path/filepath"
+	"slices"
+	"strconv"
+	"sync"
+	"sync/atomic"
+	"testing/synctest"
+	"time"
+
+	"github.com/fmsrfs/fmsrfs/archive"
+)
+
+const (
+	maxHomes    = 3
+	segmentSize = 64 << 10
+
+	// A command that takes longer than this in virtual time is stuck.
+	patience = 10 * time.Minute
+)
+
+// world is the servers, the homes and the model of one history.
+type world struct {
+	setup setup
+	root  string
+	skew  atomic.Int64 // of the wall clock
+	dirs  int
+
+	mu     sync.Mutex // guards places
+	places map[string]*place
+	// first are the addresses that the user noted beside the key, and urls the present ones.
+	first, urls []string
+
+	homes []*machine // the one that the user takes for the writer is first
+	model
+	asked    lastRecover
+	hashSeed maphash.Seed
+
+	step  int
+	trace []string
+}
+
+// violation is a broken promise.
+type violation struct {
+	promise, detail string
+	step            int
+	trace           []string
+}
+
+func (w *world) fail(promise, format string, args ...any) {
+	panic(&violation{promise, fmt.Sprintf(format, args...), w.step, w.trace})
+}
+
+// must is for what the simulator itself does.
+func (w *world) must(err error) {
+	if err != nil {
+		w.fail("the simulator works", "%v", err)
+	}
+}
+
+func (w *world) note(format string, args ...any) {
+	w.trace = append(w.trace, fmt.Sprintf("  "+format, args...))
+}
+
+// run plays a history, ends its accidents, and returns the first broken promise.
+func run(scratch string, h history) (broken *violation) {
+	w := &world{setup: h.setup, root: filepath.Join(scratch, "world"), places: make(map[string]*place), model: newModel(), hashSeed: maphash.MakeSeed()}
+
+	defer func() {
+		if cause := recover(); cause != nil && !errors.As(asError(cause), &broken) {
+			panic(cause)
+		}
+		for _, m := range w.homes {
+			m.close()
+		}
+		w.must(os.RemoveAll(w.root))
+	}()
+
+	w.create()
+	ops := operations()
+
+	for i, s := range h.steps {
+		w.step, w.trace = i, append(w.trace, s.String())
+
+		known := slices.IndexFunc(ops, func(op operation) bool { return op.name == s.Op })
+		if known < 0 {
+			w.must(fmt.Errorf("no such step: %s", s))
+		}
+		ops[known].run(w, w.homes[s.Home%len(w.homes)], s)
+		synctest.Wait()
+		w.troubled = w.troubled || w.inTrouble()
+	}
+
+	w.step, w.trace = len(h.steps), append(w.trace, "the accidents stop")
+	w.converge()
+	return nil
+}
+
+func (v *violation) Error() string { return v.promise + ": " + v.detail }
+
+func asError(cause any) error {
+	err, _ := cause.(error)
+	return err
+}
+
+func (w *world) create() {
+	for range w.setup.Servers {
+		w.urls = append(w.urls, w.newPlace())
+	}
+	w.first = slices.Clone(w.urls)
+
+	m := w.newMachine()
+	w.homes = []*machine{m}
+
+	result, err := archive.Init(m.start(), m.dir, archive.InitOptions{URLs: w.urls, Need: w.setup.Need, Code: w.setup.Code})
+	w.must(err)
+
+	key, err := os.ReadFile(result.KeyFile)
+	w.must(errors.Join(err, os.WriteFile(w.keyFile(), key, 0o600)))
+	w.must(m.open())
+	w.backUpServers()
+}
+
+func (w *world) keyFile() string { return filepath.Join(w.root, "recovery.key") }
+
+func (w *world) newDir() string {
+	w.dirs++
+	w.must(os.MkdirAll(w.root, 0o700))
+	return filepath.Join(w.root, strconv.Itoa(w.dirs))
+}
+
+func (w *world) newPlace() string {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+
+	url := fmt.Sprintf("sftp://place%d.invalid/archive", len(w.places)+1)
+	w.places[url] = &place{}
+	return url
+}
+
+// place returns one that is away for an address that nobody has given out.
+func (w *world) place(url string) *place {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	return cmp.Or(w.places[url], &place{trouble: trouble{away: true}})
+}
+
+func (w *world) allPlaces() map[string]*place {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	return maps.Clone(w.places)
+}
+
+// server picks a server, numbered from 0, and its present place.
+func (w *world) server(choice int) (int, *place) {
+	i := choice % w.setup.Servers
+	return i, w.place(w.urls[i])
+}
+
+// pick returns count different servers.
+func (w *world) pick(count int, s step) []int {
+	return rand.New(rand.NewPCG(uint64(s.A*60+s.B), uint64(s.C))).Perm(w.setup.Servers)[:count]
+}
+
+func (w *world) spare() int { return w.setup.Servers - w.setup.Need }
+
+// add makes room for another home, and with writer makes it the user's main one.
+func (w *world) add(m *machine, writer bool) {
+	if len(w.homes) == maxHomes {
+		w.homes[maxHomes-1].close()
+		w.homes = w.homes[:maxHomes-1]
+	}
+
+	if w.homes = slices.Insert(w.homes, 1, m); writer {
+		w.prefer(m)
+	}
+}
+
+func (w *world) prefer(m *machine) {
+	i := slices.Index(w.homes, m)
+	w.homes[0], w.homes[i] = m, w.homes[0]
+}
