@@ -41,6 +41,8 @@ type Comparison struct {
 	Head    Head
 	Epoch   uint64 // of the newest claim
 	Servers segment.ServerSet
+	// Writer is set in the writer's home, which makes a claim again that is left nowhere.
+	Writer Writer
 
 	// Descends tells the commits that lead to Head from others of the same name.
 	Descends func(Head) bool
@@ -70,7 +72,7 @@ func (c Copies) Faulty() (set segment.ServerSet) {
 
 // Compare confirms that some servers hold every object that a head needs.
 func (l *Log) Compare(ctx context.Context, c Comparison) (Copies, error) {
-	names := l.neededNames(ctx, c.Head, c.Epoch)
+	names := l.neededNames(ctx, c)
 	sizes, unreachable := l.listSizes(ctx, names, c.Servers)
 	c.Servers &^= unreachable
 
@@ -111,8 +113,8 @@ func (l *Log) Compare(ctx context.Context, c Comparison) (Copies, error) {
 	return result, ctx.Err()
 }
 
-func (l *Log) neededNames(ctx context.Context, head Head, epoch uint64) []string {
-	var names []string
+func (l *Log) neededNames(ctx context.Context, c Comparison) []string {
+	head, names := c.Head, []string(nil)
 	for number := head.Number; number > head.Checkpoint.Number; number-- {
 		at, _ := head.PositionOf(number)
 		names = append(names, at.Name())
@@ -120,7 +122,7 @@ func (l *Log) neededNames(ctx context.Context, head Head, epoch uint64) []string
 	for part := range head.Checkpoint.Parts {
 		names = append(names, head.Checkpoint.PartName(part))
 	}
-	names = append(names, l.existing(ctx, epoch)...)
+	names = append(names, l.existing(ctx, c)...)
 
 	if rest := names[min(newestCommits, len(names)):]; len(rest) > 1 {
 		rand.Shuffle(len(rest), func(i, j int) { rest[i], rest[j] = rest[j], rest[i] })
@@ -130,9 +132,9 @@ func (l *Log) neededNames(ctx context.Context, head Head, epoch uint64) []string
 
 // existing returns the objects that every server should have if any has a good copy.
 // Without one they cannot be made again, and the log does without them.
-func (l *Log) existing(ctx context.Context, epoch uint64) []string {
+func (l *Log) existing(ctx context.Context, c Comparison) []string {
 	names := []string{SignpostName}
-	for e := range epoch {
+	for e := range c.Epoch {
 		names = append(names, ClaimName(e+1))
 	}
 
@@ -146,7 +148,7 @@ func (l *Log) existing(ctx context.Context, epoch uint64) []string {
 	})
 	for i, name := range names {
 		group.Go(func() error {
-			if _, err := l.Get(ctx, name); err != nil {
+			if _, err := l.getOwn(ctx, name, c); err != nil {
 				names[i] = ""
 			}
 			return nil
@@ -281,7 +283,7 @@ func (l *Log) twin(o Object, descends func(Head) bool) (Commit, bool) {
 // Refill gives faulty servers a good copy, and tries all of them. It reports whether
 // only a new checkpoint can make the catalog whole: an object has no good copy left, or
 // another commit has its name somewhere.
-func (l *Log) Refill(ctx context.Context, faults []Fault, descends func(Head) bool) (needsCheckpoint bool, err error) {
+func (l *Log) Refill(ctx context.Context, faults []Fault, c Comparison) (needsCheckpoint bool, err error) {
 	var (
 		group errgroup.Group
 		gone  atomic.Bool
@@ -290,7 +292,7 @@ func (l *Log) Refill(ctx context.Context, faults []Fault, descends func(Head) bo
 
 	for _, fault := range faults {
 		group.Go(func() error {
-			o, err := l.getOwn(ctx, fault.Name, descends)
+			o, err := l.getOwn(ctx, fault.Name, c)
 			if IsBad(err) || fault.Contested {
 				gone.Store(true)
 				return nil
@@ -315,11 +317,24 @@ func (l *Log) Refill(ctx context.Context, faults []Fault, descends func(Head) bo
 	return gone.Load(), nil
 }
 
-func (l *Log) getOwn(ctx context.Context, name string, descends func(Head) bool) (Object, error) {
-	return l.getThat(ctx, name, func(o Object) bool {
-		_, isTwin := l.twin(o, descends)
+// getOwn returns a good copy that is no fork's.
+func (l *Log) getOwn(ctx context.Context, name string, c Comparison) (Object, error) {
+	o, err := l.getThat(ctx, name, func(o Object) bool {
+		_, isTwin := l.twin(o, c.Descends)
 		return !isTwin
 	})
+
+	// Without its successor's claim a former writer would go on, and its followers would wait
+	// for it. The writer of an earlier epoch is not known, and no longer matters.
+	for epoch := c.Writer.Epoch; IsBad(err) && epoch > 0; epoch-- {
+		if claimant := (Writer{Epoch: epoch}); name == ClaimName(epoch) {
+			if epoch == c.Writer.Epoch {
+				claimant = c.Writer
+			}
+			return l.sealClaim(Position{Writer: claimant, Number: c.Head.Number + 1})
+		}
+	}
+	return o, err
 }
 
 // CopyTo gives a place that is no server yet all that a head needs, as far as there
@@ -330,13 +345,13 @@ func (l *Log) CopyTo(ctx context.Context, place cloudio.Store, c Comparison) err
 	var group errgroup.Group
 	group.SetLimit(parallelObjects)
 
-	for _, name := range l.neededNames(ctx, c.Head, c.Epoch) {
+	for _, name := range l.neededNames(ctx, c) {
 		group.Go(func() error {
 			if _, err := there.Copy(ctx, 0, name); !IsBad(err) {
 				return err
 			}
 
-			o, err := l.getOwn(ctx, name, c.Descends)
+			o, err := l.getOwn(ctx, name, c)
 			if IsBad(err) {
 				return nil
 			} else if err != nil {

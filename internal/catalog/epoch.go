@@ -69,9 +69,7 @@ func (l *Log) Claim(ctx context.Context, head Head) (Writer, segment.ServerSet, 
 	_, _ = rand.Read(id[:]) // documented never to fail
 	writer := Writer{Epoch: epoch, ID: binary.BigEndian.Uint64(id[:])}
 
-	var w wire.Writer
-	Position{Writer: writer, Number: head.Number + 1}.write(&w)
-	claim, err := l.keys.seal(ClaimName(epoch), sections{public: w})
+	claim, err := l.sealClaim(Position{Writer: writer, Number: head.Number + 1})
 	if err != nil {
 		return Writer{}, 0, err
 	}
@@ -86,4 +84,10 @@ func (l *Log) Claim(ctx context.Context, head Head) (Writer, segment.ServerSet, 
 	// Recovery must work with only the needed number of servers left.
 	without, err := l.create(ctx, claim, l.need)
 	return writer, lacking | without, err
+}
+
+func (l *Log) sealClaim(first Position) (Object, error) {
+	var w wire.Writer
+	first.write(&w)
+	return l.keys.seal(ClaimName(first.Writer.Epoch), sections{public: w})
 }

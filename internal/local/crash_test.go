@@ -176,7 +176,10 @@ func TestAPowerCutKeepsWhatWasSyncedAndAPrefixOfTheRest(t *testing.T) {
 			}
 
 			disk.cutPower(t, random)
-			if kept := stepsIn(t, openSpool(t, index, disk)); kept < synced || kept > done {
+			spool, err := OpenSpool(index, SpoolOptions{Disk: disk, Limit: 1 << 30, SegmentSize: 5000})
+			must(t, errors.Join(err, DropAside(disk, false))) // records whose content is gone
+
+			if kept := stepsIn(t, spool); kept < synced || kept > done {
 				t.Fatalf("%d steps are left of %d, of which %d were synced", kept, done, synced)
 			}
 		}

@@ -67,7 +67,7 @@ type replay struct {
 	// torn is the batch in which the replay ended, if any, and later those after it.
 	torn  *Batch
 	later []uint64
-	// rotten means that what ended the replay is no tear, synced or not.
+	// rotten means that what ended the replay is no mere tear in the journal, synced or not.
 	rotten bool
 }
 
@@ -160,6 +160,7 @@ func (r *replay) batch(number uint64) (b *Batch, whole bool, err error) {
 			if needed && !(place{number, offset}).before(r.durable) {
 				var torn bool
 				if torn, err = r.contentIsTorn(b, rec, buf.Bytes); torn || err != nil {
+					r.rotten = true // the operation had returned, so its loss must be told
 					return false
 				}
 			}
@@ -179,7 +180,7 @@ func (r *replay) batch(number uint64) (b *Batch, whole bool, err error) {
 		return nil, false, fmt.Errorf("a newer fmsrfs wrote the spool's file %s; upgrade fmsrfs", b.journalName())
 	}
 	if number > r.committed && !whole {
-		r.rotten = isRotten(rest)
+		r.rotten = r.rotten || isRotten(rest)
 	}
 	return b, whole, err
 }

@@ -59,7 +59,7 @@ type Pool struct {
 // as unreachable.
 func Open(keys catalog.Keys, shape catalog.Shape, settings []config.Server, dialer Dialer) (*Pool, error) {
 	if len(settings) != shape.Servers {
-		return nil, fmt.Errorf("the archive has %d servers but %s lists %d; list each one, in order",
+		return nil, fmt.Errorf("the archive has %d servers but %s lists %d; list each one, in order, or run `fmsrfs recover --force URL...`",
 			shape.Servers, config.FileName, len(settings))
 	}
 

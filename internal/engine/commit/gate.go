@@ -107,7 +107,7 @@ func (g *Gate) Comparison(among segment.ServerSet) catalog.Comparison {
 	head := g.Sent()
 
 	return catalog.Comparison{
-		Head: head, Epoch: max(g.Identity.Writer.Epoch, head.Position().Writer.Epoch), Servers: among,
+		Head: head, Epoch: max(g.Identity.Writer.Epoch, head.Position().Writer.Epoch), Servers: among, Writer: g.Identity.Writer,
 		Descends: func(from catalog.Head) bool {
 			descends, err := g.Index.Descends(from)
 			return descends || err != nil

@@ -20,7 +20,7 @@ func (r *Repairer) RepairCatalog(ctx context.Context, among segment.ServerSet, t
 	}
 	*touched |= found.Faulty()
 
-	needsCheckpoint, err := r.Log.Refill(ctx, found.Faults, r.Comparison(among).Descends)
+	needsCheckpoint, err := r.Log.Refill(ctx, found.Faults, r.Comparison(among))
 	if needsCheckpoint && ctx.Err() == nil {
 		err = r.Checkpoint(ctx)
 	}

@@ -120,7 +120,7 @@ func (w *work) rebuild(ctx context.Context, cluster *segment.Cluster, record seg
 }
 
 // salvage moves what can still be read out of segments that cannot be rebuilt, so that it
-// is on all servers again.
+// is on all servers again. It tries every blob, since a check finds losses by whole rows.
 func (w *work) salvage(ctx context.Context) error {
 	if len(w.beyond) == 0 {
 		return nil
@@ -131,7 +131,7 @@ func (w *work) salvage(ctx context.Context) error {
 
 	var readable []Blob
 	err := snapshot.Rows().Locations("", func(id blob.ID, at catalog.Location) error {
-		if w.beyond[at.Segment] && !w.Examiner.Loses(at) && !w.Ledger.Brief(at.Segment).Gone(w.Shape, w.Pool.Blank()) {
+		if w.beyond[at.Segment] && !w.Ledger.Brief(at.Segment).Gone(w.Shape, w.Pool.Blank()) {
 			readable = append(readable, Blob{id, at})
 		}
 		return nil
@@ -144,6 +144,9 @@ func (w *work) salvage(ctx context.Context) error {
 		var copied Copies
 		if copied, readable, err = w.Mover.Copy(ctx, readable, w.Pool.All()); err != nil {
 			return err
+		}
+		if len(copied.Changes) == 0 {
+			continue
 		}
 		if err := w.Pass(ctx, func(uint64) (commit.Remedy, error) { return copied.Remedy, nil }); err != nil {
 			return err

@@ -201,9 +201,12 @@ func (r *recovery) number(candidates []*candidate) (numbered []config.Server, er
 			found, r.shape.Servers, r.shape.Need), troubleOf(candidates))
 	}
 
-	if known := r.settings.Servers; len(known) != 0 && len(known) != len(numbered) {
-		return nil, fmt.Errorf("%s lists %d servers, and the archive has %d; correct it, or give another --home",
-			r.home.Config(), len(known), len(numbered))
+	if listed := len(r.settings.Servers); r.home.HoldsArchive() && !r.replacesTrial && !r.configDamaged && listed != len(numbered) {
+		if !r.options.Force {
+			return nil, fmt.Errorf("%s lists %d servers, and the archive has %d; correct it, give another --home, "+
+				"or list the archive's own with `fmsrfs recover --force URL...`", r.home.Config(), listed, len(numbered))
+		}
+		r.configDamaged, r.settings.Servers = true, nil
 	}
 	for i, setting := range r.settings.Servers {
 		if numbered[i].URL == "" {

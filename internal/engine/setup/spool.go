@@ -113,7 +113,10 @@ func (r *recovery) fitSpool(index *local.Index) (spoolFit, error) {
 
 	fit := spoolFit{head: local.Saved{Object: r.head.Object}}
 	inHistory, err := index.Descends(own.head)
-	if own.head.Number != 0 && inHistory {
+
+	// Once gc has dropped that commit, nothing shows that it was not a clone's. Batches
+	// that are taken in needlessly do no harm.
+	if hash, known := index.HashOf(own.head.Number); known && hash == own.head.Hash {
 		fit.committed = own.committed()
 	}
 

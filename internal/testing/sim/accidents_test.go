@@ -154,7 +154,7 @@ func (w *world) restoreHome(m *machine, s step) {
 }
 
 func (w *world) clone(m *machine) {
-	twin := &machine{w: w, dir: w.copyOf(m), follows: m.follows, cutOff: make(map[string]bool)}
+	twin := &machine{w: w, dir: w.copyOf(m), follows: m.follows, settings: m.settings, cutOff: make(map[string]bool)}
 	twin.forget()
 	w.contested = w.contested || !m.follows
 	w.add(twin, false)
@@ -172,6 +172,8 @@ func (w *world) loseHome(m *machine, s step) {
 
 // damageHome alters, cuts or removes any one file.
 func (w *world) damageHome(m *machine, s step) {
+	// The end of a journal that was never synced can go without a trace, as in a power cut.
+	_ = m.open()
 	m.close()
 	w.must(os.RemoveAll(filepath.Join(m.dir, "cache")))
 
@@ -189,6 +191,10 @@ func (w *world) damageHome(m *machine, s step) {
 	file := files[s.A%len(files)]
 	data, err := os.ReadFile(file)
 	w.must(err)
+
+	if filepath.Base(file) == "config.toml" && m.settings == nil {
+		m.settings = bytes.Clone(data)
+	}
 
 	how := "removed"
 	switch used := len(bytes.TrimRight(data, "\x00")); {

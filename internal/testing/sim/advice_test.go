@@ -4,6 +4,8 @@ import (
 	"bytes"
 	"context"
 	"fmt"
+	"os"
+	"path/filepath"
 	"regexp"
 	"slices"
 	"strconv"
@@ -44,6 +46,8 @@ func (w *world) follow(m *machine, s step, command string) error {
 		return w.recover(m, s, slices.Clone(w.urls), has("--force"))
 	case "repair":
 		return w.repair(m, s, w.targetsIn(words))
+	case "edit":
+		return os.WriteFile(filepath.Join(m.dir, "config.toml"), m.settings, 0o600)
 	case "acknowledge":
 		return w.acknowledge(m, has("--remove"))
 	default:
@@ -105,6 +109,9 @@ func (w *world) heal(m *machine, check func() error) {
 
 	for err := check(); err != nil; {
 		advice := adviceIn(err)
+		if len(advice) == 0 && m.settings != nil && strings.Contains(err.Error(), "config.toml: line") {
+			advice = []string{"edit"}
+		}
 		if len(advice) == 0 || len(tried) == maxAdvice {
 			w.fail("the advice leads to health", "after %q: %v", tried, err)
 		}

@@ -33,6 +33,8 @@ type machine struct {
 	cancel  context.CancelFunc
 	backups []string
 	follows bool
+	// settings are what the user can put back in a damaged config.toml.
+	settings []byte
 
 	// expected is what this home must show under a name; nil for no file. owed is what was
 	// written here, and must reach the archive under some name or be reported.
