@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
+	"github.com/fmsrfs/fmsrfs/internal/buffer"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
 )
 
@@ -192,19 +193,21 @@ func count(errs []error, kind error) (n int) {
 	return n
 }
 
-// fetch reads a whole object of unknown size.
 func fetch(ctx context.Context, store cloudio.Store, name string, limit int) (Object, error) {
 	var data []byte
 
 	for size := firstRead; len(data) <= limit; size *= 16 {
-		buf := make([]byte, min(size, limit+1))
-		offset := copy(buf, data)
-
-		n, err := store.Get(ctx, name, int64(offset), buf[offset:])
-		if err != nil {
-			return Object{}, err
+		// Most objects are small or missing, so the room for a large one is only borrowed.
+		room := buffer.New(min(size, limit+1) - len(data))
+		n, err := store.Get(ctx, name, int64(len(data)), room.Bytes)
+		ended := n < len(room.Bytes)
+		if err == nil {
+			data = append(data, room.Bytes[:n]...)
 		}
-		if data = buf[:offset+n]; len(data) < len(buf) {
+
+		if room.Release(); err != nil {
+			return Object{}, err
+		} else if ended {
 			return Object{Name: name, Data: data}, nil
 		}
 	}

@@ -158,7 +158,7 @@ func (m *moving) fillSegment(ctx context.Context, record segment.Record, has fun
 }
 
 func (m *moving) rebuildThere(ctx context.Context, record segment.Record, bad, unread segment.ServerSet) error {
-	next, err := m.rebuild(ctx, m.both, record, bad)
+	next, err := m.rebuild(ctx, m.both, record, bad, unread)
 	if err != nil {
 		return err
 	}

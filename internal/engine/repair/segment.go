@@ -36,7 +36,7 @@ func (w *work) repairSegment(ctx context.Context, record segment.Record, bad seg
 		return nil
 	}
 
-	next, err := w.rebuild(ctx, w.Cluster, record, bad)
+	next, err := w.rebuild(ctx, w.Cluster, record, bad, 0)
 	if next.SameShards(record) {
 		return err
 	}
@@ -65,7 +65,8 @@ func (w *work) confirm(ctx context.Context, record segment.Record, bad, doubted 
 
 // rebuild stores new shards for the bad servers, and returns the record that names them.
 // That is the old record if none was stored. A segment beyond the code's reach is no error.
-func (w *work) rebuild(ctx context.Context, cluster *segment.Cluster, record segment.Record, bad segment.ServerSet) (segment.Record, error) {
+// The unread servers' old places could not be asked, so nothing is learnt about their shards.
+func (w *work) rebuild(ctx context.Context, cluster *segment.Cluster, record segment.Record, bad, unread segment.ServerSet) (segment.Record, error) {
 	if next, found := w.staged(ctx, cluster, record, bad); found {
 		return next, nil
 	}
@@ -95,7 +96,9 @@ func (w *work) rebuild(ctx context.Context, cluster *segment.Cluster, record seg
 		refused = 0
 	}
 	met := report
-	met.Unreachable &^= bad
+	if met.Unreachable &^= bad; met.Missing&unread != 0 {
+		met.Missing, met.Lost = met.Missing&^unread, nil
+	}
 	noteErr := w.Examiner.Note(ctx, record, met, false)
 
 	w.mu.Lock()

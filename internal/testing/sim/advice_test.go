@@ -133,13 +133,13 @@ func (w *world) checkFollowers(writer *machine) {
 
 		time.Sleep(time.Second)
 		status, ok := m.status(true)
-		if !ok || alarm(status) != "" {
+		if !ok || alarm(status) != "" || w.newestIn(urlsOf(status)...) <= status.Commit {
 			continue
 		}
 
 		for name, want := range writer.expected {
 			if data, err := readFile(m.ctx, m.archive, name); want != nil && !bytes.Equal(data, want.data) {
-				w.fail("a follower catches up or says so", "%s is not %v: %v", name, want, err)
+				w.fail("a follower catches up or says so", "at commit %d on %v, %s is not %v: %v", status.Commit, status.Servers, name, want, err)
 			}
 		}
 	}

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/fmsrfs/fmsrfs/archive"
+	"github.com/fmsrfs/fmsrfs/internal/catalog"
 )
 
 func commands() []operation {
@@ -75,12 +76,17 @@ func (w *world) fsck(m *machine, s step, o archive.CheckOptions) error {
 }
 
 func (w *world) repair(m *machine, s step, targets []archive.RepairTarget) error {
-	calm := w.calm() && !m.follows
+	calm, old := w.calm() && !m.follows, slices.Clone(w.urls)
 
 	err := w.maintain(m, s, fmt.Sprintf("repair %v", targets), func(ctx context.Context, a *archive.Archive) error {
 		_, err := a.Repair(ctx, archive.RepairOptions{Servers: targets})
 		return err
 	})
+	for i, url := range old {
+		if concluded(err) && url != w.urls[i] {
+			w.retire(url, w.urls[i])
+		}
+	}
 	if calm && len(targets) == w.setup.Servers && targets[0].To != "" && !concluded(err) && !errors.Is(err, errKilled) {
 		w.fail("remedies need no room", "%v", err)
 	}
@@ -229,4 +235,28 @@ func (w *world) learnMoves(before, after []string) {
 			w.urls[i] = after[i]
 		}
 	}
+}
+
+// retire deals with an old place that was not told of its successor. k of those would pass
+// for the archive, whatever the engine did, so the user erases all but k-1.
+func (w *world) retire(old, successor string) {
+	if w.newestIn(old) >= w.newestIn(successor) {
+		return
+	}
+
+	if w.untold++; w.untold >= w.setup.Need {
+		p := w.place(old)
+		p.edit(func() { p.objects, p.listed = objects{}, nil })
+	}
+}
+
+func (w *world) newestIn(urls ...string) (number uint64) {
+	for _, url := range urls {
+		for name := range w.place(url).snapshot() {
+			if at, ok := catalog.ParseCommitName(name); ok {
+				number = max(number, at.Number)
+			}
+		}
+	}
+	return number
 }

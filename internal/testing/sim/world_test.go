@@ -38,6 +38,8 @@ type world struct {
 	places map[string]*place
 	// first are the addresses that the user noted beside the key, and urls the present ones.
 	first, urls []string
+	// untold counts the former places that do not know of their successors.
+	untold int
 
 	homes []*machine // the one that the user takes for the writer is first
 	model
