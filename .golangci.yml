@@ -19,149 +19,161 @@ linters:
     presets: [std-error-handling] # unchecked Close, Flush, Fprint and os.Remove
 
   settings:
-    # Imports point down the layers, which the rules list from the top. Each
-    # names a layer's importers: itself and what is above. Tests may reach up.
+    # Imports point down the layers of docs/architecture.md, which the rules list from the
+    # top. An upper layer names what it may not import, and a lower one what it may.
+    # Tests may reach up.
     depguard:
       rules:
-        cmd:
+        service:
           list-mode: lax
-          files:
-            - $all
-            - "!$test"
-            - "!${config-path}/{scripts,cmd}/**"
+          files: ["${config-path}/internal/service/**", "!$test"]
           deny:
             - { pkg: github.com/fmsrfs/fmsrfs/cmd, desc: it is in a higher layer }
-        daemon:
-          list-mode: lax
-          files:
-            - $all
-            - "!$test"
-            - "!${config-path}/{scripts,cmd}/**"
-            - "!${config-path}/internal/{daemon,control,health}/**"
-          deny:
-            - { pkg: github.com/fmsrfs/fmsrfs/internal/daemon, desc: it is in a higher layer }
-            - { pkg: github.com/fmsrfs/fmsrfs/internal/control, desc: it is in a higher layer }
-            - { pkg: github.com/fmsrfs/fmsrfs/internal/health, desc: it is in a higher layer }
+            - { pkg: github.com/fmsrfs/fmsrfs/internal/testing, desc: it is in a higher layer }
         fs:
           list-mode: lax
-          files:
-            - $all
-            - "!$test"
-            - "!${config-path}/{scripts,cmd,fs}/**"
-            - "!${config-path}/internal/{daemon,control,health}/**"
+          files: ["${config-path}/fs/**", "!$test"]
           deny:
-            - { pkg: github.com/fmsrfs/fmsrfs/fs, desc: it is in a higher layer }
-            - { pkg: github.com/fmsrfs/fmsrfs/internal/mountpoint, desc: it is in a higher layer }
+            - { pkg: github.com/fmsrfs/fmsrfs/cmd, desc: it is in a higher layer }
+            - { pkg: github.com/fmsrfs/fmsrfs/internal/testing, desc: it is in a higher layer }
+            - { pkg: github.com/fmsrfs/fmsrfs/internal/service, desc: it is in a higher layer }
         archive:
           list-mode: lax
-          files:
-            - $all
-            - "!$test"
-            - "!${config-path}/{scripts,cmd,fs,archive}/**"
-            - "!${config-path}/internal/{daemon,control,health}/**"
+          files: ["${config-path}/archive/**", "!$test"]
           deny:
+            - { pkg: github.com/fmsrfs/fmsrfs/cmd, desc: it is in a higher layer }
+            - { pkg: github.com/fmsrfs/fmsrfs/internal/testing, desc: it is in a higher layer }
+            - { pkg: github.com/fmsrfs/fmsrfs/internal/service, desc: it is in a higher layer }
+            - { pkg: github.com/fmsrfs/fmsrfs/fs, desc: it is in a higher layer }
+        engine:
+          list-mode: lax
+          files: ["${config-path}/internal/engine/**", "!$test"]
+          deny:
+            - { pkg: github.com/fmsrfs/fmsrfs/cmd, desc: it is in a higher layer }
+            - { pkg: github.com/fmsrfs/fmsrfs/internal/testing, desc: it is in a higher layer }
+            - { pkg: github.com/fmsrfs/fmsrfs/internal/service, desc: it is in a higher layer }
+            - { pkg: github.com/fmsrfs/fmsrfs/fs, desc: it is in a higher layer }
             - { pkg: github.com/fmsrfs/fmsrfs/archive, desc: it is in a higher layer }
-            - { pkg: github.com/fmsrfs/fmsrfs/internal/bridge, desc: it is in a higher layer }
+        engine-repair:
+          list-mode: lax
+          files: ["${config-path}/internal/engine/{repair,rescue}/**", "!$test"]
+          deny:
+            - { pkg: github.com/fmsrfs/fmsrfs/internal/engine/setup, desc: it is in a higher layer }
+            - { pkg: github.com/fmsrfs/fmsrfs/internal/engine/transfer, desc: it is in a higher layer }
+            - { pkg: github.com/fmsrfs/fmsrfs/internal/engine/vouch, desc: it is in a higher layer }
+            - { pkg: github.com/fmsrfs/fmsrfs/internal/engine/scrub, desc: it is in a higher layer }
+            - { pkg: github.com/fmsrfs/fmsrfs/internal/engine/gc, desc: it is in a higher layer }
+        engine-check:
+          list-mode: lax
+          files: ["${config-path}/internal/engine/check/**", "!$test"]
+          deny: [{ pkg: github.com/fmsrfs/fmsrfs/internal/engine, desc: it is in a higher layer }]
+          allow:
+            - github.com/fmsrfs/fmsrfs/internal/engine/evidence
+            - github.com/fmsrfs/fmsrfs/internal/engine/commit
+            - github.com/fmsrfs/fmsrfs/internal/engine/ledger
+            - github.com/fmsrfs/fmsrfs/internal/engine/health
+            - github.com/fmsrfs/fmsrfs/internal/engine/inject
+        engine-evidence:
+          list-mode: lax
+          files: ["${config-path}/internal/engine/{evidence,upload}/**", "!$test"]
+          deny: [{ pkg: github.com/fmsrfs/fmsrfs/internal/engine, desc: it is in a higher layer }]
+          allow:
+            - github.com/fmsrfs/fmsrfs/internal/engine/commit
+            - github.com/fmsrfs/fmsrfs/internal/engine/ledger
+            - github.com/fmsrfs/fmsrfs/internal/engine/health
+        engine-commit:
+          list-mode: lax
+          files: ["${config-path}/internal/engine/{commit,ledger}/**", "!$test"]
+          deny: [{ pkg: github.com/fmsrfs/fmsrfs/internal/engine, desc: it is in a higher layer }]
+          allow:
+            - github.com/fmsrfs/fmsrfs/internal/engine/ledger
+            - github.com/fmsrfs/fmsrfs/internal/engine/health
+        engine-health:
+          list-mode: lax
+          files: ["${config-path}/internal/engine/health/**", "!$test"]
+          deny: [{ pkg: github.com/fmsrfs/fmsrfs, desc: it is in a higher layer }]
+          allow:
+            - github.com/fmsrfs/fmsrfs/internal/base/errkind
+            - github.com/fmsrfs/fmsrfs/internal/base/units
+            - github.com/fmsrfs/fmsrfs/internal/catalog
+            - github.com/fmsrfs/fmsrfs/internal/segment
         tree:
           list-mode: lax
-          files:
-            - $all
-            - "!$test"
-            - "!${config-path}/{scripts,cmd,fs,archive}/**"
-            - "!${config-path}/internal/{daemon,control,health,bridge,tree,content}/**"
+          files: ["${config-path}/{internal/tree,internal/blobstore,cache}/**", "!$test"]
           deny:
-            - { pkg: github.com/fmsrfs/fmsrfs/internal/tree, desc: it is in a higher layer }
-            - { pkg: github.com/fmsrfs/fmsrfs/internal/content, desc: it is in a higher layer }
-        damage:
+            - { pkg: github.com/fmsrfs/fmsrfs/cmd, desc: it is in a higher layer }
+            - { pkg: github.com/fmsrfs/fmsrfs/internal/testing, desc: it is in a higher layer }
+            - { pkg: github.com/fmsrfs/fmsrfs/internal/service, desc: it is in a higher layer }
+            - { pkg: github.com/fmsrfs/fmsrfs/fs, desc: it is in a higher layer }
+            - { pkg: github.com/fmsrfs/fmsrfs/archive, desc: it is in a higher layer }
+            - { pkg: github.com/fmsrfs/fmsrfs/internal/engine, desc: it is in a higher layer }
+        home:
           list-mode: lax
-          files:
-            - $all
-            - "!$test"
-            - "!${config-path}/{scripts,cmd,fs,archive}/**"
-            - "!${config-path}/internal/{daemon,control,health,bridge,tree,content,damage}/**"
-          deny:
-            - { pkg: github.com/fmsrfs/fmsrfs/internal/damage, desc: it is in a higher layer }
-        cache:
-          list-mode: lax
-          files:
-            - $all
-            - "!$test"
-            - "!${config-path}/{scripts,cmd,fs,archive,cache}/**"
-            - "!${config-path}/internal/{daemon,control,health,bridge,tree,content,damage}/**"
-          deny:
-            - { pkg: github.com/fmsrfs/fmsrfs/cache, desc: it is in a higher layer }
+          files: ["${config-path}/{internal/home,internal/local}/**", "!$test"]
+          deny: [{ pkg: github.com/fmsrfs/fmsrfs, desc: it is in a higher layer }]
+          allow:
+            - github.com/fmsrfs/fmsrfs/internal/home
+            - github.com/fmsrfs/fmsrfs/internal/local
+            - github.com/fmsrfs/fmsrfs/internal/servers/dial
+            - github.com/fmsrfs/fmsrfs/internal/catalog
+            - github.com/fmsrfs/fmsrfs/internal/segment
+            - github.com/fmsrfs/fmsrfs/internal/blob$
+            - github.com/fmsrfs/fmsrfs/internal/buffer
+            - github.com/fmsrfs/fmsrfs/internal/base
+            - github.com/fmsrfs/fmsrfs/integrity
         servers:
           list-mode: lax
-          files:
-            - $all
-            - "!$test"
-            - "!${config-path}/{scripts,cmd,fs,archive,cache}/**"
-            - "!${config-path}/internal/{daemon,control,health,bridge,tree,content,damage,servers}/**"
-          deny:
-            - { pkg: github.com/fmsrfs/fmsrfs/internal/servers, desc: it is in a higher layer }
+          files: ["${config-path}/internal/servers/**", "!$test"]
+          deny: [{ pkg: github.com/fmsrfs/fmsrfs, desc: it is in a higher layer }]
+          allow:
+            - github.com/fmsrfs/fmsrfs/internal/servers
+            - github.com/fmsrfs/fmsrfs/internal/home/config
+            - github.com/fmsrfs/fmsrfs/internal/agent
+            - github.com/fmsrfs/fmsrfs/internal/catalog
+            - github.com/fmsrfs/fmsrfs/internal/segment
+            - github.com/fmsrfs/fmsrfs/internal/blob$
+            - github.com/fmsrfs/fmsrfs/internal/buffer
+            - github.com/fmsrfs/fmsrfs/internal/base
+            - github.com/fmsrfs/fmsrfs/cloudio
         catalog:
           list-mode: lax
-          files:
-            - $all
-            - "!$test"
-            - "!${config-path}/{scripts,cmd,fs,archive,cache}/**"
-            - "!${config-path}/internal/{daemon,control,health,bridge,tree,content,damage,servers,catalog}/**"
-          deny:
-            - { pkg: github.com/fmsrfs/fmsrfs/internal/catalog, desc: it is in a higher layer }
-        backend:
-          list-mode: lax
-          files:
-            - $all
-            - "!$test"
-            - "!${config-path}/{scripts,cmd,fs,archive,cache}/**"
-            - "!${config-path}/internal/{daemon,control,health,bridge,tree,content,damage,servers,catalog,backend}/**"
-          deny:
-            - { pkg: github.com/fmsrfs/fmsrfs/internal/backend, desc: it is in a higher layer }
+          files: ["${config-path}/internal/catalog/**", "!$test"]
+          deny: [{ pkg: github.com/fmsrfs/fmsrfs, desc: it is in a higher layer }]
+          allow:
+            - github.com/fmsrfs/fmsrfs/internal/segment
+            - github.com/fmsrfs/fmsrfs/internal/blob$
+            - github.com/fmsrfs/fmsrfs/internal/buffer
+            - github.com/fmsrfs/fmsrfs/internal/base
+            - github.com/fmsrfs/fmsrfs/integrity
+            - github.com/fmsrfs/fmsrfs/coding
+            - github.com/fmsrfs/fmsrfs/cloudio
         segment:
           list-mode: lax
-          files:
-            - $all
-            - "!$test"
-            - "!${config-path}/{scripts,cmd,fs,archive,cache}/**"
-            - "!${config-path}/internal/{daemon,control,health,bridge,tree,content,damage,servers,catalog,backend,segment}/**"
-          deny:
-            - { pkg: github.com/fmsrfs/fmsrfs/internal/segment, desc: it is in a higher layer }
-        agent:
+          files: ["${config-path}/{internal/segment,internal/agent,internal/blob}/**", "!$test"]
+          deny: [{ pkg: github.com/fmsrfs/fmsrfs, desc: it is in a higher layer }]
+          allow:
+            - github.com/fmsrfs/fmsrfs/internal/agent
+            - github.com/fmsrfs/fmsrfs/internal/buffer
+            - github.com/fmsrfs/fmsrfs/internal/base
+            - github.com/fmsrfs/fmsrfs/integrity
+            - github.com/fmsrfs/fmsrfs/coding
+            - github.com/fmsrfs/fmsrfs/cloudio
+        base:
           list-mode: lax
-          files:
-            - $all
-            - "!$test"
-            - "!${config-path}/{scripts,cmd,fs,archive,cache}/**"
-            - "!${config-path}/internal/{daemon,control,health,bridge,tree,content,damage,servers,catalog,backend,segment,agent}/**"
-          deny:
-            - { pkg: github.com/fmsrfs/fmsrfs/internal/agent, desc: it is in a higher layer }
-        blob:
-          list-mode: lax
-          files: ["${config-path}/internal/blob/**", "!$test"]
-          allow: [github.com/fmsrfs/fmsrfs/integrity, github.com/fmsrfs/fmsrfs/internal/buffer]
-          deny:
-            - { pkg: github.com/fmsrfs/fmsrfs, desc: blob stands on integrity and buffer alone }
-        leaves:
-          list-mode: lax
-          files: ["${config-path}/internal/{buffer,durable,localfs,paths,progress,textfile,wire}/**", "!$test"]
-          allow: [github.com/fmsrfs/fmsrfs/internal/buffer]
-          deny:
-            - { pkg: github.com/fmsrfs/fmsrfs, desc: the small packages stand on buffer at most }
+          files: ["${config-path}/{internal/base,internal/buffer}/**", "!$test"]
+          deny: [{ pkg: github.com/fmsrfs/fmsrfs, desc: it is in a higher layer }]
+          allow:
+            - github.com/fmsrfs/fmsrfs/internal/base
+            - github.com/fmsrfs/fmsrfs/internal/buffer
         integrity:
           list-mode: lax
-          files: ["${config-path}/integrity/**", "!$test"]
-          allow: [github.com/fmsrfs/fmsrfs/integrity, github.com/fmsrfs/fmsrfs/coding]
-          deny:
-            - { pkg: github.com/fmsrfs/fmsrfs, desc: integrity stands on coding alone }
-        coding:
-          list-mode: lax
-          files: ["${config-path}/coding/**", "!$test"]
-          allow: [github.com/fmsrfs/fmsrfs/coding]
-          deny:
-            - { pkg: github.com/fmsrfs/fmsrfs, desc: coding stands on nothing of the project }
+          files: ["${config-path}/{integrity,coding}/**", "!$test"]
+          deny: [{ pkg: github.com/fmsrfs/fmsrfs, desc: it is in a higher layer }]
+          allow:
+            - github.com/fmsrfs/fmsrfs/coding
         cloudio:
           list-mode: lax
           files: ["${config-path}/cloudio/**", "!$test"]
-          allow: [github.com/fmsrfs/fmsrfs/cloudio]
-          deny:
-            - { pkg: github.com/fmsrfs/fmsrfs, desc: cloudio stands on nothing of the project }
+          deny: [{ pkg: github.com/fmsrfs/fmsrfs, desc: it is in a higher layer }]
+          allow:
+            - github.com/fmsrfs/fmsrfs/cloudio

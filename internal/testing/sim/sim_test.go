@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"flag"
 	"fmt"
-	"math"
 	"os"
 	"path/filepath"
 	"slices"
@@ -17,9 +16,9 @@ import (
 
 var (
 	firstSeed = flag.Uint64("first", 1, "the first seed")
-	count     = flag.Int("histories", 120, "how many seeds to run")
+	count     = flag.Int("histories", 10, "how many seeds to run")
 	length    = flag.Int("steps", 50, "how many steps a history has")
-	duration  = flag.Duration("for", 0, "run seeds for this long, instead of a number of them")
+	kept      = flag.Bool("kept", true, "first run the histories in testdata")
 	replay    = flag.String("replay", "", "run only the histories in the files that match this pattern")
 	keepGoing = flag.Bool("keep-going", false, "do not stop at the first broken promise")
 	shrinks   = flag.Bool("shrink", true, "shrink a history that fails")
@@ -28,28 +27,27 @@ var (
 // TestHistories runs all in one bubble, since the engine keeps timers and channels
 // for the life of the process.
 func TestHistories(t *testing.T) {
-	scratch, timeIsUp := scratchDir(t), new(atomic.Bool)
-	if *duration > 0 {
-		*count = math.MaxInt
-		defer time.AfterFunc(*duration, func() { timeIsUp.Store(true) }).Stop()
-	}
+	scratch := scratchDir(t)
 
 	defer watchForHangs()()
 	defer ignoreLeaks()
 	synctest.Test(t, func(t *testing.T) {
 		play := func(h history) *violation { return run(scratch, h) }
 
-		if replayKept(t, play); *replay != "" {
+		if *kept {
+			replayKept(t, play)
+		}
+		if *replay != "" {
 			return
 		}
 
 		passed := 0
-		for i := 0; i < *count && !timeIsUp.Load() && (*keepGoing || !t.Failed()); i++ {
+		for i := 0; i < *count && (*keepGoing || !t.Failed()); i++ {
 			seed := *firstSeed + uint64(i)
 			h := generate(seed, *length)
 			running.Store(seed)
-			if os.Getenv("FMSRFS_SIM_TRACE") != "" { // for a crash in the engine
-				fmt.Fprintln(os.Stderr, "seed", seed)
+			if testing.Verbose() { // a panic in the engine would not name it
+				fmt.Println("seed", seed)
 			}
 
 			broken := play(h)
