@@ -23,6 +23,7 @@ import (
 	"log/slog"
 	"os"
 	"sync"
+	"syscall"
 	"time"
 
 	"github.com/sirupsen/logrus"
@@ -148,7 +149,16 @@ func (a *Archive) takeUpRole(ctx context.Context) (err error) {
 		return nil
 	}
 
-	if a.rescued, err = a.rescuer.TakeInAside(context.WithoutCancel(ctx)); err != nil {
+	a.rescued, err = a.rescuer.TakeInAside(context.WithoutCancel(ctx), false)
+	if errors.Is(err, syscall.ENOSPC) && !a.state.Identity.Superseded {
+		// The disk cannot hold the files twice, so they go to the servers as they are taken in.
+		uploading, stop := context.WithCancel(ctx)
+		a.background.Go(func() { a.uploader.Run(uploading) })
+		a.rescued, err = a.rescuer.TakeInAside(ctx, true)
+		stop()
+		a.background.Wait()
+	}
+	if err != nil {
 		return fmt.Errorf("%w; `fmsrfs rescue DIR` copies them out", err)
 	}
 	if a.state.Identity.Superseded {

@@ -90,7 +90,7 @@ func (a *Archive) assembleFiles(hooks inject.Hooks) error {
 	parts := evidence.Parts{Follower: a.follower, Tokens: a.uploader.Tokens}
 	recorder := evidence.Recorder{Parts: parts}
 
-	a.readCache = cache.NewReadCache(a.home.Cache(), a.settings.CacheSize, a.state.Space)
+	a.readCache = cache.NewReadCache(a.home.Cache(), a.settings.CacheSize, (*cache.Space)(a.state.Space))
 	a.blobs = blobstore.New(blobstore.Parts{
 		Sealer: sealer, Spool: a.state.Spool, Cache: a.readCache, Cluster: a.remote.Cluster, Health: recorder, WaitForRoom: a.uploader.WaitForRoom,
 	})

@@ -131,6 +131,8 @@ func Rescue(ctx context.Context, dir, dest, keyFile string) (RescueResult, error
 	outcome, err := rescue.Export(ctx, h, master, dest)
 	if err == nil && len(outcome.Lost) > 0 {
 		err = errkind.Errorf(ErrLost, "the spool has only a part of %s; after `fmsrfs recover`, the servers may supply the rest", units.Count(len(outcome.Lost), "file"))
+	} else if err == nil && outcome.Gaps {
+		err = errkind.Errorf(ErrLost, "a part of the spool is damaged, so there may have been more files")
 	}
 	return RescueResult{Files: outcome.Added, Incomplete: outcome.Lost}, err
 }

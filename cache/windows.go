@@ -36,7 +36,7 @@ func parseWindow(name string) (w Window, ok bool) {
 type ReadCache struct {
 	dir   string
 	limit int64
-	space *Space
+	space *local.Space
 
 	scan sync.Once // on first use, so that mounting does not wait for it
 
@@ -46,9 +46,9 @@ type ReadCache struct {
 
 // NewReadCache returns a cache of at most limit bytes in dir.
 func NewReadCache(dir string, limit int64, space *Space) *ReadCache {
-	c := &ReadCache{dir: dir, limit: limit, space: space}
+	c := &ReadCache{dir: dir, limit: limit, space: (*local.Space)(space)}
 
-	local.ShedWith(space, func() { c.trim(0) })
+	local.ShedWith(c.space, func() { c.trim(0) })
 	return c
 }
 
@@ -136,7 +136,7 @@ func (c *ReadCache) Size() int64 {
 }
 
 // Space rations the free space of the home's disk, of which the read cache gets the rest.
-type Space = local.Space
+type Space local.Space
 
 // NewSpace watches the disk that holds home.
-func NewSpace(home string) *Space { return local.NewSpace(home) }
+func NewSpace(home string) *Space { return (*Space)(local.NewSpace(home)) }

@@ -80,13 +80,14 @@ func (s *Store) loadOnce(ctx context.Context, id blob.ID, keep bool) (content *b
 		content, verdict = s.open(id, sealed)
 		return !errors.Is(verdict, blob.ErrForged)
 	}
-	if s.Spool.ReadBlob(at, sealed) && authentic(sealed) {
+	spooled, spoolErr := s.Spool.ReadBlob(at, sealed)
+	if spooled && authentic(sealed) {
 		return content, at, verdict
 	}
 
 	record, err := s.record(at)
 	if err != nil {
-		return nil, at, err
+		return nil, at, cmp.Or(spoolErr, err)
 	}
 
 	err = s.readWindows(ctx, record, at, keep, func(sealed []byte) { authentic(sealed) })

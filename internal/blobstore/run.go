@@ -114,7 +114,7 @@ func (s *Store) readRun(ctx context.Context, run catalog.Location, keep bool, us
 		scratch := buffer.New(run.Length)
 		defer scratch.Release()
 
-		if s.Spool.ReadBlob(run, scratch.Bytes) {
+		if found, _ := s.Spool.ReadBlob(run, scratch.Bytes); found { // a read of each blob meets an error again
 			use(scratch.Bytes)
 			return
 		}

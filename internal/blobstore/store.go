@@ -138,11 +138,33 @@ func (s *Store) Keep(u *local.Update, id blob.ID) error {
 }
 
 // has denies a blob whose segment cannot be leaned on. Storing such a blob
-// again moves it, and so mends every file and every past point that holds it.
+// again moves it, and so repairs every file and every past point that holds it.
 func (s *Store) has(rows local.Rows, id blob.ID) (bool, error) {
 	at, err := rows.Location(id)
 	if errors.Is(err, local.ErrNoRow) {
 		return false, nil
 	}
 	return err == nil && s.Health.CanLeanOn(at.Segment), err
+}
+
+// StoreOne makes sure that the archive has a content as one blob.
+func (s *Store) StoreOne(content []byte) error {
+	prepared := s.Prepare(content)
+	defer prepared.Release()
+	return s.Spool.Update(func(u *local.Update) error { return s.Add(u, prepared.Blobs[0]) })
+}
+
+// Save reads a blob, and stores it again unless its segment can be leaned on. The read
+// cache may have had its last copy.
+func (s *Store) Save(ctx context.Context, id blob.ID) error {
+	content, err := s.load(ctx, id, false)
+	if err != nil {
+		return err
+	}
+	defer content.Release()
+
+	if err := s.WaitForRoom(ctx, int64(len(content.Bytes)), 0); err != nil {
+		return err
+	}
+	return s.StoreOne(content.Bytes)
 }

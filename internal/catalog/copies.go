@@ -60,7 +60,21 @@ type Copies struct {
 	Unreachable segment.ServerSet
 	// Twins are commits of a fork that have the name of one of the head's own.
 	Twins []Commit
+	Key   KeyCopies
 }
+
+// KeyCopies is what the servers have of the key that the passphrase wraps.
+type KeyCopies struct {
+	// Newest is the authentic one with the highest serial; empty if there is none.
+	Newest Object
+	// Listed has each server's names of keys, whole or not.
+	Listed [][]string
+	// Sure means that every server answered.
+	Sure bool
+}
+
+// Greatest returns the last name that any server lists.
+func (k KeyCopies) Greatest() string { return slices.Max(append(slices.Concat(k.Listed...), "")) }
 
 // Faulty returns the servers that have any fault.
 func (c Copies) Faulty() (set segment.ServerSet) {
@@ -72,12 +86,12 @@ func (c Copies) Faulty() (set segment.ServerSet) {
 
 // Compare confirms that some servers hold every object that a head needs.
 func (l *Log) Compare(ctx context.Context, c Comparison) (Copies, error) {
-	names := l.neededNames(ctx, c)
+	names, key := l.neededNames(ctx, c)
 	sizes, unreachable := l.listSizes(ctx, names, c.Servers)
 	c.Servers &^= unreachable
 
 	var mu sync.Mutex // guards result
-	result := Copies{Unreachable: unreachable}
+	result := Copies{Unreachable: unreachable, Key: key}
 	large := c.Budget / 4
 
 	var group errgroup.Group
@@ -113,7 +127,7 @@ func (l *Log) Compare(ctx context.Context, c Comparison) (Copies, error) {
 	return result, ctx.Err()
 }
 
-func (l *Log) neededNames(ctx context.Context, c Comparison) []string {
+func (l *Log) neededNames(ctx context.Context, c Comparison) ([]string, KeyCopies) {
 	head, names := c.Head, []string(nil)
 	for number := head.Number; number > head.Checkpoint.Number; number-- {
 		at, _ := head.PositionOf(number)
@@ -122,17 +136,18 @@ func (l *Log) neededNames(ctx context.Context, c Comparison) []string {
 	for part := range head.Checkpoint.Parts {
 		names = append(names, head.Checkpoint.PartName(part))
 	}
-	names = append(names, l.existing(ctx, c)...)
+	existing, key := l.existing(ctx, c)
+	names = append(names, existing...)
 
 	if rest := names[min(newestCommits, len(names)):]; len(rest) > 1 {
 		rand.Shuffle(len(rest), func(i, j int) { rest[i], rest[j] = rest[j], rest[i] })
 	}
-	return names
+	return names, key
 }
 
 // existing returns the objects that every server should have if any has a good copy.
 // Without one they cannot be made again, and the log does without them.
-func (l *Log) existing(ctx context.Context, c Comparison) []string {
+func (l *Log) existing(ctx context.Context, c Comparison) ([]string, KeyCopies) {
 	names := []string{SignpostName}
 	for e := range c.Epoch {
 		names = append(names, ClaimName(e+1))
@@ -140,10 +155,9 @@ func (l *Log) existing(ctx context.Context, c Comparison) []string {
 
 	var group errgroup.Group
 	group.SetLimit(parallelObjects)
-	key := ""
+	var key KeyCopies
 	group.Go(func() error {
-		newest, _ := l.NewestKey(ctx)
-		key = newest.Name
+		key = l.FindKey(ctx)
 		return nil
 	})
 	for i, name := range names {
@@ -156,24 +170,26 @@ func (l *Log) existing(ctx context.Context, c Comparison) []string {
 	}
 
 	_ = group.Wait() // none of them fails
-	return slices.DeleteFunc(append(names, key), func(name string) bool { return name == "" })
+	return slices.DeleteFunc(append(names, key.Newest.Name), func(name string) bool { return name == "" }), key
 }
 
-// NewestKey returns the authentic wrapped key with the highest serial.
-func (l *Log) NewestKey(ctx context.Context) (Object, bool) {
-	listed := make([][]string, len(l.stores))
-	l.each(func(server int, store cloudio.Store) (err error) {
-		listed[server], err = KeyNames(ctx, store)
-		return err
+// FindKey looks for the wrapped key.
+func (l *Log) FindKey(ctx context.Context) KeyCopies {
+	key := KeyCopies{Listed: make([][]string, len(l.stores))}
+	errs := l.each(func(server int, store cloudio.Store) (err error) {
+		key.Listed[server], err = KeyNames(ctx, store)
+		return unlessBad(err)
 	})
+	key.Sure = errors.Join(errs...) == nil
 
-	names := slices.Compact(slices.Sorted(slices.Values(slices.Concat(listed...))))
-	for _, name := range slices.Backward(names) {
-		if o, err := l.Get(ctx, name); err == nil {
-			return o, true
+	for _, name := range slices.Backward(slices.Compact(slices.Sorted(slices.Values(slices.Concat(key.Listed...))))) {
+		o, err := l.Get(ctx, name)
+		if key.Sure = key.Sure && unlessBad(err) == nil; err == nil {
+			key.Newest = o
+			break
 		}
 	}
-	return Object{}, false
+	return key
 }
 
 // listSizes returns each server's listed size of each name; 0 if it is not listed.
@@ -345,7 +361,8 @@ func (l *Log) CopyTo(ctx context.Context, place cloudio.Store, c Comparison) err
 	var group errgroup.Group
 	group.SetLimit(parallelObjects)
 
-	for _, name := range l.neededNames(ctx, c) {
+	names, _ := l.neededNames(ctx, c)
+	for _, name := range names {
 		group.Go(func() error {
 			if _, err := there.Copy(ctx, 0, name); !IsBad(err) {
 				return err

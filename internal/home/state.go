@@ -87,6 +87,10 @@ func (s *State) resume(h Dir, keys catalog.Keys, o local.SpoolOptions) (err erro
 // finishCommit brings the index up to the spool's last commit, which a crash can
 // leave it one short of.
 func (s *State) finishCommit(keys catalog.Keys) error {
+	if err := local.RestorePassed(s.Disk, s.Index); err != nil {
+		return err
+	}
+
 	head := s.Index.Head()
 	saved, found, err := local.LastCommit(s.Disk)
 	if err != nil {

@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/fmsrfs/fmsrfs/internal/base/errkind"
+	"github.com/fmsrfs/fmsrfs/internal/base/wire"
 )
 
 // Batches that cannot be committed as they are get set aside: those from a damaged
@@ -15,7 +16,7 @@ import (
 // opens the home next takes their intact files back in, by name.
 const (
 	asideSuffix = ".aside"
-	// keptSuffix marks files that held damage. Nothing reads or removes them.
+	// keptSuffix marks files that held damage. They stay until the loss is acknowledged.
 	keptSuffix = ".damaged"
 
 	// strandedFile says that the archive has gone on without what is aside.
@@ -46,9 +47,24 @@ func (r *replay) setAside() error {
 	return moveAside(r.disk, r.later)
 }
 
-// Strand sets all batches after the numbered one aside, and drops the others. With
-// withCommit the home's last commit goes aside too.
-func Strand(disk Disk, after uint64, withCommit bool) error {
+// Stranding says what a home has that the archive has gone on without.
+type Stranding struct {
+	// After is the last batch that the archive is known to have.
+	After uint64
+	// WithCommit means the home's last commit too. With CommitLost there was one, and no copy is left.
+	WithCommit, CommitLost bool
+	// Base is the archive's commit that all this goes on from; 0 if that is not known.
+	Base uint64
+}
+
+// Strand sets that aside, and drops the other batches.
+func Strand(disk Disk, s Stranding) error {
+	after, withCommit := s.After, s.WithCommit
+
+	var note wire.Writer
+	note.Uint(s.Base)
+	note.Bool(s.CommitLost)
+
 	numbers, err := BatchNumbers(disk)
 	if err != nil {
 		return err
@@ -60,7 +76,7 @@ func Strand(disk Disk, after uint64, withCommit bool) error {
 
 	begun, err := HasAside(disk)
 	numbers = slices.DeleteFunc(numbers, func(number uint64) bool { return number <= after })
-	if err != nil || (len(numbers) == 0 && !withCommit && !begun && durable.batch <= after) {
+	if err != nil || (len(numbers) == 0 && !withCommit && !s.CommitLost && !begun && durable.batch <= after) {
 		return cmp.Or(err, Clear(disk))
 	}
 
@@ -70,7 +86,12 @@ func Strand(disk Disk, after uint64, withCommit bool) error {
 	}
 
 	return errkind.First(
-		func() error { return writeFile(disk, strandedFile, nil) },
+		func() error {
+			if noted, err := readIfThere(disk, strandedFile); err != nil || len(noted) > 0 {
+				return err // an interrupted recover knew better
+			}
+			return writeFile(disk, strandedFile, note)
+		},
 		func() error { return noteAside(disk, first, durable) },
 		func() error {
 			if !withCommit {
@@ -143,4 +164,15 @@ func DropAside(disk Disk, keep bool) error {
 		}
 	}
 	return errors.Join(err, disk.Remove(strandedFile), disk.Sync())
+}
+
+// DropDamaged removes the files that DropAside has kept.
+func DropDamaged(disk Disk) error {
+	names, err := disk.List()
+	for _, name := range names {
+		if strings.HasSuffix(name, keptSuffix) {
+			err = errors.Join(err, disk.Remove(name))
+		}
+	}
+	return err
 }

@@ -7,6 +7,7 @@ import (
 	"io/fs"
 	"slices"
 	"strings"
+	"syscall"
 	"time"
 
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
@@ -138,14 +139,16 @@ func (s *Spool) Changes(b Batch) ([]catalog.Change, error) {
 // ReadSegment fills data with a closed batch's segment. It returns the ranges
 // that the local disk has spoilt since they were written.
 func (s *Spool) ReadSegment(b Batch, data []byte) (spoilt []segment.Range, err error) {
-	// A file that is gone or cut short will not mend, and must not hold up the rest.
+	// A file that is gone or cut short will not come back, and must not hold up the rest.
 	// What data held before is somebody's plaintext, and must not stand in for it.
 	if err = readAt(s.disk, b.segmentName(), 0, data); errors.Is(err, fs.ErrNotExist) || errors.Is(err, io.EOF) {
 		clear(data)
 		err = readAt(s.disk, b.segmentName(), 0, data)
 	}
-	if err != nil && !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, io.EOF) {
+	if errors.Is(err, syscall.EIO) {
 		return nil, fmt.Errorf("%w; if the disk cannot read it, delete that file to give up its content", err)
+	} else if err != nil && !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, io.EOF) {
+		return nil, err
 	}
 
 	var next segment.Range
@@ -163,11 +166,19 @@ func (s *Spool) ReadSegment(b Batch, data []byte) (spoilt []segment.Range, err e
 	return spoilt, err
 }
 
-// ReadBlob fills sealed from the spool. It is false if the segment is not there.
-func (s *Spool) ReadBlob(at catalog.Location, sealed []byte) bool {
+// ReadBlob reads a blob that waits in the spool, unverified. It is false if the blob is not
+// there, or the disk has lost it. An error says nothing about the blob.
+func (s *Spool) ReadBlob(at catalog.Location, sealed []byte) (bool, error) {
 	s.mu.RLock()
 	b, pending := s.bySegment[at.Segment]
 	s.mu.RUnlock()
+	if !pending {
+		return false, nil
+	}
 
-	return pending && readAt(s.disk, fmt.Sprintf(segmentNameFormat, b), int64(at.Offset), sealed) == nil
+	err := readAt(s.disk, fmt.Sprintf(segmentNameFormat, b), int64(at.Offset), sealed)
+	if errors.Is(err, fs.ErrNotExist) || errors.Is(err, io.EOF) || errors.Is(err, syscall.EIO) {
+		return false, nil
+	}
+	return err == nil, err
 }

@@ -57,7 +57,9 @@ func SaveCommit(disk Disk, saved Saved) error {
 	if saved.Passed > 0 {
 		w.Uint(saved.Passed)
 		w.Uint(saved.Passed)
-		err = writeFile(disk, passedGuard, record{kind: recordPassed}.encode())
+		err = writeFile(disk, passedGuard, guardOf(saved))
+	} else {
+		err = disk.Remove(passedGuard)
 	}
 
 	if err == nil {

@@ -142,7 +142,8 @@ func stepsIn(t *testing.T, s *Spool) (steps int) {
 
 	for i, at := range places {
 		_, want := blobOf(i + 1)
-		if got := make([]byte, at.Length); !s.ReadBlob(at, got) || !bytes.Equal(got, want) {
+		got := make([]byte, at.Length)
+		if found, _ := s.ReadBlob(at, got); !found || !bytes.Equal(got, want) {
 			t.Fatalf("step %d names a blob that is not in the spool", i+1)
 		}
 	}

@@ -1,8 +1,10 @@
 package local
 
 import (
+	"bytes"
 	"errors"
 
+	"github.com/fmsrfs/fmsrfs/internal/base/wire"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
 )
 
@@ -114,20 +116,39 @@ func (s *Spool) realign() error {
 	s.next = s.committed + 1
 	s.mu.Unlock()
 
-	if err := SaveCommit(s.disk, Saved{Object: saved.Object}); err != nil {
-		return err
-	}
-	return s.disk.Remove(passedGuard)
+	return SaveCommit(s.disk, Saved{Object: saved.Object})
 }
 
-// PendingRemovals visits the keys with a prefix whose last pending change removes them.
-func (s *Spool) PendingRemovals(prefix string, visit func(key string)) error {
+func guardOf(saved Saved) []byte {
+	w, hash := wire.Writer(record{kind: recordPassed}.encode()), saved.Hash()
+	w.Fixed(hash[:])
+	w.Uint(saved.Passed)
+	return w
+}
+
+// RestorePassed repairs a home in which the first release's recover has run. That keeps the
+// pending batches and the guard, and forgets how they are numbered.
+func RestorePassed(disk Disk, index *Index) error {
+	guard, err := readIfThere(disk, passedGuard)
+	if err != nil || guard == nil || index.Passed() != 0 {
+		return err
+	}
+	saved, _, err := LastCommit(disk)
+	if err != nil || saved.Passed != 0 || saved.Hash() != index.Head().Hash {
+		return err
+	}
+
+	start := guardOf(saved)
+	number, isOfHead := bytes.CutPrefix(guard, start[:len(start)-1])
+	if passed, err := catalog.DecodeNumber(number); isOfHead && err == nil {
+		return index.setPassed(passed)
+	}
+	return nil
+}
+
+// LastChanges visits the last pending change of each key with a prefix.
+func (s *Spool) LastChanges(prefix string, visit func(catalog.Change)) error {
 	return s.view(func(base *Snapshot) error {
-		return s.live(base).eachPending(prefix, "", func(change catalog.Change) error {
-			if change.Removed {
-				visit(change.Key)
-			}
-			return nil
-		})
+		return s.live(base).eachPending(prefix, "", func(change catalog.Change) error { visit(change); return nil })
 	})
 }

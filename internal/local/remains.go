@@ -3,6 +3,7 @@ package local
 import (
 	"errors"
 
+	"github.com/fmsrfs/fmsrfs/internal/base/wire"
 	"github.com/fmsrfs/fmsrfs/internal/blob"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
@@ -19,6 +20,8 @@ type Remains struct {
 
 	// Stranded means that the archive has gone on without these batches.
 	Stranded bool
+	// Base is then the commit that they go on from; 0 if that is not known.
+	Base uint64
 	// Commit is the home's own commit before them, if the archive lacks that too.
 	Commit catalog.Object
 
@@ -45,6 +48,11 @@ func ReadAside(disk Disk) (*Remains, error) {
 		return nil, err
 	}
 	r.Stranded, r.Commit = stranded != nil, saved.Object
+
+	note := wire.NewReader(stranded) // it reads as zeros if it is damaged
+	if r.Base = note.Uint(); note.Bool() {
+		r.Gaps++
+	}
 
 	marks, err := readIfThere(disk, syncedAside)
 	if err != nil {

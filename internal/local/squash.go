@@ -91,7 +91,7 @@ func (s *Spool) netEffect() (net effect, err error) {
 
 		return s.live(base).eachPending(catalog.BlobPrefix, "", func(change catalog.Change) error {
 			b, isBlob := s.spooledBlob(change)
-			// A blob that has a committed row was stored again to mend it.
+			// A blob that has a committed row was stored again to repair it.
 			if _, err := base.Rows().Get(change.Key); isBlob && (used[b.id] || !errors.Is(err, ErrNoRow)) {
 				net.blobs, net.blobBytes = append(net.blobs, b), net.blobBytes+int64(b.at.Length)
 			}
@@ -138,7 +138,9 @@ func (s *Spool) restate(net effect, intact func(blob.ID, []byte) bool) error {
 
 	for _, b := range net.blobs {
 		sealed := scratch.Bytes[:b.at.Length]
-		if !s.ReadBlob(b.at, sealed) || !intact(b.id, sealed) {
+		if found, err := s.ReadBlob(b.at, sealed); err != nil {
+			return err
+		} else if !found || !intact(b.id, sealed) {
 			return errors.New("the local disk has spoilt data in the spool")
 		}
 		if err := s.apply(func(u *Update) error { u.AddBlob(b.id, sealed); return nil }); err != nil {

@@ -42,7 +42,7 @@ func (t *Tree) unlink(u update, dir uint64, name string, isDir bool) (Node, erro
 		return n, syscall.EISDIR
 	case !n.IsDir() && isDir:
 		return n, syscall.ENOTDIR
-	case isDir && n.Size > 0:
+	case isDir && n.Size > 0 && u.hasEntries(n.Number):
 		return n, syscall.ENOTEMPTY
 	}
 
@@ -149,4 +149,14 @@ func (u update) removeStep(n Node) (done bool, err error) {
 	u.Remove(catalog.Key(catalog.InodePrefix, n.Number))
 	u.Remove(catalog.Key(catalog.OrphanPrefix, n.Number))
 	return true, err
+}
+
+// hasEntries has the last word on a directory. Its size can be too high if the home was lost
+// just after gc had removed files ahead of the spool.
+func (u update) hasEntries(dir uint64) (found bool) {
+	err := u.Entries(dir, "", func(catalog.Entry) error {
+		found = true
+		return local.ErrStop
+	})
+	return found || err != nil
 }

@@ -68,6 +68,11 @@ func (a *Assessor) Evidence(ctx context.Context, scope Scope) (health.Evidence, 
 		e.Servers = append(e.Servers, a.serverFacts(i, server, !unproven.Has(i)))
 	}
 
+	key, err := a.Ledger.Key()
+	if e.PassphraseLost = key.Lost; err != nil {
+		return e, err
+	}
+
 	forks, err := a.Forks()
 	if e.Role == health.Writer {
 		e.Forks = len(forks)
@@ -164,7 +169,9 @@ func (a *Assessor) addSegments(ctx context.Context, e *health.Evidence, scope Sc
 
 		e.DegradedSegments++
 		for _, server := range brief.Wanting().Indexes() {
-			e.Servers[server].BadShards++
+			if e.Servers[server].BadShards++; lost.isSpent(id) {
+				e.Servers[server].Hopeless++
+			}
 		}
 	}
 

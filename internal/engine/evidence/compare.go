@@ -197,6 +197,9 @@ func (c Comparer) CompareCatalog(ctx context.Context, among segment.ServerSet, b
 
 func (c Comparer) noteCopies(ctx context.Context, among segment.ServerSet, began ledger.Doubts, found catalog.Copies) error {
 	c.AddForks(found.Twins)
+	if err := c.noteKey(ctx, found.Key); err != nil {
+		return err
+	}
 
 	var altered segment.ServerSet
 	for _, fault := range found.Faults {
@@ -212,4 +215,25 @@ func (c Comparer) noteCopies(ctx context.Context, among segment.ServerSet, began
 		c.Ledger.Vouch(among&^found.Faulty()&^found.Unreachable, began, func(_ int, facts *ledger.Server) {
 			facts.Catalog, facts.Altered = false, false
 		}))
+}
+
+// noteKey remembers the wrapped key, since nothing else says that there should be one.
+func (c Comparer) noteKey(ctx context.Context, key catalog.KeyCopies) error {
+	known, err := c.Ledger.Key()
+	if err != nil || c.Identity.Follows() {
+		return err
+	}
+
+	now := ledger.Key{Name: max(known.Name, key.Newest.Name), Lost: known.Lost}
+	if now.Name == key.Newest.Name && (now.Name != "" || key.Greatest() == "") {
+		now.Lost = false
+	} else if key.Sure {
+		_, err := c.Log.Get(ctx, cmp.Or(now.Name, key.Greatest())) // a listing can lag
+		now.Lost = catalog.IsBad(err)
+	}
+
+	if now == known {
+		return nil
+	}
+	return c.Ledger.SetKey(now)
 }

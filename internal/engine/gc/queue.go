@@ -1,15 +1,12 @@
 package gc
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"slices"
-	"syscall"
 
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
 	"github.com/fmsrfs/fmsrfs/internal/engine/commit"
-	"github.com/fmsrfs/fmsrfs/internal/local"
 )
 
 // collectBehindQueue is for a spool that cannot drain. Pending content that is dead again
@@ -46,71 +43,61 @@ func (c *collection) collectBehindQueue(ctx context.Context) error {
 	}
 }
 
-// squash returns the removed files that can be committed ahead of the spool. That takes a
-// spool which holds one state only: an earlier one could still name them.
+// squash returns the removed files that can be committed ahead of the spool. After a squash
+// the spool holds one state only. Without one, an earlier state may still need a file.
 func (c *collection) squash(ctx context.Context) (removed []removedFile, err error) {
-	gain, err := c.Spool.SquashGain()
-	if err == nil && c.keep == 0 {
-		removed, err = c.removedFiles()
+	if removed, err = c.removedFiles(); err != nil {
+		return nil, err
 	}
+
+	gain, err := c.Spool.SquashGain()
 	if err == nil && gain == 0 && len(removed) == 0 {
 		return nil, nil
 	}
 
 	if err == nil {
 		err = c.Squash(ctx, c.Blobs.IsIntact, func(uint64) (_ commit.Remedy, err error) {
-			if c.keep == 0 {
-				removed, err = c.removedFiles()
-			}
+			removed, err = c.removedFiles()
 			return commit.Remedy{}, err
 		})
 	}
-
-	if err != nil && ctx.Err() == nil && c.Spool.Refusal() == nil {
-		c.Logger.WithError(err).Warn("what was deleted among the pending changes still takes room")
-		return nil, nil
+	if err == nil || ctx.Err() != nil || c.Spool.Refusal() != nil {
+		return removed, errors.Join(err, c.Ledger.Reconcile())
 	}
-	return removed, errors.Join(err, c.Ledger.Reconcile())
+
+	c.Logger.WithError(err).Warn("what was deleted among the pending changes still takes room")
+	return c.untouched(removed)
 }
 
-// removedFile is a committed file that the pending changes remove, with all its names.
-type removedFile struct {
-	number uint64
-	stored int64
-	names  []string // keys
-}
+// untouched leaves out the files that some pending batch gives a name, content or attributes.
+func (c *collection) untouched(files []removedFile) ([]removedFile, error) {
+	needed := make(map[uint64]bool)
+	for _, f := range files {
+		needed[f.number] = false
+	}
 
-// removedFiles returns the largest first. It leaves out a file whose name is in use again,
-// since the servers should keep one version of it until they have the next.
-func (c *collection) removedFiles() (files []removedFile, err error) {
-	snapshot := c.Index.Snapshot()
-	defer snapshot.Close()
-
-	names := make(map[uint64][]string)
-	err = c.Spool.PendingRemovals(catalog.EntryPrefix, func(key string) {
-		if entry, err := snapshot.Rows().Entry(catalog.KeyNumber(key), key[catalog.NumberedKeySize:]); err == nil && entry.Type == syscall.S_IFREG {
-			names[entry.Inode] = append(names[entry.Inode], key)
+	err := c.Spool.EachPending(func(change catalog.Change) error {
+		if change.Removed || !catalog.HasHistory(change.Key) {
+			return nil
 		}
-	})
-	if err != nil {
-		return nil, err
-	}
 
-	err = c.Spool.View(func(live local.Rows) error {
-		for number, keys := range names {
-			inode, err := snapshot.Rows().Inode(number)
-			if err != nil {
-				return err
+		number := catalog.KeyNumber(change.Key)
+		switch change.Key[:1] {
+		case catalog.EntryPrefix:
+			entry, _ := catalog.DecodeEntry(change.Key, change.Value) // the journal's checksum has passed
+			number = entry.Inode
+		case catalog.InodePrefix:
+			if inode, err := catalog.DecodeInode(change.Value); err == nil && inode.Links == 0 {
+				return nil // a step of its removal
 			}
-			if _, err := live.Inode(number); errors.Is(err, local.ErrNoRow) && int(inode.Links) == len(keys) && inode.Stored > 0 {
-				files = append(files, removedFile{number, inode.Stored, keys})
-			}
+		}
+
+		if _, removed := needed[number]; removed {
+			needed[number] = true
 		}
 		return nil
 	})
-
-	slices.SortFunc(files, func(a, b removedFile) int { return cmp.Compare(b.stored, a.stored) })
-	return files, err
+	return slices.DeleteFunc(files, func(f removedFile) bool { return needed[f.number] }), err
 }
 
 // removals returns about limit changes that take the leading files out of the committed tree.

@@ -82,6 +82,7 @@ func (v Verdict) advise() (steps []Advice) {
 	add(v.withRemedy(replaceAgent) != 0, "check or replace the agent of "+serverList(v.withRemedy(replaceAgent)), "")
 	add(v.withRemedy(compare) != 0, "to compare the servers with the catalog, run", "sync")
 	add(e.Forks > 0, "to take in the files of the other side, run", "sync")
+	add(e.PassphraseLost, "to set a passphrase again, run", "key passwd")
 
 	add(len(e.LostFiles) > 0, "copy the lost files in again; to list them, and look at them once more, run", "fsck --repair")
 	add(len(e.LostFiles) > 0, "to give them up, run", "acknowledge --remove")

@@ -36,8 +36,9 @@ type Server struct {
 	// shown the head ever since.
 	Proven bool
 	// BadShards counts those that it lacks or has altered.
-	BadShards   int64
-	CatalogGaps bool
+	// Of the Hopeless ones, too little is left elsewhere to rebuild them.
+	BadShards, Hopeless int64
+	CatalogGaps         bool
 	// Uncommitted means that the servers lack the commit which names its rebuilt shards.
 	Uncommitted bool
 
@@ -68,6 +69,9 @@ type Evidence struct {
 	LostSegments int64
 	LostFiles    []string
 	Notices      []Notice
+
+	// PassphraseLost means that no server has the key that it wraps.
+	PassphraseLost bool
 
 	// Forks counts the other lines of commits whose files have not been taken in.
 	Forks int

@@ -114,6 +114,8 @@ func judgeServer(s Server, pending bool) ServerVerdict {
 		v.State, v.Reason, v.remedy = Damaged, "it is full; "+lack, makeRoom
 	case !s.Full && s.WriteRefusal != "" && writesMatter:
 		v.State, v.Reason, v.remedy = Unreachable, "it refuses writes: "+s.WriteRefusal, bringBack
+	case lack != "" && s.withoutHopeless().lack() == "":
+		v.State, v.Reason = Damaged, lack
 	case lack != "":
 		v.State, v.Reason, v.remedy = Damaged, lack, rebuild
 	case s.Lied:
@@ -124,6 +126,11 @@ func judgeServer(s Server, pending bool) ServerVerdict {
 		v.Reason, v.remedy = "it is full", makeRoom
 	}
 	return v
+}
+
+func (s Server) withoutHopeless() Server {
+	s.BadShards -= s.Hopeless
+	return s
 }
 
 // lack says what a server is known not to have.
@@ -171,6 +178,8 @@ func (v *Verdict) sumUp(readable int) {
 		set(Reduced, "Uploads are failing", margin)
 	case e.Forks > 0:
 		set(Reduced, "The log is forked", margin)
+	case e.PassphraseLost:
+		set(Reduced, "The passphrase no longer opens the archive", margin)
 	default:
 		set(Good, "Healthy", margin)
 	}
@@ -197,6 +206,10 @@ func (v Verdict) Err() error {
 	}
 	if e.Forks > 0 {
 		problems = append(problems, "the log is forked")
+	}
+
+	if e.PassphraseLost {
+		problems = append(problems, "no server has a good copy of the key that the passphrase opens")
 	}
 
 	if len(problems) == 0 {

@@ -41,6 +41,7 @@ type Ledger struct {
 	spool       *local.Spool
 	segments    local.Notes[entry]
 	serverNotes local.Notes[Server]
+	keyNotes    local.Notes[Key]
 	changes     chan struct{}
 
 	writing sync.Mutex // one change at a time; taken before mu
@@ -55,7 +56,7 @@ type Ledger struct {
 // Open loads the ledger from the index. The spool has the segments' records.
 func Open(index *local.Index, spool *local.Spool) (*Ledger, error) {
 	l := &Ledger{
-		spool: spool, segments: segmentNotes(index), serverNotes: serverNotes(index),
+		spool: spool, segments: segmentNotes(index), serverNotes: serverNotes(index), keyNotes: keyNotes(index),
 		changes: make(chan struct{}, 1), briefs: make(map[segment.ID]Brief),
 	}
 

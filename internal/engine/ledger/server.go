@@ -33,7 +33,7 @@ func serverNotes(index *local.Index) local.Notes[Server] {
 	return local.NotesOf[Server](index, "server")
 }
 
-// Found records that a new archive's servers hold all that there is.
+// Found gives a new index its first facts about the servers.
 func Found(index *local.Index, facts []Server) error {
 	notes := make(map[string]*Server)
 	for i := range facts {
@@ -134,4 +134,15 @@ func (l *Ledger) Vouch(servers segment.ServerSet, began Doubts, edit func(server
 		}
 	}
 	return l.edit(servers, edit)
+}
+
+// Disks returns the one fact that a new index cannot learn again while a disk is unplugged:
+// where it used to be mounted.
+func Disks(index *local.Index, servers int) []Server {
+	facts := make([]Server, servers)
+	for i := range facts {
+		known, _ := serverNotes(index).Get(strconv.Itoa(i)) // a damaged index knows of none
+		facts[i].Disk = known.Disk
+	}
+	return facts
 }

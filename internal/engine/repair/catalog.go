@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"context"
 
+	"github.com/fmsrfs/fmsrfs/internal/catalog"
+	"github.com/fmsrfs/fmsrfs/internal/engine/commit"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
 )
 
@@ -25,6 +27,28 @@ func (r *Repairer) RepairCatalog(ctx context.Context, among segment.ServerSet, t
 		err = r.Checkpoint(ctx)
 	}
 
-	_, compareErr := r.Comparer.CompareCatalog(ctx, among&r.Pool.Usable(), 0, true)
-	return cmp.Or(err, compareErr)
+	found, compareErr := r.Comparer.CompareCatalog(ctx, among&r.Pool.Usable(), 0, true)
+	if err := cmp.Or(err, compareErr); err != nil {
+		return err
+	}
+
+	r.removeOldKeys(ctx, among&^found.Faulty()&^found.Unreachable, found.Key)
+	return nil
+}
+
+// removeOldKeys is for servers that have the newest key. One that was restored from a backup
+// has brought a former passphrase back.
+func (r *Repairer) removeOldKeys(ctx context.Context, among segment.ServerSet, key catalog.KeyCopies) {
+	var old []commit.Object
+	for server, names := range key.Listed {
+		for _, name := range names {
+			if among.Has(server) && name < key.Newest.Name {
+				old = append(old, commit.Object{Server: server, Name: name})
+			}
+		}
+	}
+
+	if err := r.Delete(ctx, old); err != nil && ctx.Err() == nil {
+		r.Logger.WithError(err).Warn("a former passphrase still opens the archive; run `fmsrfs key passwd`")
+	}
 }

@@ -8,13 +8,16 @@ import (
 	"io/fs"
 	"os"
 	"path"
+	"slices"
 	"syscall"
 
 	"github.com/fmsrfs/fmsrfs/integrity"
 	"github.com/fmsrfs/fmsrfs/internal/blob"
+	"github.com/fmsrfs/fmsrfs/internal/catalog"
 	"github.com/fmsrfs/fmsrfs/internal/home"
 	"github.com/fmsrfs/fmsrfs/internal/local"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
+	"github.com/fmsrfs/fmsrfs/internal/tree"
 )
 
 // Export writes the files that wait in a home's spool into a local directory. It needs no
@@ -31,7 +34,7 @@ func Export(ctx context.Context, h home.Dir, master integrity.MasterKey, dest st
 	}
 
 	from := source{changes: remains.Changes, sealed: remains.Sealed}
-	p, err := planWithIndex(h, from)
+	p, suspects, err := planWithIndex(h, from, remains)
 	if err != nil {
 		return outcome, err
 	}
@@ -60,10 +63,13 @@ func Export(ctx context.Context, h home.Dir, master integrity.MasterKey, dest st
 			}
 		}
 	}
+
+	suspects = slices.DeleteFunc(suspects, func(name string) bool { return slices.Contains(outcome.Lost, name) })
+	outcome.Lost, outcome.Gaps = append(outcome.Lost, suspects...), remains.Gaps > 0
 	return outcome, nil
 }
 
-func planWithIndex(h home.Dir, from source) (p plan, err error) {
+func planWithIndex(h home.Dir, from source, damage *local.Remains) (p plan, suspects []string, err error) {
 	var base *local.Rows
 
 	if index, err := local.OpenIndex(h.Index(), local.NewSpace(string(h))); err == nil {
@@ -74,8 +80,11 @@ func planWithIndex(h home.Dir, from source) (p plan, err error) {
 		base = new(snapshot.Rows())
 	}
 
-	p, _, err = makePlan(from, base)
-	return p, err
+	p, pathOf, err := makePlan(from, base)
+	if err != nil {
+		return p, nil, err
+	}
+	return p, withSuspects(nil, damage, pathOf), nil
 }
 
 type exporter struct {
@@ -84,10 +93,32 @@ type exporter struct {
 	root   *os.Root
 }
 
-func (x exporter) write(name string, f file) error {
-	if !f.whole {
-		return segment.ErrLost
+// write fails with ErrLost for a file of which the spool has only a part. That goes to
+// NAME.partial, with holes for the rest.
+func (x exporter) write(name string, f file) (err error) {
+	held := slices.DeleteFunc(slices.Clone(f.extents), func(e catalog.Extent) bool { return !x.has(e) })
+
+	if !f.whole || len(held) < len(f.extents) {
+		if len(held) > 0 {
+			f.extents = held
+			err = x.create(name[:len(name)-max(len(path.Base(name))+len(partialSuffix)-tree.MaxName, 0)]+partialSuffix, f)
+		}
+		return cmp.Or(err, segment.ErrLost)
 	}
+	return x.create(name, f)
+}
+
+const partialSuffix = ".partial"
+
+func (x exporter) has(e catalog.Extent) bool {
+	scratch := blob.Borrow()
+	defer scratch.Release()
+
+	content, err := x.sealer.Open(scratch.Bytes, e.Blob, x.sealed(e.Blob))
+	return err == nil && e.Skip+e.End-e.Start <= int64(len(content))
+}
+
+func (x exporter) create(name string, f file) error {
 	if err := x.root.MkdirAll(path.Dir(name), 0o700); err != nil {
 		return err
 	}
@@ -112,7 +143,7 @@ func (x exporter) writeContent(out *os.File, f file) error {
 
 	for _, e := range f.extents {
 		content, err := x.sealer.Open(scratch.Bytes, e.Blob, x.sealed(e.Blob))
-		if err != nil || e.Skip+e.End-e.Start > int64(len(content)) {
+		if err != nil {
 			return segment.ErrLost
 		}
 		if _, err := out.WriteAt(content[e.Skip:][:e.End-e.Start], e.Start); err != nil {

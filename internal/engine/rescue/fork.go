@@ -72,11 +72,11 @@ func (r *Rescuer) merge(ctx context.Context, tip catalog.Commit) (Outcome, error
 		return Outcome{}, err
 	}
 
-	damage := new(local.Remains)
+	damage, loss := new(local.Remains), health.Notice{Cause: "a part of what another home had committed was gone from the servers"}
 	if !whole {
 		damage.Gaps++
 	}
-	outcome, err := r.graft(ctx, from, false, health.Notice{Cause: "a part of what another home had committed was gone from the servers"}, damage)
+	outcome, err := r.graft(ctx, &graft{source: from}, line[0].Number-1, loss, damage)
 	if err = cmp.Or(err, ctx.Err()); err != nil {
 		return outcome, err
 	}

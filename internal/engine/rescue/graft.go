@@ -32,6 +32,8 @@ type graft struct {
 	spool *local.Spool
 	// own changes were made on this very tree, so they replace and remove. Others only add.
 	own bool
+	// paced means that uploads run, and make room.
+	paced bool
 
 	dirs         map[string]uint64
 	added, lost  []string
@@ -43,6 +45,9 @@ func (g *graft) run(ctx context.Context, p plan) error {
 
 	if g.own {
 		if err := g.tree.ReserveInodes(p.lastInode); err != nil {
+			return err
+		}
+		if err := g.vacate(p.dirs); err != nil {
 			return err
 		}
 	}
@@ -65,8 +70,12 @@ func (g *graft) run(ctx context.Context, p plan) error {
 }
 
 func (g *graft) addDir(ctx context.Context, d directory) error {
-	if g.own && !strings.HasPrefix(d.path, lostAndFound+"/#") {
-		if err := g.moveDir(d); err != nil {
+	if from, found := g.placeOf(d); found {
+		parent, err := g.dir(path.Dir(d.path))
+		if err == nil {
+			err = g.moveDir(from, parent, path.Base(d.path))
+		}
+		if g.dirs[d.path] = d.number; err != nil {
 			return err
 		}
 	}
@@ -81,25 +90,52 @@ func (g *graft) addDir(ctx context.Context, d directory) error {
 	return g.tree.SetMetadata(ctx, number, *d.inode, d.xattrs)
 }
 
-// moveDir repeats the rename of a directory that the tree has. If the new name is taken,
-// the directory stays where it is.
-func (g *graft) moveDir(d directory) error {
+// placeOf finds a directory that the tree already has, and for which own changes have a name.
+func (g *graft) placeOf(d directory) (at tree.Name, found bool) {
 	n, err := g.tree.Stat(d.number)
-	if err != nil || !n.IsDir() || n.Links == 0 {
-		return nil //nolint:nilerr // it is new
+	if !g.own || err != nil || !n.IsDir() || n.Links == 0 || d.path == unnamed(d.number) {
+		return at, false
 	}
 
-	parent, err := g.dir(path.Dir(d.path))
-	if err != nil {
-		return err
-	}
-
-	return g.tree.EachEntry(n.Parent, func(entry catalog.Entry) error {
+	_ = g.tree.EachEntry(n.Parent, func(entry catalog.Entry) error { // what is not found stays where it is
 		if entry.Inode == d.number {
-			_ = g.tree.Rename(tree.Name{Dir: n.Parent, Name: entry.Name}, tree.Name{Dir: parent, Name: path.Base(d.path)}, tree.RenameNoReplace)
+			at, found = tree.Name{Dir: n.Parent, Name: entry.Name}, true
 		}
 		return nil
 	})
+	return at, found
+}
+
+// vacate takes the directories that were renamed out of the way, since others may have got their names.
+func (g *graft) vacate(dirs []directory) error {
+	for _, d := range dirs {
+		if n, err := g.tree.Resolve(d.path); err == nil && n.Number == d.number {
+			continue
+		}
+
+		if from, found := g.placeOf(d); found {
+			if err := g.moveDir(from, tree.Root, fmt.Sprintf("#%d", d.number)); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// moveDir leaves a directory where it is if a lost rename would put it inside itself.
+func (g *graft) moveDir(from tree.Name, parent uint64, base string) error {
+	for try := 0; ; try++ {
+		to := tree.Name{Dir: parent, Name: beside(base, try)}
+		if to == from {
+			return nil
+		}
+
+		if err := g.tree.Rename(from, to, tree.RenameNoReplace); errors.Is(err, syscall.EINVAL) {
+			return nil
+		} else if !errors.Is(err, fs.ErrExist) {
+			return err
+		}
+	}
 }
 
 // dir returns the directory for a path, which it makes if need be.
@@ -150,7 +186,7 @@ func (g *graft) addFile(ctx context.Context, f file) error {
 	defer func() { _ = g.tree.Forget(made) }() // the next start removes it if it got no name
 
 	for _, filePath := range f.paths {
-		name, same, err := g.nameFor(filePath, f)
+		name, same, err := g.nameFor(ctx, filePath, f)
 		if err != nil {
 			return err
 		}
@@ -181,7 +217,7 @@ func (g *graft) addFile(ctx context.Context, f file) error {
 }
 
 // nameFor finds where a file goes, or the inode that already has its content there.
-func (g *graft) nameFor(filePath string, f file) (name tree.Name, same uint64, err error) {
+func (g *graft) nameFor(ctx context.Context, filePath string, f file) (name tree.Name, same uint64, err error) {
 	if name.Dir, err = g.dir(path.Dir(filePath)); err != nil {
 		return name, 0, err
 	}
@@ -195,8 +231,8 @@ func (g *graft) nameFor(filePath string, f file) (name tree.Name, same uint64, e
 		case err != nil:
 			return name, 0, err
 		case g.hasContent(n, f):
-			return name, n.Number, g.mend(f)
-		case g.own && !n.IsDir():
+			return name, n.Number, g.storeBlobs(ctx, f)
+		case g.own && !n.IsDir() && g.knows(n.Number): // otherwise the record of its rename may be lost
 			return name, 0, nil
 		}
 	}
@@ -218,8 +254,8 @@ func (g *graft) hasContent(n tree.Node, f file) bool {
 	return err == nil && slices.Equal(extents, f.extents)
 }
 
-// mend adds those of a file's blobs that the source has, and the archive lacks or cannot read.
-func (g *graft) mend(f file) error {
+// storeBlobs adds those of a file's blobs that the source has, and the archive lacks or cannot read.
+func (g *graft) storeBlobs(ctx context.Context, f file) error {
 	scratch := blob.Borrow()
 	defer scratch.Release()
 
@@ -229,9 +265,13 @@ func (g *graft) mend(f file) error {
 			continue
 		}
 
-		prepared := g.blobs.Prepare(content)
-		err = g.spool.Update(func(u *local.Update) error { return g.blobs.Add(u, prepared.Blobs[0]) })
-		if prepared.Release(); err != nil {
+		if g.paced {
+			err = g.blobs.WaitForRoom(ctx, int64(len(content)), 0)
+		}
+		if err == nil {
+			err = g.blobs.StoreOne(content)
+		}
+		if err != nil {
 			return err
 		}
 	}
@@ -243,7 +283,7 @@ func (g *graft) make(ctx context.Context, f file, dir uint64) (uint64, error) {
 	if !f.whole {
 		return 0, segment.ErrLost
 	}
-	if err := g.mend(f); err != nil {
+	if err := g.storeBlobs(ctx, f); err != nil {
 		return 0, err
 	}
 

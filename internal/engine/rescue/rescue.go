@@ -2,6 +2,7 @@ package rescue
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"maps"
 	"slices"
@@ -32,11 +33,13 @@ type Rescuer struct {
 type Outcome struct {
 	// Added are the paths that it gave files, and Lost those of the files that it could not save.
 	Added, Lost []string
+	// Gaps means that records are gone, so that there may have been more files.
+	Gaps bool
 }
 
 // TakeInAside rescues what is set aside in the spool. It asks no server, and must come
-// before any other change of the tree.
-func (r *Rescuer) TakeInAside(ctx context.Context) (Outcome, error) {
+// before any other change of the tree. With paced it waits for running uploads to make room.
+func (r *Rescuer) TakeInAside(ctx context.Context, paced bool) (Outcome, error) {
 	if aside, err := local.HasAside(r.Disk); err != nil || !aside {
 		return Outcome{}, err
 	}
@@ -64,7 +67,7 @@ func (r *Rescuer) TakeInAside(ctx context.Context) (Outcome, error) {
 		loss.Cause = "changes that this home had not uploaded could not be added"
 	}
 
-	outcome, err := r.graft(ctx, from, !remains.Stranded, loss, remains)
+	outcome, err := r.graft(ctx, &graft{source: from, own: !remains.Stranded, paced: paced}, remains.Base, loss, remains)
 	if err != nil {
 		return outcome, fmt.Errorf("rescuing pending files: %w", err)
 	}
@@ -79,36 +82,48 @@ func (s source) addCommit(c catalog.Commit) {
 	}
 }
 
-// graft turns what it cannot save into a notice. damage may be nil.
-func (r *Rescuer) graft(ctx context.Context, from source, own bool, loss health.Notice, damage *local.Remains) (Outcome, error) {
+// viewAt shows the rows as of a commit, or the present ones if that is not kept.
+func (r *Rescuer) viewAt(commit uint64, read func(local.Rows) error) error {
+	var point catalog.Point
+	err := r.Spool.View(func(rows local.Rows) (err error) {
+		point, err = rows.Point(commit)
+		return err
+	})
+	if err == nil {
+		err = r.Spool.ViewAt(point.Through, read)
+	}
+
+	if errors.Is(err, local.ErrNoRow) || errors.Is(err, local.ErrExpired) {
+		return r.Spool.View(read)
+	}
+	return err
+}
+
+// graft runs g on changes that were made after the commit base, or with 0 on the present
+// tree. It turns what it cannot save into a notice.
+func (r *Rescuer) graft(ctx context.Context, g *graft, base uint64, loss health.Notice, damage *local.Remains) (Outcome, error) {
 	var (
 		p      plan
 		pathOf func(key string) string
 	)
-	err := r.Spool.View(func(rows local.Rows) (err error) {
-		p, pathOf, err = makePlan(from, &rows)
+	err := r.viewAt(base, func(rows local.Rows) (err error) {
+		p, pathOf, err = makePlan(g.source, &rows)
 		return err
 	})
 	if err != nil {
 		return Outcome{}, err
 	}
 
-	g := &graft{source: from, tree: r.Tree, blobs: r.Blobs, spool: r.Spool, own: own}
+	g.tree, g.blobs, g.spool = r.Tree, r.Blobs, r.Spool
 	if err := g.run(ctx, p); err != nil {
 		return Outcome{}, err
 	}
 
 	loss.Time, loss.Files = r.Now(), slices.Clone(g.lost)
-	if damage != nil {
-		for _, key := range damage.Suspects {
-			loss.Files = append(loss.Files, pathOf(key))
-		}
-	}
-	slices.Sort(loss.Files)
-	loss.Files = slices.DeleteFunc(slices.Compact(loss.Files), func(name string) bool { return name == "" })
+	loss.Files = withSuspects(loss.Files, damage, pathOf)
 
 	outcome := Outcome{Added: g.added, Lost: g.lost}
-	if len(g.lost) == 0 && (damage == nil || damage.Gaps == 0) {
+	if len(g.lost) == 0 && damage.Gaps == 0 {
 		return outcome, nil
 	}
 
@@ -178,4 +193,14 @@ func (r *Rescuer) apply(changes []catalog.Change, wanted func(*local.Update, cat
 		}
 	}
 	return nil
+}
+
+// withSuspects adds the files that damaged records seem to name.
+func withSuspects(files []string, damage *local.Remains, pathOf func(key string) string) []string {
+	for _, key := range damage.Suspects {
+		files = append(files, pathOf(key))
+	}
+
+	slices.Sort(files)
+	return slices.DeleteFunc(slices.Compact(files), func(name string) bool { return name == "" })
 }

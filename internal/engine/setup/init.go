@@ -225,9 +225,10 @@ func (f *founding) found(ctx context.Context) error {
 		return err
 	}
 
-	objects := []catalog.Object{first.Object}
+	objects, key := []catalog.Object{first.Object}, catalog.Object{}
 	if f.passphrase != "" {
-		objects = append(objects, catalog.WrapKey(f.master, keyfile.NormalizePassphrase(f.passphrase), 1))
+		key = catalog.WrapKey(f.master, keyfile.NormalizePassphrase(f.passphrase), 1)
+		objects = append(objects, key)
 	}
 	for _, o := range objects {
 		f.written = append([]string{o.Name}, f.written...)
@@ -236,7 +237,7 @@ func (f *founding) found(ctx context.Context) error {
 		}
 	}
 
-	if err := f.buildIndex(writer, first); err != nil {
+	if err := f.buildIndex(writer, first, key.Name); err != nil {
 		return err
 	}
 	if err := config.Write(f.home.Config(), f.settings); err != nil {
@@ -251,7 +252,7 @@ func (f *founding) found(ctx context.Context) error {
 	return nil
 }
 
-func (f *founding) buildIndex(writer catalog.Writer, first catalog.Commit) (err error) {
+func (f *founding) buildIndex(writer catalog.Writer, first catalog.Commit, key string) (err error) {
 	disk := local.Directory(f.home.Spool())
 	if err := errors.Join(f.home.MakeFolders(), local.Clear(disk), local.SaveCommit(disk, local.Saved{Object: first.Object})); err != nil {
 		return err
@@ -269,6 +270,7 @@ func (f *founding) buildIndex(writer catalog.Writer, first catalog.Commit) (err 
 	return errors.Join(
 		index.Apply(first),
 		ledger.Found(index, proven),
+		ledger.FoundKey(index, key),
 		home.SentNote(index).Set(first.Number),
 		home.IdentityNote(index).Set(home.Identity{Version: home.Version, Archive: f.Keys.ArchiveID(), Shape: f.shape, Writer: writer}),
 		index.Close())

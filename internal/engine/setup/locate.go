@@ -62,7 +62,7 @@ func (r *recovery) findServers(ctx context.Context) error {
 		return err
 	}
 	if own, err := home.ReadKey(r.home.Key()); err == nil && own != r.master && !r.replacesTrial {
-		return fmt.Errorf("%s holds the key of another archive; give another --home, or move that file away", r.home)
+		return fmt.Errorf("%s holds the key of another archive; give another --home", r.home)
 	}
 	return r.reconnect(numbered)
 }
@@ -134,7 +134,7 @@ func (r *recovery) findKey(ctx context.Context, candidates []*candidate) (err er
 	case o.KeyFile != "":
 		r.master, err = home.ReadKey(o.KeyFile)
 		return err
-	case o.Passphrase == "" && home.Present(r.home.Key()) && !r.replacesTrial:
+	case o.Passphrase == "" && home.Present(r.home.Key()) && !r.holdsTrialKey():
 		r.master, err = home.ReadKey(r.home.Key())
 		return err
 	case o.Passphrase == "":

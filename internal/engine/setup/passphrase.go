@@ -10,6 +10,7 @@ import (
 	"github.com/fmsrfs/fmsrfs/internal/base/errkind"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
 	"github.com/fmsrfs/fmsrfs/internal/engine/evidence"
+	"github.com/fmsrfs/fmsrfs/internal/engine/ledger"
 	"github.com/fmsrfs/fmsrfs/internal/home/keyfile"
 )
 
@@ -23,10 +24,12 @@ func SetPassphrase(ctx context.Context, c evidence.Comparer, master integrity.Ma
 		return err
 	}
 
-	var serial uint64
-	if newest, found := c.Log.NewestKey(ctx); found {
-		serial, _ = catalog.ParseKeyName(newest.Name)
+	// A key that is gone may still come back from a server's backup.
+	known, err := c.Ledger.Key()
+	if err != nil {
+		return err
 	}
+	serial, _ := catalog.ParseKeyName(max(c.Log.FindKey(ctx).Newest.Name, known.Name))
 
 	key := catalog.WrapKey(master, keyfile.NormalizePassphrase(passphrase), serial+1)
 	lacking, err := c.Log.Put(ctx, key)
@@ -42,7 +45,7 @@ func SetPassphrase(ctx context.Context, c evidence.Comparer, master integrity.Ma
 	if err != nil {
 		return fmt.Errorf("the change is unfinished: %w; try again, and keep both passphrases until it succeeds", err)
 	}
-	return nil
+	return c.Ledger.SetKey(ledger.Key{Name: key.Name})
 }
 
 func removeOtherKeys(ctx context.Context, store cloudio.Store, keep string) error {

@@ -91,6 +91,7 @@ type recovery struct {
 
 	// Neither an untouched trial nor settings that cannot be read are gone by.
 	replacesTrial, configDamaged bool
+	trialID                      string
 
 	// newest is the greatest commit that was found, and head the one that the home is built
 	// from. They differ if the log is forked, and only the head's side is whole.
@@ -173,7 +174,11 @@ func (r *recovery) buildIndex(ctx context.Context) (fit spoolFit, err error) {
 		return fit, err
 	}
 	if len(r.lost) > 0 && r.own.wholeIndex {
-		return fit, fmt.Errorf("nothing was changed, because no server has a good copy of %s, and the index in %s may be the last record of it; "+
+		// The home must open for that advice to work.
+		if err := errors.Join(keyfile.Write(r.home.Key(), r.master), r.saveConfig()); err != nil {
+			return fit, err
+		}
+		return fit, fmt.Errorf("the index stays, because no server has a good copy of %s, and the one in %s may be the last record of it; "+
 			"run `fmsrfs fsck --full --repair` in the writer's home, or recover into a new home", r.lost[0], r.home)
 	}
 	if err := r.checkFit(); err != nil {
@@ -191,7 +196,7 @@ func (r *recovery) buildIndex(ctx context.Context) (fit spoolFit, err error) {
 	if fit, err = r.fitSpool(index); err != nil {
 		return fit, err
 	}
-	return fit, errors.Join(ledger.Seed(index), home.SentNote(index).Set(r.head.Number), home.IdentityNote(index).Set(id))
+	return fit, errors.Join(ledger.Seed(index), ledger.Found(index, r.own.disks), home.SentNote(index).Set(r.head.Number), home.IdentityNote(index).Set(id))
 }
 
 // takeOver claims an epoch, and then takes in what the old writer committed

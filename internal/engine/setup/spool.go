@@ -7,6 +7,7 @@ import (
 
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
 	"github.com/fmsrfs/fmsrfs/internal/engine/commit"
+	"github.com/fmsrfs/fmsrfs/internal/engine/ledger"
 	"github.com/fmsrfs/fmsrfs/internal/home"
 	"github.com/fmsrfs/fmsrfs/internal/local"
 )
@@ -22,6 +23,7 @@ type ownState struct {
 	writer     catalog.Writer
 	wholeIndex bool
 	batches    []uint64
+	disks      []ledger.Server
 }
 
 // follows reports whether the home's last commit is the one after a head, and so was never sent.
@@ -49,11 +51,17 @@ func (r *recovery) readOwnState() (err error) {
 	}
 
 	if index, err := local.OpenIndex(r.home.Index(), local.NewSpace(string(r.home))); err == nil {
+		_ = local.RestorePassed(r.disk, index) // a failure shows in what follows
 		id, err := home.IdentityNote(index).Get()
 		if own.wholeIndex = err == nil && id.Version != 0 && !id.Gaps && index.Head().Number != 0; own.wholeIndex {
 			own.head, own.passed, own.writer = index.Head(), index.Passed(), id.Writer
 		}
+		own.disks = ledger.Disks(index, r.shape.Servers)
 		_ = index.Close() // it was only read from
+
+		if id.Archive != "" && id.Archive != r.Keys.ArchiveID() {
+			return fmt.Errorf("%s is the home of another archive; give another --home", r.home)
+		}
 	} else if !errors.Is(err, local.ErrIndexDamaged) {
 		return err
 	}
@@ -92,11 +100,10 @@ func (r *recovery) checkFit() error {
 
 // spoolFit says what becomes of the home's batches.
 type spoolFit struct {
-	// keep means that they go on from the new index's head. Otherwise those after committed
-	// are set aside, and with ownCommit the home's last commit too.
-	keep, ownCommit bool
-	committed       uint64
-	head            local.Saved
+	// keep means that they go on from the new index's head. Otherwise they are set aside.
+	keep bool
+	local.Stranding
+	head local.Saved
 }
 
 // fitSpool makes the index's head the home's own last commit, if that is the archive's or
@@ -117,17 +124,23 @@ func (r *recovery) fitSpool(index *local.Index) (spoolFit, error) {
 	// Once gc has dropped that commit, nothing shows that it was not a clone's. Batches
 	// that are taken in needlessly do no harm.
 	if hash, known := index.HashOf(own.head.Number); known && hash == own.head.Hash {
-		fit.committed = own.committed()
+		fit.After = own.committed()
 	}
 
 	// A follower's last commit is no work of its own.
-	fit.ownCommit = own.commit != nil && !inHistory && (!own.wholeIndex || own.writer != catalog.Writer{})
+	wrote := !own.wholeIndex || own.writer != catalog.Writer{}
+	fit.WithCommit = own.commit != nil && !inHistory && wrote
+	fit.CommitLost = own.commit == nil && !inHistory && wrote && own.head.Number != 0 && !slices.Contains(own.batches, own.committed())
+
+	if fit.Base = own.head.Number; !inHistory && fit.Base > 0 {
+		fit.Base--
+	}
 	return fit, err
 }
 
 func (r *recovery) saveSpool(fit spoolFit) error {
 	if !fit.keep {
-		if err := local.Strand(r.disk, fit.committed, fit.ownCommit); err != nil {
+		if err := local.Strand(r.disk, fit.Stranding); err != nil {
 			return err
 		}
 	}

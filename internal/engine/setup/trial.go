@@ -1,6 +1,7 @@
 package setup
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -40,29 +41,36 @@ func (r *recovery) isTrialBesideURLs() bool {
 	return !slices.ContainsFunc(settings.Servers, func(s config.Server) bool { return !inHome(s.URL) })
 }
 
-// isUntouched needs the home's lock. In doubt it is false.
+// isUntouched needs the home's lock, but not its key, which the user may have replaced. In
+// doubt it is false.
 func (r *recovery) isUntouched() bool {
-	master, err := home.ReadKey(r.home.Key())
+	index, err := local.OpenIndex(r.home.Index(), local.NewSpace(string(r.home)))
 	if err != nil {
 		return false
 	}
-	state, err := r.home.Open(catalog.NewKeys(master), local.SpoolOptions{})
-	if err != nil {
-		return false
-	}
-	defer func() { _ = state.Close() }() // it was only read from
+	defer func() { _ = index.Close() }() // it was only read from
 
-	var last uint64
-	err = state.Spool.View(func(rows local.Rows) (err error) {
-		last, err = rows.Number(catalog.LastInodeKey)
-		return err
-	})
+	snapshot := index.Snapshot()
+	defer snapshot.Close()
+
+	last, err := snapshot.Rows().Number(catalog.LastInodeKey)
+	id, idErr := home.IdentityNote(index).Get()
+	pending, spoolErr := local.ReadAll(r.disk)
+	if errors.Join(err, idErr, spoolErr) != nil {
+		return false
+	}
+	_, gotFiles := pending.Changes[catalog.LastInodeKey]
+	r.trialID = id.Archive
 
 	// Another home may have taken over, and stored files on the same servers.
 	shards, _ := filepath.Glob(filepath.Join(r.home.TrialServers(), "*", segment.Dir))
 	later, _ := filepath.Glob(filepath.Join(r.home.TrialServers(), "*", catalog.ClaimName(2)))
-	aside, asideErr := local.HasAside(state.Disk)
-	return err == nil && asideErr == nil && last == tree.Root && !aside && len(shards)+len(later) == 0
+	return last == tree.Root && !gotFiles && pending.Gaps+len(shards)+len(later) == 0
+}
+
+func (r *recovery) holdsTrialKey() bool {
+	master, err := home.ReadKey(r.home.Key())
+	return r.replacesTrial && (err != nil || catalog.NewKeys(master).ArchiveID() == r.trialID)
 }
 
 // removeTrial needs the home's lock.
@@ -75,7 +83,11 @@ func (r *recovery) removeTrial() error {
 	}
 
 	// The key goes first: without it, an interrupted removal keeps no later recover out.
+	own, _ := home.ReadKey(r.home.Key()) // one that cannot be read goes
 	for _, path := range slices.Concat([]string{r.home.Key()}, r.home.Parts(), []string{r.home.TrialServers()}) {
+		if path == r.home.Key() && own == r.master {
+			continue
+		}
 		if err := os.RemoveAll(path); err != nil {
 			return err
 		}

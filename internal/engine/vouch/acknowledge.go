@@ -7,9 +7,12 @@ import (
 	"path"
 
 	"github.com/fmsrfs/fmsrfs/internal/base/errkind"
+	"github.com/fmsrfs/fmsrfs/internal/catalog"
 	"github.com/fmsrfs/fmsrfs/internal/engine/evidence"
 	"github.com/fmsrfs/fmsrfs/internal/engine/health"
 	"github.com/fmsrfs/fmsrfs/internal/engine/ledger"
+	"github.com/fmsrfs/fmsrfs/internal/local"
+	"github.com/fmsrfs/fmsrfs/internal/segment"
 )
 
 // Acknowledge ends the reports of the losses that no file shows. With removeLost it also
@@ -20,7 +23,7 @@ func (s *Syncer) Acknowledge(ctx context.Context, removeLost bool) (notices []he
 	}
 
 	s.Pool.Probe(ctx)
-	if _, err := s.Comparer.Survey(ctx, s.Pool.Usable(), false); err != nil {
+	if _, err := s.Comparer.Survey(ctx, s.Pool.Usable(), true); err != nil {
 		return nil, nil, err
 	}
 	known, err := s.Assessor.Evidence(ctx, evidence.Scope{})
@@ -34,7 +37,13 @@ func (s *Syncer) Acknowledge(ctx context.Context, removeLost bool) (notices []he
 				s.Pool.Trouble(away))
 		}
 
-		removed = known.LostFiles
+		for _, name := range known.LostFiles {
+			if err := s.save(ctx, name); errors.Is(err, segment.ErrLost) {
+				removed = append(removed, name)
+			} else if err != nil {
+				return nil, nil, fmt.Errorf("nothing was removed, because %q may not be lost: %w", name, err)
+			}
+		}
 	}
 
 	for _, name := range removed {
@@ -42,7 +51,33 @@ func (s *Syncer) Acknowledge(ctx context.Context, removeLost bool) (notices []he
 			return nil, nil, fmt.Errorf("%q: %w", name, err)
 		}
 	}
-	return known.Notices, removed, errkind.First(func() error { return ledger.ClearNotices(s.Spool) }, s.Spool.Sync)
+	return known.Notices, removed, errkind.First(
+		func() error { return ledger.ClearNotices(s.Spool) },
+		s.Spool.Sync,
+		func() error { return local.DropDamaged(s.Disk) })
+}
+
+// save reads a file that counts as lost, and stores it again if that works. Only a read has
+// the last word.
+func (s *Syncer) save(ctx context.Context, name string) error {
+	n, err := s.Tree.Resolve(name)
+	if err != nil {
+		return err
+	}
+	file, err := s.Tree.Inspect(n.Number)
+	if err != nil {
+		return err
+	}
+	defer file.Close(ctx)
+
+	return file.EachExtents(func(extents []catalog.Extent) error {
+		for _, extent := range extents {
+			if err := s.Blobs.Save(ctx, extent.Blob); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
 }
 
 func (s *Syncer) remove(name string) error {

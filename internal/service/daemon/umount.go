@@ -1,9 +1,11 @@
 package daemon
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
+	"net"
 	"os"
 	"path/filepath"
 	"syscall"
@@ -75,7 +77,7 @@ func unmount(ctx context.Context, c Client, request unmountRequest) (UnmountResu
 		case errors.Is(err, control.ErrNoServer):
 			return result, control.ErrRetry
 		case ctx.Err() == nil && result.LeavingPID != 0:
-			if err := control.AwaitExit(ctx, watch); err != nil {
+			if err := awaitExit(ctx, watch, result.LeavingPID); err != nil {
 				return result, err
 			}
 			awaitReaped(result.LeavingPID)
@@ -128,4 +130,25 @@ func awaitReaped(pid int) {
 		}
 		time.Sleep(time.Millisecond)
 	}
+}
+
+// awaitExit also returns for a daemon that has exited but for a thread which a hung
+// filesystem holds in the kernel. Its connections stay open for as long.
+func awaitExit(ctx context.Context, watch *net.UnixConn, pid int) error {
+	const poll = 200 * time.Millisecond
+
+	waiting, stop := context.WithCancel(ctx)
+	defer stop()
+
+	go func() {
+		for waiting.Err() == nil {
+			time.Sleep(poll)
+			if status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", pid)); bytes.Contains(status, []byte("\nState:\tZ")) {
+				stop()
+			}
+		}
+	}()
+
+	_ = control.AwaitExit(waiting, watch) // it fails only with its context
+	return context.Cause(ctx)
 }

@@ -95,7 +95,12 @@ func (w *world) harm(s step, silent bool, replace func(*place) objects) {
 	}
 
 	p.edit(func() { p.objects, p.listed = replace(p), nil })
-	w.harmed[server], w.rotten = true, w.rotten || silent
+	w.rotten = w.rotten || silent
+	w.markHarmed(server)
+}
+
+func (w *world) markHarmed(server int) {
+	w.harmed[server] = true
 	w.note("server %d is harmed", server+1)
 
 	if len(w.harmed) > w.spare() {

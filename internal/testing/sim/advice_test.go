@@ -2,6 +2,7 @@ package sim
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"fmt"
 	"os"
@@ -24,7 +25,9 @@ var advised = regexp.MustCompile("`fmsrfs ([^`]+)`")
 func adviceIn(err error) (commands []string) {
 	if err != nil {
 		for _, match := range advised.FindAllStringSubmatch(err.Error(), -1) {
-			commands = append(commands, match[1])
+			if match[1] != "init" { // the user knows that there is an archive
+				commands = append(commands, match[1])
+			}
 		}
 	}
 	return commands
@@ -103,7 +106,7 @@ func (w *world) converge() {
 	w.checkFollowers(m)
 }
 
-// heal follows advice until a check passes. It prefers a command that it has not tried.
+// heal follows advice until a check passes.
 func (w *world) heal(m *machine, check func() error) {
 	var tried []string
 
@@ -116,7 +119,11 @@ func (w *world) heal(m *machine, check func() error) {
 			w.fail("the advice leads to health", "after %q: %v", tried, err)
 		}
 
-		next := advice[max(slices.IndexFunc(advice, func(command string) bool { return !slices.Contains(tried, command) }), 0)]
+		// The user goes for the first command, unless another has been tried less often.
+		times := func(command string) int {
+			return len(slices.DeleteFunc(slices.Clone(tried), func(other string) bool { return other != command }))
+		}
+		next := slices.MinFunc(advice, func(a, b string) int { return cmp.Compare(times(a), times(b)) })
 		tried = append(tried, next)
 		if err = w.follow(m, step{}, next); len(adviceIn(err)) == 0 {
 			err = check()

@@ -77,17 +77,25 @@ func (w *world) fsck(m *machine, s step, o archive.CheckOptions) error {
 
 func (w *world) repair(m *machine, s step, targets []archive.RepairTarget) error {
 	calm, old := w.calm() && !m.follows, slices.Clone(w.urls)
+	newest := w.newestIn(old...)
+	for _, target := range targets {
+		calm = calm && target.To != "" && w.place(target.To).snapshot() == nil
+	}
 
 	err := w.maintain(m, s, fmt.Sprintf("repair %v", targets), func(ctx context.Context, a *archive.Archive) error {
 		_, err := a.Repair(ctx, archive.RepairOptions{Servers: targets})
 		return err
 	})
 	for i, url := range old {
-		if concluded(err) && url != w.urls[i] {
-			w.retire(url, w.urls[i])
+		switch {
+		case url == w.urls[i]:
+		case !concluded(err) && !m.canRead(url):
+			w.markHarmed(i) // what was rebuilt counts once it is committed
+		case concluded(err) && w.newestIn(url) <= newest:
+			w.retire(url)
 		}
 	}
-	if calm && len(targets) == w.setup.Servers && targets[0].To != "" && !concluded(err) && !errors.Is(err, errKilled) {
+	if calm && len(targets) == w.setup.Servers && !concluded(err) && !errors.Is(err, errKilled) {
 		w.fail("remedies need no room", "%v", err)
 	}
 	return err
@@ -224,6 +232,13 @@ func (w *world) maintain(m *machine, s step, name string, command func(context.C
 		w.learnMoves(urlsOf(known), urlsOf(status))
 	}
 
+	// A server that was replaced because it could not be read gave nothing before either.
+	for i, url := range before.urls {
+		if url != w.urls[i] && !m.canRead(url) {
+			before.places[url] = nil
+		}
+	}
+
 	w.checkNotLowered(before, s)
 	return err
 }
@@ -239,11 +254,7 @@ func (w *world) learnMoves(before, after []string) {
 
 // retire deals with an old place that was not told of its successor. k of those would pass
 // for the archive, whatever the engine did, so the user erases all but k-1.
-func (w *world) retire(old, successor string) {
-	if w.newestIn(old) >= w.newestIn(successor) {
-		return
-	}
-
+func (w *world) retire(old string) {
 	if w.untold++; w.untold >= w.setup.Need {
 		p := w.place(old)
 		p.edit(func() { p.objects, p.listed = objects{}, nil })

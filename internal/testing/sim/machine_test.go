@@ -292,3 +292,10 @@ func copySparse(from, to string, sum io.Writer) error {
 	_, _ = fmt.Fprintln(sum, from, size, crc32.ChecksumIEEE(data[:n]))
 	return errors.Join(os.WriteFile(to, data[:n], 0o600), os.Truncate(to, size))
 }
+
+func (m *machine) canRead(url string) (can bool) {
+	p := m.w.place(url)
+	p.edit(func() { can = !p.away && p.maxRead == 0 })
+	m.edit(func() { can = can && !m.cutOff[url] })
+	return can
+}

@@ -3,6 +3,7 @@ package sim
 import (
 	"bytes"
 	"cmp"
+	"errors"
 	"hash/maphash"
 	"maps"
 	"math/rand/v2"
@@ -135,6 +136,9 @@ func (w *world) vouched(m *machine) {
 	}
 
 	urls := urlsOf(status)
+	if w.isSplit(urls) {
+		panic(errSplit)
+	}
 	w.urls = slices.Clone(urls)
 	w.prefer(m)
 	if !w.rotten {
@@ -275,4 +279,17 @@ func (w *world) checkAlarms(m *machine) {
 			w.fail("no false alarm", "server %d is %s: %s", server.Server, server.State, server.Reason)
 		}
 	}
+}
+
+// errSplit ends a history in which there are two archives, and nothing more to promise.
+var errSplit = errors.New("split")
+
+// isSplit reports whether a home uses no server that could tell it of the others.
+func (w *world) isSplit(urls []string) bool {
+	for i, url := range urls {
+		if url == w.urls[i] && !w.harmed[i] {
+			return false
+		}
+	}
+	return (w.untold > 0 || w.overrun) && !slices.Equal(urls, w.urls)
 }
