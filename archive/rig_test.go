@@ -368,7 +368,7 @@ func (r *rig) allObjects(prefix string) (paths []string) {
 func (r *rig) storedBytes() (total int64) {
 	for _, path := range r.allObjects("") {
 		if strings.Contains(path, servers.ReserveDir) {
-			continue // it has a test of its own
+			continue // it has a test in package servers
 		}
 
 		info, err := os.Stat(path)

@@ -14,8 +14,8 @@ import (
 )
 
 // ErrQueueFirst reports a spool of the first release, which no commit can pass.
-var ErrQueueFirst = errors.New("the pending changes must be uploaded first; run `fmsrfs sync`, " +
-	"or if the servers have no room for them, unmount, run `fmsrfs recover`, and try again")
+var ErrQueueFirst = errors.New("an earlier release left pending changes that must be uploaded first; " +
+	"if the servers have no room for them, unmount, run `fmsrfs recover`, and try again")
 
 // Remedy is the content of a commit that does not come from the spool.
 type Remedy struct {

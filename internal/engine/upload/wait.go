@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/fmsrfs/fmsrfs/internal/base/progress"
+	"github.com/fmsrfs/fmsrfs/internal/engine/commit"
 	"github.com/fmsrfs/fmsrfs/internal/local"
 )
 
@@ -69,7 +70,10 @@ func (u *Uploader) ClearWay(ctx context.Context) error {
 	if err := u.Committer.ResumeUrgently(ctx); err != nil {
 		return err
 	}
-	return u.Flush(ctx)
+	if err := u.Flush(ctx); err != nil {
+		return fmt.Errorf("%w; %w", err, commit.ErrQueueFirst)
+	}
+	return nil
 }
 
 // WaitForRoom slows a writer of size bytes down to the pace of the uploads. It

@@ -55,7 +55,7 @@ func (w *world) sync(m *machine, s step) error {
 	if err == nil && !m.follows {
 		w.vouched(m)
 	} else if concluded(err) {
-		w.checkMargin(m, s)
+		w.checkMargin(m)
 	}
 	return err
 }
@@ -70,7 +70,7 @@ func (w *world) fsck(m *machine, s step, o archive.CheckOptions) error {
 		w.rotten = false
 	}
 	if concluded(err) {
-		w.checkMargin(m, s)
+		w.checkMargin(m)
 	}
 	return err
 }

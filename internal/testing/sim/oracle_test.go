@@ -181,9 +181,11 @@ func (w *world) vouched(m *machine) {
 }
 
 // checkMargin takes as many servers away as a home says that it can lose.
-func (w *world) checkMargin(m *machine, _ step) {
+func (w *world) checkMargin(m *machine) {
 	status, ok := m.status(false)
-	if !ok || status.CanLose == 0 || w.rotten {
+
+	// Once the writer has given a restored server the catalog, a follower has only its sample to go by.
+	if !ok || status.CanLose == 0 || w.rotten || (m.follows && w.setup.Listed > 0) {
 		return
 	}
 

@@ -1,0 +1,47 @@
+package check_test
+
+import (
+	"os"
+	"path/filepath"
+	"slices"
+	"testing"
+
+	"github.com/fmsrfs/fmsrfs/archive"
+	"github.com/fmsrfs/fmsrfs/internal/testing/rig"
+)
+
+func stored(t *testing.T) *rig.Home {
+	h := rig.New(t)
+	for _, name := range []string{"a", "b", "c"} {
+		h.Store(name, 500_000)
+		h.Synced()
+	}
+	return h
+}
+
+func TestASampleReadsItsShare(t *testing.T) {
+	h := stored(t)
+
+	tenth, err := h.Check(h.Ctx, archive.CheckOptions{Sample: 0.1})
+	rig.Must(t, err)
+	all, err := h.Check(h.Ctx, archive.CheckOptions{Full: true})
+	rig.Must(t, err)
+
+	if all.BytesRead < all.StoredBytes*9/10 || tenth.BytesRead > all.BytesRead/5 || tenth.DetectionProbability >= all.DetectionProbability {
+		t.Errorf("a tenth: %+v; all: %+v", tenth, all)
+	}
+}
+
+func TestAnAuditNamesTheServerWithoutAHome(t *testing.T) {
+	h, credential := stored(t), filepath.Join(t.TempDir(), "credential")
+	rig.Must(t, h.ExportAudit(h.Ctx, credential))
+	h.Stop()
+	rig.Must(t, os.RemoveAll(h.Dir))
+	rig.Must(t, rig.Err(archive.Audit(h.Ctx, credential, archive.CheckOptions{})))
+
+	rig.Must(t, os.Remove(h.Objects(3, "data/*/*")[0]))
+	result, err := archive.Audit(h.Ctx, credential, archive.CheckOptions{})
+	if rig.WantError(t, err, archive.ErrDegraded); !slices.Equal(result.BadServers, []int{3}) {
+		t.Errorf("got %+v", result)
+	}
+}
