@@ -26,7 +26,7 @@ func TestProgressIsDrawnOnATerminalOnly(t *testing.T) {
 
 	for _, command := range [][]string{
 		{"put", "file", "again"}, {"get", "file", "copy"}, {"fsck", "--full"}, {"repair", "--server", "1", "--to", "e"},
-		{"gc", "--keep", "0"}, {"recover", "--home", "new", "--key-file", "home/key", "b", "c"},
+		{"gc", "--keep", "0"}, {"recover", "--yes", "--home", "new", "--key-file", "home/key", "b", "c"},
 	} {
 		output := r.startOnTerminal(command...).exits(exitDone, eraseLine)
 
@@ -80,7 +80,7 @@ func TestPassphraseIsAskedForWithoutEcho(t *testing.T) {
 	answer(answer(r.startOnTerminal("key", "passwd"), "New", "one\n"), "again", "another\n").exits(exitFailed, "differ")
 
 	output := answer(answer(r.startOnTerminal("key", "passwd"), "New", passphrase+"\n"), "again", passphrase+"\n").exits(exitDone)
-	output += answer(r.startOnTerminal("recover", "--home", "new", "a", "b"), "Passphrase", passphrase+"\n").exits(exitDone)
+	output += answer(r.startOnTerminal("recover", "--read-only", "--home", "new", "a", "b"), "Passphrase", passphrase+"\n").exits(exitDone)
 
 	if strings.Contains(output, passphrase) {
 		t.Errorf("the passphrase was shown: %q", output)
@@ -92,4 +92,21 @@ func echoes(p *process) bool {
 	p.rig.check(err)
 
 	return state.Lflag&unix.ECHO != 0
+}
+
+func TestATakeoverFromAnActiveWriterIsAskedAbout(t *testing.T) {
+	r := newRig(t)
+	r.write("file", 100)
+
+	takeOver := func(answer string) *process {
+		p := r.startOnTerminal("recover", "--home", "new", "--key-file", "home/key", "a", "b")
+		p.awaitOutput("[y/N]")
+		return p.typeIn(answer)
+	}
+
+	takeOver("\n").exits(exitFailed, "--read-only")
+	r.run("put", "file", "file")
+
+	takeOver("y\n").exits(exitDone, "read-only")
+	r.startOnTerminal("sync").exits(exitFailed, "another home has taken over")
 }

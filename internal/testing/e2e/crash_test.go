@@ -172,7 +172,7 @@ func TestLostRangesGiveEIOAndExitCode4(t *testing.T) {
 	u.run(0, "sync")
 	shell(t, "/", `rm "$1"/data/*/* "$2"/data/*/* "$3"/data/*/*`, u.servers...)
 	safe := randomFile(t, u.path("safe"), 1, 300*kib)
-	u.remount(0)
+	u.remount(4)
 
 	_, err := os.ReadFile(u.path("lost"))
 	wantErrno(t, "reading", err, syscall.EIO)

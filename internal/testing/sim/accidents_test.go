@@ -101,6 +101,7 @@ func (w *world) harm(s step, silent bool, replace func(*place) objects) {
 
 func (w *world) markHarmed(server int) {
 	w.harmed[server] = true
+	w.forgetStored()
 	w.note("server %d is harmed", server+1)
 
 	if len(w.harmed) > w.spare() {

@@ -72,6 +72,7 @@ func (w *world) targetsIn(words []string) (targets []archive.RepairTarget) {
 // acknowledge gives up what was written in a home and never synced. What was promised stays so.
 func (w *world) acknowledge(m *machine, remove bool) error {
 	m.forget()
+	w.forgetStored()
 	return m.do("acknowledge", func(ctx context.Context, a *archive.Archive) error { return acknowledge(ctx, a, remove) })
 }
 

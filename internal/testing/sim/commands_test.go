@@ -52,7 +52,7 @@ func (w *world) sync(m *machine, s step) error {
 		return err
 	})
 
-	if err == nil && !m.follows {
+	if m.noteStored(err); err == nil && !m.follows {
 		w.vouched(m)
 	} else if concluded(err) {
 		w.checkMargin(m)
@@ -79,6 +79,9 @@ func (w *world) repair(m *machine, s step, targets []archive.RepairTarget) error
 	calm, old := w.calm() && !m.follows, slices.Clone(w.urls)
 	newest := w.newestIn(old...)
 	for _, target := range targets {
+		if target.To != "" {
+			w.forgetStored()
+		}
 		calm = calm && target.To != "" && w.place(target.To).snapshot() == nil
 	}
 

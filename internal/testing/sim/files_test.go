@@ -122,7 +122,8 @@ func (w *world) change(m *machine, what, name string, c *content, do func(contex
 	err := m.do(fmt.Sprintf("%s %s (%v)", what, name, c), do)
 	if err == nil || errors.Is(err, archive.ErrDegraded) {
 		if m.expected[name] = c; c != nil {
-			m.owed[c], c.promised, c.released = true, c.promised && !c.released, false
+			c.promised, c.stored = c.promised && !c.released, c.stored && !c.released
+			m.owed[c], c.released = true, false
 		}
 	}
 	return err
@@ -141,7 +142,7 @@ func (w *world) put(m *machine, name string, c *content) {
 		_, err := a.Put(ctx, source, name, archive.PutOptions{})
 		return err
 	})
-	if err == nil {
+	if m.noteStored(err); err == nil {
 		w.vouched(m)
 	}
 }

@@ -40,7 +40,8 @@ type operation struct {
 
 func operations() []operation { return slices.Concat(work(), commands(), accidents()) }
 
-func generate(seed uint64, length int) history {
+// generate draws from the named operations, or from all.
+func generate(seed uint64, length int, only []string) history {
 	random := rand.New(rand.NewPCG(seed, 0))
 
 	shapes := [][2]int{{4, 2}, {4, 2}, {2, 1}, {3, 1}, {4, 1}, {3, 2}, {4, 3}, {5, 2}, {6, 2}, {5, 3}}
@@ -57,10 +58,14 @@ func generate(seed uint64, length int) history {
 	var urn []string
 	for _, op := range operations() {
 		weight := op.weight * random.IntN(3)
-		if !slices.Contains([]string{"write", "sync"}, op.name) && random.IntN(3) == 0 {
+
+		switch {
+		case len(only) > 0 && !slices.Contains(only, op.name):
 			continue
-		} else if op.name == "write" || op.name == "sync" {
+		case len(only) > 0 || op.name == "write" || op.name == "sync":
 			weight += op.weight
+		case random.IntN(3) == 0:
+			continue
 		}
 		urn = append(urn, slices.Repeat([]string{op.name}, weight)...)
 	}

@@ -7,6 +7,7 @@ import (
 	"io/fs"
 	"strings"
 
+	"github.com/fmsrfs/fmsrfs/archive"
 	"github.com/fmsrfs/fmsrfs/internal/testing/testenv"
 )
 
@@ -22,6 +23,8 @@ type content struct {
 	// promised means that a sync has vouched for it, and released that the user has since
 	// removed or replaced it, or that too many servers have lost it.
 	promised, released bool
+	// stored means that a sync got it onto some servers, none of which has been harmed or replaced since.
+	stored bool
 }
 
 func (c *content) String() string {
@@ -110,5 +113,20 @@ func (w *world) release(m *machine, name string) {
 	}
 	if known != nil {
 		known.released = true
+	}
+}
+
+// noteStored takes in the outcome of a sync.
+func (m *machine) noteStored(err error) {
+	if errors.Is(err, archive.ErrDegraded) && !m.w.overrun {
+		for c := range m.owed {
+			c.stored = true
+		}
+	}
+}
+
+func (m *model) forgetStored() {
+	for _, c := range m.contents {
+		c.stored = false
 	}
 }

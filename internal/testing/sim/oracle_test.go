@@ -158,7 +158,7 @@ func (w *world) vouched(m *machine) {
 		}
 	}
 	for _, c := range w.contents {
-		if (c.promised || m.owed[c]) && !c.released && !f.has(c) {
+		if (c.promised || c.stored || m.owed[c]) && !c.released && !f.has(c) {
 			w.fail("nothing is lost in silence", "%v lack %v (promised %t)", urls, c, c.promised)
 		}
 	}

@@ -20,6 +20,7 @@ var (
 	length    = flag.Int("steps", 50, "how many steps a history has")
 	kept      = flag.Bool("kept", true, "first run the histories in testdata")
 	replay    = flag.String("replay", "", "run only the histories in the files that match this pattern")
+	only      = flag.String("only", "", "draw steps from these kinds, separated by spaces")
 	keepGoing = flag.Bool("keep-going", false, "do not stop at the first broken promise")
 	shrinks   = flag.Bool("shrink", true, "shrink a history that fails")
 )
@@ -44,7 +45,7 @@ func TestHistories(t *testing.T) {
 		passed := 0
 		for i := 0; i < *count && (*keepGoing || !t.Failed()); i++ {
 			seed := *firstSeed + uint64(i)
-			h := generate(seed, *length)
+			h := generate(seed, *length, strings.Fields(*only))
 			running.Store(seed)
 			if testing.Verbose() { // a panic in the engine would not name it
 				fmt.Println("seed", seed)
@@ -137,7 +138,7 @@ func scratchDir(t *testing.T) string {
 }
 
 func TestShrinkKeepsTheStepsThatMatter(t *testing.T) {
-	h := generate(1, 50)
+	h := generate(1, 50, nil)
 	h.steps[7].Op, h.steps[31].Op = "cause", "effect"
 
 	play := func(h history) *violation {
