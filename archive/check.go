@@ -20,7 +20,7 @@ type CheckOptions struct {
 	Confidence, Damage float64
 	// Full reads everything.
 	Full bool
-	// Repair mends what is found. It does not fill a blank server.
+	// Repair rebuilds what is found damaged. It does not fill a blank server.
 	Repair bool
 	// CheckBlock is how many consecutive bytes of each chunk one sample reads.
 	CheckBlock int64

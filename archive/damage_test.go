@@ -28,7 +28,7 @@ func (r *rig) wantBad(o CheckOptions, kind error, servers ...int) CheckResult {
 	return result
 }
 
-func TestCheckNamesTheServerAndRepairMendsIt(t *testing.T) {
+func TestCheckNamesTheServerAndRepairRebuildsIt(t *testing.T) {
 	for name, c := range map[string]struct {
 		harm func(r *rig)
 		full bool
@@ -60,7 +60,7 @@ func TestCheckNamesTheServerAndRepairMendsIt(t *testing.T) {
 				t.Error("the status does not show what the check found")
 			}
 			_, err := r.Sync(r.ctx)
-			if !strings.HasPrefix(name, "c") { // sync mends the catalog
+			if !strings.HasPrefix(name, "c") { // sync repairs the catalog
 				wantError(t, err, ErrDegraded)
 			}
 
@@ -88,7 +88,7 @@ func TestRepairFindsDamageThatNoCheckHasSeen(t *testing.T) {
 	r.healthy()
 }
 
-func TestDamageOnAllServersIsReadThroughAndMended(t *testing.T) {
+func TestDamageOnAllServersIsReadThroughAndRepaired(t *testing.T) {
 	for name, harm := range map[string]func(server int, shard []byte, random *rand.Rand){
 		"the same 64 KiB": func(_ int, shard []byte, _ *rand.Rand) { invert(shard[300*kib:][:64*kib]) },
 		"another sixth": func(server int, shard []byte, _ *rand.Rand) {
@@ -125,7 +125,7 @@ func TestDamageOnAllServersIsReadThroughAndMended(t *testing.T) {
 	}
 }
 
-func TestLossStaysLocalAndCopyingInAgainMendsIt(t *testing.T) {
+func TestLossStaysLocalAndCopyingInAgainEndsIt(t *testing.T) {
 	r := newRig(t)
 	want := files{"before": r.store("before", 600*kib), "hit": r.store("hit", 6*mib), "after": r.store("after", 600*kib)}
 	must(t, r.tryWrite("twin", want["hit"]))

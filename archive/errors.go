@@ -10,21 +10,21 @@ import (
 // ErrLost has run to its end, and returns its result as well.
 var (
 	// ErrNoArchive means that the home holds no archive.
-	ErrNoArchive = errkind.NoArchive
+	ErrNoArchive = errkind.ErrNoArchive
 	// ErrBusy means that another process has the home open.
-	ErrBusy = errkind.Busy
+	ErrBusy = errkind.ErrBusy
 	// ErrInvalid means that an option is impossible. Nothing was changed.
-	ErrInvalid = errkind.Invalid
+	ErrInvalid = errkind.ErrInvalid
 	// ErrNeedKey means that Recover was given neither a key file nor a passphrase.
-	ErrNeedKey = errkind.NeedKey
+	ErrNeedKey = errkind.ErrNeedKey
 	// ErrWrongKey means that the key or passphrase is not this archive's.
-	ErrWrongKey = errkind.WrongKey
+	ErrWrongKey = errkind.ErrWrongKey
 	// ErrReadOnly means that this home follows the archive, or was superseded.
-	ErrReadOnly = errkind.ReadOnly
+	ErrReadOnly = errkind.ErrReadOnly
 	// ErrIndexDamaged means that the local index must be rebuilt with Recover.
 	ErrIndexDamaged = local.ErrIndexDamaged
 	// ErrDegraded means that redundancy is reduced, but nothing is known to be lost.
-	ErrDegraded = errkind.Degraded
+	ErrDegraded = errkind.ErrDegraded
 	// ErrLost means that some data cannot be recovered.
 	ErrLost = segment.ErrLost
 )

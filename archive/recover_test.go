@@ -287,7 +287,7 @@ func TestFollowerKeepsUpThroughRepairGCAndTakeover(t *testing.T) {
 	follower.healthy()
 }
 
-func TestRollbackIsRefusedAndMended(t *testing.T) {
+func TestRollbackIsRefusedAndRepaired(t *testing.T) {
 	r := newRig(t)
 	r.storeAll("old", 1, kib)
 	earlier, err := r.faults[0].Snapshot(r.ctx, catalog.LogDir)

@@ -54,7 +54,7 @@ func (d Descriptor) text() []byte {
 }
 
 // SealDescriptor returns a server's descriptor. The bytes are always the same,
-// so mending a damaged one never replaces an object by different content.
+// so repairing a damaged one never replaces an object by different content.
 func (k Keys) SealDescriptor(shape Shape, server int) (Object, error) {
 	if !k.IsOwner() {
 		return Object{}, errNotOwner

@@ -78,7 +78,7 @@ func (h Dir) Lock() (*os.File, error) {
 
 	err = syscall.Flock(int(dir.Fd()), syscall.LOCK_EX|syscall.LOCK_NB)
 	if errors.Is(err, syscall.EWOULDBLOCK) {
-		err = fmt.Errorf("%s: %w", h, errkind.Busy)
+		err = fmt.Errorf("%s: %w", h, errkind.ErrBusy)
 	} else if err != nil {
 		err = fmt.Errorf("cannot lock %s: %w; a home needs a local disk", h, err)
 	}

@@ -64,7 +64,7 @@ func (s *State) resume(h Dir, keys catalog.Keys, o local.SpoolOptions) (err erro
 	case id.Version > Version:
 		return fmt.Errorf("%s is a home of version %d, and this fmsrfs knows version %d; upgrade fmsrfs", h, id.Version, Version)
 	case id.Archive != keys.ArchiveID():
-		return errkind.Errorf(errkind.WrongKey, "wrong key: %s is not the key of archive %s; put the right recovery key there", h.Key(), id.Archive)
+		return errkind.Errorf(errkind.ErrWrongKey, "wrong key: %s is not the key of archive %s; put the right recovery key there", h.Key(), id.Archive)
 	}
 
 	behind := s.finishCommit(keys)

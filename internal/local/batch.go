@@ -20,7 +20,7 @@ const (
 )
 
 // ErrJournalDamaged reports a journal that has gone bad since the spool was opened.
-// Its changes are still among the live rows, so a Squash mends it.
+// Its changes are still among the live rows, so a Squash writes them anew.
 var ErrJournalDamaged = errors.New("a journal in the spool is damaged")
 
 // Batch describes consecutive operations that wait in the spool: a journal of

@@ -16,7 +16,7 @@ import (
 // be read whole, as on a disk with a bad sector.
 const retryBlocks = 16
 
-// A download is all that the servers have of a segment, mended as far as it goes.
+// A download is all that the servers have of a segment, corrected as far as it goes.
 type download struct {
 	record  Record
 	grid    *integrity.Grid

@@ -9,13 +9,13 @@ import (
 
 // The kinds, told apart with errors.Is. Lost data is segment.ErrLost.
 var (
-	NoArchive = errors.New("no archive")
-	Busy      = errors.New("the home is in use by another process")
-	Invalid   = errors.New("invalid option")
-	NeedKey   = errors.New("the recovery key or the passphrase is needed; give --key-file or --passphrase-file")
-	WrongKey  = errors.New("wrong key")
-	ReadOnly  = errors.New("this home is read-only")
-	Degraded  = errors.New("redundancy is reduced")
+	ErrNoArchive = errors.New("no archive")
+	ErrBusy      = errors.New("the home is in use by another process")
+	ErrInvalid   = errors.New("invalid option")
+	ErrNeedKey   = errors.New("the recovery key or the passphrase is needed; give --key-file or --passphrase-file")
+	ErrWrongKey  = errors.New("wrong key")
+	ErrReadOnly  = errors.New("this home is read-only")
+	ErrDegraded  = errors.New("redundancy is reduced")
 )
 
 // kindError has a message of its own, and matches its kinds.
@@ -36,7 +36,7 @@ func Errorf(kind error, format string, args ...any) error {
 }
 
 // Invalidf reports an impossible option.
-func Invalidf(format string, args ...any) error { return Errorf(Invalid, format, args...) }
+func Invalidf(format string, args ...any) error { return Errorf(ErrInvalid, format, args...) }
 
 // First runs steps until one fails, and returns its error.
 func First(steps ...func() error) error {

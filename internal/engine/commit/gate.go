@@ -31,11 +31,11 @@ const proofLife = 10 * time.Second
 var (
 	ErrFollower = errkind.New(
 		"this home is read-only: it follows the archive; run `fmsrfs recover` without --read-only to take over writing",
-		errkind.ReadOnly, syscall.EROFS)
+		errkind.ErrReadOnly, syscall.EROFS)
 	ErrSuperseded = errkind.New(
 		"this home is read-only: another home has taken over writing, or has written more than this one knows; "+
 			"what was not uploaded is still here; "+health.TakeOverAgain.Text+" `fmsrfs "+health.TakeOverAgain.Command+"`",
-		errkind.ReadOnly, syscall.EROFS)
+		errkind.ErrReadOnly, syscall.EROFS)
 )
 
 // Parts are what this package works on.

@@ -106,7 +106,7 @@ func (c *collection) drop(ctx context.Context, victims []*victim) (again bool, e
 	if errors.Is(err, repair.ErrWeaker) || errors.Is(err, segment.ErrTooFewServers) {
 		if again, c.tight = len(victims) > 1, true; !again {
 			c.spare(victims[0].id)
-			c.shortfall = errkind.Errorf(errkind.Degraded, "not all space was reclaimed, because a segment could not be repacked: %v", err)
+			c.shortfall = errkind.Errorf(errkind.ErrDegraded, "not all space was reclaimed, because a segment could not be repacked: %v", err)
 		}
 		return again, nil
 	} else if err != nil {

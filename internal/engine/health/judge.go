@@ -195,7 +195,7 @@ func (v Verdict) lostNow() bool {
 // exit code, with the advice in its text.
 func (v Verdict) Err() error {
 	var problems []string
-	e, kind := v.Evidence, errkind.Degraded
+	e, kind := v.Evidence, errkind.ErrDegraded
 
 	if v.lostNow() {
 		kind = segment.ErrLost

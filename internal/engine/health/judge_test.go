@@ -30,29 +30,29 @@ func TestJudge(t *testing.T) {
 		command string
 	}{
 		"whole":        {func(*Evidence) {}, OK, 2, Good, nil, ""},
-		"never seen":   {first(Server{}), Unproven, 1, Reduced, errkind.Degraded, "sync"},
-		"a bad shard":  {first(Server{Proven: true, BadShards: 1}), Damaged, 1, Reduced, errkind.Degraded, "repair --server 1"},
-		"a gap":        {first(Server{Proven: true, CatalogGaps: true}), Damaged, 1, Reduced, errkind.Degraded, "repair --server 1"},
-		"wiped":        {first(Server{Answer: NoArchive}), Blank, 1, Reduced, errkind.Degraded, "repair --server 1"},
-		"unplugged":    {first(Server{Answer: NoArchive, Unmounted: "/mnt"}), Blank, 1, Reduced, errkind.Degraded, "sync"},
-		"away":         {first(Server{Answer: NoAnswer, Proven: true}), Unreachable, 1, Reduced, errkind.Degraded, "sync"},
-		"no reads":     {first(Server{Proven: true, ReadRefusal: "cap"}), Unreachable, 1, Reduced, errkind.Degraded, "sync"},
+		"never seen":   {first(Server{}), Unproven, 1, Reduced, errkind.ErrDegraded, "sync"},
+		"a bad shard":  {first(Server{Proven: true, BadShards: 1}), Damaged, 1, Reduced, errkind.ErrDegraded, "repair --server 1"},
+		"a gap":        {first(Server{Proven: true, CatalogGaps: true}), Damaged, 1, Reduced, errkind.ErrDegraded, "repair --server 1"},
+		"wiped":        {first(Server{Answer: NoArchive}), Blank, 1, Reduced, errkind.ErrDegraded, "repair --server 1"},
+		"unplugged":    {first(Server{Answer: NoArchive, Unmounted: "/mnt"}), Blank, 1, Reduced, errkind.ErrDegraded, "sync"},
+		"away":         {first(Server{Answer: NoAnswer, Proven: true}), Unreachable, 1, Reduced, errkind.ErrDegraded, "sync"},
+		"no reads":     {first(Server{Proven: true, ReadRefusal: "cap"}), Unreachable, 1, Reduced, errkind.ErrDegraded, "sync"},
 		"idly full":    {first(Server{Proven: true, Full: true}), OK, 2, Good, nil, ""},
-		"full, behind": {first(Server{Proven: true, Full: true, BadShards: 1}), Damaged, 1, Reduced, errkind.Degraded, "gc --keep 0"},
+		"full, behind": {first(Server{Proven: true, Full: true, BadShards: 1}), Damaged, 1, Reduced, errkind.ErrDegraded, "gc --keep 0"},
 		"full, with files waiting": {
 			func(e *Evidence) { e.Servers[0].Full, e.Pending = true, true }, OK, 2, Reduced, nil, "gc --keep 0",
 		},
 		"two wiped": {
 			func(e *Evidence) { e.Servers[0].Answer, e.Servers[3].Answer = NoArchive, NoArchive },
-			Blank, 0, Danger, errkind.Degraded, "repair --server 1 --server 4",
+			Blank, 0, Danger, errkind.ErrDegraded, "repair --server 1 --server 4",
 		},
 		"a lost file": {
 			func(e *Evidence) { e.LostFiles, e.Servers[0].BadShards, e.Servers[0].Hopeless = []string{"f"}, 1, 1 },
 			Damaged, 0, Danger, segment.ErrLost, "fsck --repair",
 		},
 		"a lost change":   {func(e *Evidence) { e.Notices = []Notice{{}} }, OK, 2, Danger, segment.ErrLost, "acknowledge"},
-		"a fork":          {func(e *Evidence) { e.Forks = 1 }, OK, 2, Reduced, errkind.Degraded, "sync"},
-		"no wrapped key":  {func(e *Evidence) { e.PassphraseLost = true }, OK, 2, Reduced, errkind.Degraded, "key passwd"},
+		"a fork":          {func(e *Evidence) { e.Forks = 1 }, OK, 2, Reduced, errkind.ErrDegraded, "sync"},
+		"no wrapped key":  {func(e *Evidence) { e.PassphraseLost = true }, OK, 2, Reduced, errkind.ErrDegraded, "key passwd"},
 		"a former writer": {func(e *Evidence) { e.Role = Superseded }, OK, 0, Danger, nil, "recover"},
 	} {
 		v := Judge(whole(c.edit))

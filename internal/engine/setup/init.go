@@ -130,7 +130,7 @@ func orBusy(h home.Dir, refusal error) error {
 	if err == nil {
 		return errors.Join(refusal, lock.Close())
 	}
-	if errors.Is(err, errkind.Busy) && !h.HoldsArchive() {
+	if errors.Is(err, errkind.ErrBusy) && !h.HoldsArchive() {
 		return err
 	}
 	return refusal

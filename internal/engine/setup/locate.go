@@ -138,7 +138,7 @@ func (r *recovery) findKey(ctx context.Context, candidates []*candidate) (err er
 		r.master, err = home.ReadKey(r.home.Key())
 		return err
 	case o.Passphrase == "":
-		return errkind.NeedKey
+		return errkind.ErrNeedKey
 	}
 
 	var stores []cloudio.Store
@@ -150,7 +150,7 @@ func (r *recovery) findKey(ctx context.Context, candidates []*candidate) (err er
 
 	r.master, err = catalog.UnwrapKey(ctx, stores, keyfile.NormalizePassphrase(o.Passphrase))
 	if errors.Is(err, catalog.ErrWrongPassphrase) || errors.Is(err, catalog.ErrNoPassphrase) {
-		return errkind.Errorf(errkind.WrongKey, "%v; the recovery key works instead, with --key-file", err)
+		return errkind.Errorf(errkind.ErrWrongKey, "%v; the recovery key works instead, with --key-file", err)
 	}
 	return err
 }
@@ -224,7 +224,7 @@ func noDescriptor(candidates []*candidate) error {
 	}
 	for _, c := range candidates {
 		if errors.Is(c.err, catalog.ErrOtherArchive) {
-			return errkind.Errorf(errkind.WrongKey, "wrong key: it does not open the archive at %s; give that archive's own recovery key", c.setting.URL)
+			return errkind.Errorf(errkind.ErrWrongKey, "wrong key: it does not open the archive at %s; give that archive's own recovery key", c.setting.URL)
 		}
 	}
 	return fmt.Errorf("found no intact descriptor: %w; give more URLs", troubleOf(candidates))

@@ -125,7 +125,7 @@ func (v arrival) finish(ctx context.Context) (Result, error) {
 	syncErr := v.a.Sync(ctx)
 
 	result, err := v.result()
-	if errors.Is(syncErr, errkind.Degraded) {
+	if errors.Is(syncErr, errkind.ErrDegraded) {
 		return result, cmp.Or(err, syncErr)
 	}
 	return result, cmp.Or(syncErr, err)

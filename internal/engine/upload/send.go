@@ -79,8 +79,12 @@ func (u *Uploader) record(batch uint64) (stored, bool) {
 }
 
 func (u *Uploader) send(ctx context.Context, b local.Batch) error {
-	if _, done := u.record(b.Number); done || b.SegmentSize == 0 {
+	if _, done := u.record(b.Number); done {
 		return nil
+	}
+	if b.SegmentSize == 0 {
+		// It may have been uploaded once, before damage in the spool took its content.
+		return u.Ledger.Note(ledger.Finding{Record: segment.Record{ID: b.Segment}, Edit: func(facts *health.Segment) { *facts = health.Segment{} }})
 	}
 	if err := u.Pool.Writable(ctx); err != nil {
 		return err

@@ -112,7 +112,7 @@ func (u *Uploader) runAttempt(ctx context.Context) {
 	err := u.try(ctx)
 	if ctx.Err() != nil {
 		err = nil
-	} else if u.Stalled() == nil && !errors.Is(err, errkind.ReadOnly) {
+	} else if u.Stalled() == nil && !errors.Is(err, errkind.ErrReadOnly) {
 		u.Logger.WithError(err).Warn("uploads wait in the spool, and resume by themselves")
 	}
 

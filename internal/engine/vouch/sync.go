@@ -125,7 +125,7 @@ func (s *Syncer) flush(ctx context.Context) error {
 // stillPending explains a failed Sync. Its cause must not pass for lost data or
 // for a write that is merely degraded.
 func (s *Syncer) stillPending(ctx context.Context, cause error) error {
-	if errors.Is(cause, errkind.ReadOnly) || s.Superseded() {
+	if errors.Is(cause, errkind.ErrReadOnly) || s.Superseded() {
 		return cmp.Or(s.Spool.Refusal(), cause)
 	}
 

@@ -200,7 +200,10 @@ func (w *world) checkMargin(m *machine) {
 	}
 
 	left := w.weakest(answering, max(len(answering)-status.CanLose, 0))
-	if f := w.recovered(w.picture(), left, nil); f.err != nil || len(f.unreadable) > 0 {
+	f := w.recovered(w.picture(), left, nil)
+
+	// A lost file stays on the servers until its removal is uploaded.
+	if f.err != nil || (len(f.unreadable) > 0 && (status.PendingBytes == 0 || len(w.recovered(w.picture(), answering, nil).unreadable) < len(f.unreadable))) {
 		w.fail("can_lose is not too high", "it is %d, but from %v: %v, and unreadable are %v", status.CanLose, left, f.err, f.unreadable)
 	}
 }
