@@ -8,11 +8,13 @@ import (
 	"errors"
 	"io/fs"
 	"path"
+	"slices"
 	"strings"
 	"sync"
 	"time"
 
 	"github.com/pkg/sftp"
+	"golang.org/x/sync/errgroup"
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
 	"github.com/fmsrfs/fmsrfs/cloudio/internal/report"
@@ -84,49 +86,65 @@ func (s *store) List(ctx context.Context, dir string, visit func(cloudio.Object)
 		return err
 	}
 
-	entries, err := s.readDirectory(ctx, dir)
-	if err != nil {
-		return s.failure(ctx, "list", dir, err)
-	}
+	// Each directory takes several round trips, and the shards lie in 256 of them.
+	const atOnce = 32
 
-	for _, entry := range entries {
-		switch name := dir + entry.Name(); {
-		case !cloudio.ValidName(name):
-		case entry.IsDir():
-			err = s.List(ctx, name+"/", visit)
-		case entry.Mode().IsRegular() && entry.Size() >= 0:
-			err = visit(cloudio.Object{Name: name, Size: entry.Size()})
-		}
+	for dirs := []string{dir}; len(dirs) > 0; {
+		some := slices.Clone(dirs[max(len(dirs)-atOnce, 0):])
+		dirs = dirs[:len(dirs)-len(some)]
+
+		listings, err := s.readDirectories(ctx, some)
 		if err != nil {
-			return err
+			return s.failure(ctx, "list", dir, err)
+		}
+
+		for i, entries := range listings {
+			for _, entry := range entries {
+				switch name := some[i] + entry.Name(); {
+				case !cloudio.ValidName(name):
+				case entry.IsDir():
+					dirs = append(dirs, name+"/")
+				case entry.Mode().IsRegular() && entry.Size() >= 0:
+					err = visit(cloudio.Object{Name: name, Size: entry.Size()})
+				}
+				if err != nil {
+					return err
+				}
+			}
 		}
 	}
 
 	return nil
 }
 
-func (s *store) readDirectory(ctx context.Context, dir string) ([]fs.FileInfo, error) {
+func (s *store) readDirectories(ctx context.Context, dirs []string) ([][]fs.FileInfo, error) {
 	link, err := s.connect(ctx)
 	if err != nil {
 		return nil, err
 	}
 	link.guard.listed.Store(0)
 
-	var entries []fs.FileInfo
-	err = link.run(ctx, func(client *sftp.Client) (err error) {
-		entries, err = client.ReadDirContext(ctx, s.path(dir))
-		if errors.Is(err, fs.ErrNotExist) && len(entries) == 0 {
-			// Under a root that exists, this directory merely has no objects.
-			_, err = client.Stat(s.config.Path + "/.")
-		}
+	var group errgroup.Group
+	listings := make([][]fs.FileInfo, len(dirs))
 
-		return err
-	})
-	if err != nil {
+	for i, dir := range dirs {
+		group.Go(func() error {
+			return link.run(ctx, func(client *sftp.Client) (err error) {
+				listings[i], err = client.ReadDirContext(ctx, s.path(dir))
+				if errors.Is(err, fs.ErrNotExist) && len(listings[i]) == 0 {
+					// Under a root that exists, this directory merely has no objects.
+					_, err = client.Stat(s.config.Path + "/.")
+				}
+
+				return err
+			})
+		})
+	}
+	if err := group.Wait(); err != nil {
 		return nil, err
 	}
 
-	return entries, nil
+	return listings, nil
 }
 
 func (s *store) Close() error {

@@ -22,6 +22,12 @@ func accidents() []operation {
 
 	return []operation{
 		{"away", 2, troubled(func(p *place, _ step) { p.away = true })},
+		{"outage", 1, func(w *world, _ *machine, s step) {
+			for _, server := range w.pick(1+s.A%w.spare(), s) {
+				_, p := w.server(server)
+				p.edit(func() { p.away = true })
+			}
+		}},
 		{"read-only", 1, troubled(func(p *place, _ step) { p.readOnly = true })},
 		{"small-reads", 1, troubled(func(p *place, s step) { p.maxRead = 1000 + 200*s.B })},
 		{"late-listing", 1, troubled(func(p *place, _ step) { p.listed = maps.Clone(p.objects) })},
@@ -57,6 +63,10 @@ func accidents() []operation {
 		}},
 		{"back-up-home", 1, func(w *world, m *machine, _ step) { m.backups = append(m.backups, w.copyOf(m)) }},
 		{"restore-home", 1, (*world).restoreHome},
+		{"back-up-machine", 1, func(w *world, m *machine, _ step) {
+			m.whole, m.ownServer = w.copyOf(m), w.place(w.urls[0]).snapshot()
+		}},
+		{"restore-machine", 1, (*world).restoreMachine},
 		{"clone", 1, func(w *world, m *machine, _ step) { w.clone(m) }},
 		{"lose-home", 1, (*world).loseHome},
 		{"damage-home", 1, (*world).damageHome},
@@ -149,14 +159,24 @@ func (w *world) copyOf(m *machine) string {
 }
 
 func (w *world) restoreHome(m *machine, s step) {
-	if len(m.backups) == 0 {
-		return
+	if len(m.backups) > 0 {
+		w.restore(m, m.backups[s.A%len(m.backups)])
 	}
+}
 
+// restoreMachine restores a home together with the first server, which is on the same disk.
+func (w *world) restoreMachine(m *machine, s step) {
+	if s.A = 0; m.whole != "" {
+		w.restore(m, m.whole)
+		w.harm(s, false, func(*place) objects { return maps.Clone(m.ownServer) })
+	}
+}
+
+func (w *world) restore(m *machine, backup string) {
 	m.close()
 	m.forget()
 	w.contested, w.homeHarmed = true, true
-	w.must(copyHome(m.backups[s.A%len(m.backups)], m.dir))
+	w.must(copyHome(backup, m.dir))
 }
 
 func (w *world) clone(m *machine) {

@@ -94,7 +94,7 @@ func (w *world) repair(m *machine, s step, targets []archive.RepairTarget) error
 		case url == w.urls[i]:
 		case !concluded(err) && !m.canRead(url):
 			w.markHarmed(i) // what was rebuilt counts once it is committed
-		case concluded(err) && w.newestIn(url) <= newest:
+		case concluded(err) && w.newestIn(url) <= newest && (w.harmed[i] || !m.canWrite(url)):
 			w.retire(url)
 		}
 	}
@@ -145,6 +145,7 @@ func (w *world) idle(m *machine, s step) {
 }
 
 // newHome recovers on another machine, from some of the present addresses or of the first.
+// It may be unable to reach the others.
 func (w *world) newHome(s step, follows bool) bool {
 	known := w.urls
 	if s.C%4 == 0 {
@@ -156,8 +157,17 @@ func (w *world) newHome(s step, follows bool) bool {
 		urls = append(urls, known[server])
 	}
 
+	if s.C%4 == 1 {
+		urls = w.weakest(w.urls, w.setup.Need)
+	}
+
 	m := w.newMachine()
 	m.follows = follows
+	for _, url := range w.urls {
+		if s.B%4 == 0 && !slices.Contains(urls, url) {
+			m.cutOff[url] = true
+		}
+	}
 	w.add(m, false)
 
 	if w.recover(m, s, urls, false) != nil {
@@ -255,7 +265,7 @@ func (w *world) learnMoves(before, after []string) {
 	}
 }
 
-// retire deals with an old place that was not told of its successor. k of those would pass
+// retire deals with an old place that could not be told of its successor. k of those would pass
 // for the archive, whatever the engine did, so the user erases all but k-1.
 func (w *world) retire(old string) {
 	if w.untold++; w.untold >= w.setup.Need {

@@ -144,6 +144,10 @@ func (w *world) put(m *machine, name string, c *content) {
 	})
 	if m.noteStored(err); err == nil {
 		w.vouched(m)
+	} else if errors.Is(err, archive.ErrDegraded) && len(w.harmed) > 0 && !w.rotten && !w.contested && !w.inTrouble() {
+		if f := w.recovered(w.picture(), w.urls, nil); f.err == nil && !f.has(c) {
+			w.fail("a degraded write is stored", "%s is not, and unreadable are %v", name, f.unreadable)
+		}
 	}
 }
 

@@ -32,7 +32,10 @@ type machine struct {
 	ctx     context.Context // of its process
 	cancel  context.CancelFunc
 	backups []string
-	follows bool
+	// whole is a backup that was made together with ownServer.
+	whole     string
+	ownServer objects
+	follows   bool
 	// settings are what the user can put back in a damaged config.toml.
 	settings []byte
 
@@ -298,4 +301,10 @@ func (m *machine) canRead(url string) (can bool) {
 	p.edit(func() { can = !p.away && p.maxRead == 0 })
 	m.edit(func() { can = can && !m.cutOff[url] })
 	return can
+}
+
+func (m *machine) canWrite(url string) (can bool) {
+	p := m.w.place(url)
+	p.edit(func() { can = !p.readOnly && p.capacity == 0 })
+	return can && m.canRead(url)
 }
