@@ -118,3 +118,14 @@ func (l *Log) firstValid(ctx context.Context, candidates []Position) (found *Com
 	}
 	return nil, damaged, nil
 }
+
+// AnyRecent reports whether one of the newest commits that the servers list passes a test.
+func (l *Log) AnyRecent(ctx context.Context, test func(Commit) bool) bool {
+	const recent = 8
+
+	positions, _ := l.listed(ctx) // what cannot be listed passes no test
+	return slices.ContainsFunc(positions[:min(len(positions), recent)], func(at Position) bool {
+		c, err := l.Commit(ctx, at)
+		return err == nil && test(c)
+	})
+}

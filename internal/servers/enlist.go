@@ -142,12 +142,24 @@ func (p *Place) URL() string { return p.link.url }
 // Farewell leaves the commit that names this place at the former one, if that still
 // takes it, so that whoever looks there is led here.
 func (p *Place) Farewell(ctx context.Context, commit catalog.Object) {
+	p.server.farewell(ctx, p.former, commit)
+}
+
+// FarewellAt is Place.Farewell for a move that an earlier process made.
+func (s *Server) FarewellAt(ctx context.Context, url string, commit catalog.Object) {
+	if former, err := s.Elsewhere(config.Server{URL: url}); err == nil {
+		s.farewell(ctx, former.Store(), commit)
+		former.Close()
+	}
+}
+
+func (s *Server) farewell(ctx context.Context, former cloudio.Store, commit catalog.Object) {
 	ctx, cancel := context.WithTimeout(ctx, probeTimeout)
 	defer cancel()
 
-	descriptor, err := catalog.FetchDescriptor(ctx, p.former)
-	if err == nil && p.server.pool.identify(descriptor, p.server.number) == nil {
-		_ = withReserve(ctx, p.former, func() error { return cloudio.PutNew(ctx, p.former, commit.Name, commit.Data) })
+	descriptor, err := catalog.FetchDescriptor(ctx, former)
+	if err == nil && s.pool.identify(descriptor, s.number) == nil {
+		_ = withReserve(ctx, former, func() error { return cloudio.PutNew(ctx, former, commit.Name, commit.Data) })
 	}
 }
 

@@ -15,6 +15,8 @@ type Server struct {
 	Compared string `json:"compared,omitempty"`
 	// Disk is the mount point that a directory server was last seen under, if any.
 	Disk string `json:"disk,omitempty"`
+	// Former is the place that it has moved from, until that has been told so.
+	Former string `json:"former,omitempty"`
 
 	// Catalog means that its copy of the catalog has gaps. With Altered, only reading
 	// every object tells whether they are gone.
@@ -136,13 +138,13 @@ func (l *Ledger) Vouch(servers segment.ServerSet, began Doubts, edit func(server
 	return l.edit(servers, edit)
 }
 
-// Disks returns the one fact that a new index cannot learn again while a disk is unplugged:
-// where it used to be mounted.
-func Disks(index *local.Index, servers int) []Server {
+// Lasting returns the facts that a new index cannot learn again: where an unplugged disk
+// used to be mounted, and where a server has moved from.
+func Lasting(index *local.Index, servers int) []Server {
 	facts := make([]Server, servers)
 	for i := range facts {
 		known, _ := serverNotes(index).Get(strconv.Itoa(i)) // a damaged index knows of none
-		facts[i].Disk = known.Disk
+		facts[i] = Server{Disk: known.Disk, Former: known.Former}
 	}
 	return facts
 }

@@ -191,6 +191,11 @@ func (m *moving) switchOver(ctx context.Context) error {
 		return err
 	}
 
+	former := m.Pool.URLs()
+	if err := m.Ledger.Edit(m.servers, func(server int, facts *ledger.Server) { facts.Former = former[server] }); err != nil {
+		return err
+	}
+
 	for _, server := range m.servers.Indexes() {
 		place := m.places[server]
 		if err := place.Enlist(ctx); err != nil {
@@ -202,7 +207,9 @@ func (m *moving) switchOver(ctx context.Context) error {
 			return fmt.Errorf("put the new URL of server %d in %s yourself: %w", server+1, m.Home.Config(), err)
 		}
 	}
-	return m.Ledger.Edit(m.servers, func(_ int, facts *ledger.Server) { *facts = ledger.Server{RepairedBy: facts.RepairedBy} })
+	return m.Ledger.Edit(m.servers, func(_ int, facts *ledger.Server) {
+		*facts = ledger.Server{RepairedBy: facts.RepairedBy, Former: facts.Former}
+	})
 }
 
 // announce commits the new addresses and the staged records, and tells the old places.
@@ -215,7 +222,7 @@ func (m *moving) announce(ctx context.Context) error {
 		for _, server := range m.servers.Indexes() {
 			m.places[server].Farewell(ctx, head)
 		}
-		return nil
+		return m.forgetFormer(ctx, m.servers)
 	})
 	if err == nil {
 		err = m.Uploads.ClearWay(ctx)
@@ -240,6 +247,35 @@ func (m *moving) announce(ctx context.Context) error {
 		return err
 	}
 	return m.settle(ctx)
+}
+
+// Announce is the committer's, and also tells the old places of a move that was interrupted.
+// Whoever recovered from those would otherwise get the archive as it was before.
+func (r *Repairer) Announce(ctx context.Context) error {
+	untold := r.Ledger.Where(r.Pool.All(), func(_ int, facts ledger.Server) bool { return facts.Former != "" })
+	if err := r.Committer.Announce(ctx); err != nil || untold == 0 {
+		return err
+	}
+
+	return r.Hold(ctx, func(head catalog.Object) error {
+		if r.Sent().Hash != head.Hash() {
+			return nil
+		}
+
+		for _, i := range untold.Indexes() {
+			if server, former := r.Pool.Servers[i], r.Ledger.Server(i).Former; former != "" && former != server.URL() {
+				server.FarewellAt(ctx, former, head)
+			}
+		}
+		return r.forgetFormer(ctx, untold)
+	})
+}
+
+func (r *Repairer) forgetFormer(ctx context.Context, told segment.ServerSet) error {
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	return r.Ledger.Edit(told, func(_ int, facts *ledger.Server) { facts.Former = "" })
 }
 
 func (m *moving) isPresent(ctx context.Context, b rebuilt) bool {

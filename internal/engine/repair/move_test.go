@@ -1,6 +1,7 @@
 package repair_test
 
 import (
+	"context"
 	"os"
 	"path/filepath"
 	"slices"
@@ -8,6 +9,7 @@ import (
 	"testing"
 
 	"github.com/fmsrfs/fmsrfs/archive"
+	"github.com/fmsrfs/fmsrfs/internal/catalog"
 	"github.com/fmsrfs/fmsrfs/internal/testing/faults"
 	"github.com/fmsrfs/fmsrfs/internal/testing/rig"
 )
@@ -68,4 +70,30 @@ func TestAServerFromABackupLosesTheFormerPassphrase(t *testing.T) {
 	if keys := h.Objects(1, "keys/*"); len(keys) != 1 || filepath.Base(keys[0]) != filepath.Base(h.Objects(2, "keys/*")[0]) {
 		t.Errorf("it has %q", keys)
 	}
+}
+
+func TestTheNextSyncTellsTheOldPlacesOfAnInterruptedMove(t *testing.T) {
+	h := rig.New(t)
+	noted, targets := h.URLs, []archive.RepairTarget(nil)
+
+	h.URLs = nil
+	for i := range noted {
+		h.URLs = append(h.URLs, t.TempDir())
+		targets = append(targets, archive.RepairTarget{Server: i + 1, To: h.URLs[i]})
+	}
+
+	// Each new place takes the first commit, and then not the one that names it.
+	h.Trouble(func(_ context.Context, op faults.Op, name string) error {
+		if at, isCommit := catalog.ParseCommitName(name); isCommit && op == faults.Put && at.Number > 1 {
+			return faults.ErrInjected
+		}
+		return nil
+	}, 1, 2, 3, 4)
+	rig.WantError(t, rig.Err(h.Repair(h.Ctx, archive.RepairOptions{Servers: targets})), nil, "unfinished")
+
+	h.Back()
+	h.Open()
+	want := rig.Files{"f": h.Store("f", 100)}
+	h.Synced()
+	h.Recovered(archive.RecoverOptions{URLs: noted}).Holds(want)
 }

@@ -69,7 +69,7 @@ func (r *recovery) placesOf(ctx context.Context, given []config.Server) []config
 	return listed
 }
 
-// isRetired reports whether a place's own newest commit, or the one before, has it as that server.
+// isRetired reports whether one of a place's own last commits has it as that server.
 func (r *recovery) isRetired(ctx context.Context, server int, place config.Server) bool {
 	c := &candidate{setting: place}
 	if c.ask(ctx, r.hooks.Dial); c.store == nil {
@@ -85,14 +85,7 @@ func (r *recovery) isRetired(ctx context.Context, server int, place config.Serve
 		return r.isServer(ctx, server, r.head.Servers[server])
 	}
 
-	log := catalog.NewLog(r.Keys, []cloudio.Store{c.store}, 1)
-	newest, _, err := log.Newest(ctx)
-	if err != nil || names(newest) {
-		return err == nil
-	}
-
-	parent, err := log.Parent(ctx, newest)
-	return err == nil && names(parent)
+	return catalog.NewLog(r.Keys, []cloudio.Store{c.store}, 1).AnyRecent(ctx, names)
 }
 
 func (r *recovery) isServer(ctx context.Context, server int, url string) bool {

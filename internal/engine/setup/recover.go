@@ -196,7 +196,7 @@ func (r *recovery) buildIndex(ctx context.Context) (fit spoolFit, err error) {
 	if fit, err = r.fitSpool(index); err != nil {
 		return fit, err
 	}
-	return fit, errors.Join(ledger.Seed(index), ledger.Found(index, r.own.disks), home.SentNote(index).Set(r.head.Number), home.IdentityNote(index).Set(id))
+	return fit, errors.Join(ledger.Seed(index), ledger.Found(index, r.own.servers), home.SentNote(index).Set(r.head.Number), home.IdentityNote(index).Set(id))
 }
 
 // takeOver claims an epoch, and then takes in what the old writer committed

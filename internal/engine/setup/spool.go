@@ -23,7 +23,7 @@ type ownState struct {
 	writer     catalog.Writer
 	wholeIndex bool
 	batches    []uint64
-	disks      []ledger.Server
+	servers    []ledger.Server
 }
 
 // follows reports whether the home's last commit is the one after a head, and so was never sent.
@@ -56,7 +56,7 @@ func (r *recovery) readOwnState() (err error) {
 		if own.wholeIndex = err == nil && id.Version != 0 && !id.Gaps && index.Head().Number != 0; own.wholeIndex {
 			own.head, own.passed, own.writer = index.Head(), index.Passed(), id.Writer
 		}
-		own.disks = ledger.Disks(index, r.shape.Servers)
+		own.servers = ledger.Lasting(index, r.shape.Servers)
 		_ = index.Close() // it was only read from
 
 		if id.Archive != "" && id.Archive != r.Keys.ArchiveID() {

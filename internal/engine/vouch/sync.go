@@ -157,7 +157,7 @@ func (s *Syncer) tend(ctx context.Context, answered segment.ServerSet) error {
 		return err
 	}
 	if len(forks) == 0 && s.Ledger.Wanting()&answered == 0 {
-		return s.Announce(ctx)
+		return s.Repairer.Announce(ctx)
 	}
 
 	// The idle-time checker makes way. A check or repair may run for hours, and

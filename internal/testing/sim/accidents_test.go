@@ -199,7 +199,9 @@ func (w *world) loseHome(m *machine, s step) {
 // damageHome alters, cuts or removes any one file.
 func (w *world) damageHome(m *machine, s step) {
 	// The end of a journal that was never synced can go without a trace, as in a power cut.
-	_ = m.open()
+	if m.open() != nil {
+		return // one file at a time
+	}
 	m.close()
 	w.must(os.RemoveAll(filepath.Join(m.dir, "cache")))
 

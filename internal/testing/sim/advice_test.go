@@ -46,11 +46,7 @@ func (w *world) follow(m *machine, s step, command string) error {
 	case "gc":
 		return w.gc(m, s, 0)
 	case "recover":
-		err := w.recover(m, s, slices.Clone(w.urls), has("--force"))
-		if err != nil && strings.Contains(err.Error(), "/key is not from fmsrfs, and would be replaced; move it away") {
-			w.must(os.Remove(filepath.Join(m.dir, "key")))
-		}
-		return err
+		return w.recover(m, s, slices.Clone(w.urls), has("--force"))
 	case "repair":
 		return w.repair(m, s, w.targetsIn(words))
 	case "edit":

@@ -93,8 +93,11 @@ func (w *world) repair(m *machine, s step, targets []archive.RepairTarget) error
 		switch {
 		case url == w.urls[i]:
 		case !concluded(err) && !m.canRead(url):
+			w.unfinished = true
 			w.markHarmed(i) // what was rebuilt counts once it is committed
-		case concluded(err) && w.newestIn(url) <= newest && (w.harmed[i] || !m.canWrite(url)):
+		case !concluded(err):
+			w.unfinished = true
+		case w.newestIn(url) <= newest && (w.harmed[i] || !m.canWrite(url)):
 			w.retire(url)
 		}
 	}

@@ -113,6 +113,7 @@ func (w *world) release(m *machine, name string) {
 	}
 	if known != nil {
 		known.released = true
+		delete(m.owed, known)
 	}
 }
 

@@ -296,5 +296,5 @@ func (w *world) isSplit(urls []string) bool {
 			return false
 		}
 	}
-	return (w.untold > 0 || w.overrun) && !slices.Equal(urls, w.urls)
+	return (w.untold > 0 || w.overrun || w.unfinished) && !slices.Equal(urls, w.urls)
 }

@@ -40,6 +40,8 @@ type world struct {
 	first, urls []string
 	// untold counts the former places that do not know of their successors.
 	untold int
+	// unfinished means that a move was interrupted, so that the old place may never be told.
+	unfinished bool
 
 	homes []*machine // the one that the user takes for the writer is first
 	model
