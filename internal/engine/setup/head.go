@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
+	"github.com/fmsrfs/fmsrfs/internal/base/units"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
 	"github.com/fmsrfs/fmsrfs/internal/home/config"
 	"github.com/fmsrfs/fmsrfs/internal/servers"
@@ -26,6 +27,9 @@ func (r *recovery) findHead(ctx context.Context) error {
 		found, unreadable, err := r.Log.Newest(ctx)
 		if errors.Is(err, catalog.ErrUnsupported) {
 			return err
+		} else if err != nil && len(r.forgone) > 0 {
+			return fmt.Errorf("%s moved away from the given address, and newer files may be at the new one: %w; try again later, "+
+				"or go on from the old place with --read-only or --force", units.Numbered("server", r.forgone), err)
 		} else if err != nil {
 			return fmt.Errorf("%w; give more of the archive's servers, or try again later", err)
 		}
@@ -50,7 +54,7 @@ func (r *recovery) findHead(ctx context.Context) error {
 // log shows that the server has left that very place.
 func (r *recovery) placesOf(ctx context.Context, given []config.Server) []config.Server {
 	listed := slices.Clone(given)
-	r.warnings = nil
+	r.warnings, r.forgone = nil, nil
 
 	for i, url := range r.head.Servers[:min(len(r.head.Servers), len(listed))] {
 		switch {
@@ -61,6 +65,10 @@ func (r *recovery) placesOf(ctx context.Context, given []config.Server) []config
 		case r.isServer(ctx, i, url):
 			r.warnings = append(r.warnings, fmt.Sprintf("server %d has moved from %s to %s, which is used instead", i+1, listed[i].URL, url))
 			listed[i] = config.Server{URL: url}
+		case !r.options.ReadOnly && !r.options.Force:
+			// A writer on the old place would take what only the new one has for lost.
+			r.warnings = append(r.warnings, fmt.Sprintf("server %d has moved from %s to %s, which does not answer", i+1, listed[i].URL, url))
+			listed[i], r.forgone = config.Server{URL: url}, append(r.forgone, i+1)
 		default:
 			r.warnings = append(r.warnings, fmt.Sprintf("server %d has moved from %s to %s, which does not answer; "+
 				"newer files may be there, so recover again with that address if you can", i+1, listed[i].URL, url))
@@ -85,7 +93,14 @@ func (r *recovery) isRetired(ctx context.Context, server int, place config.Serve
 		return r.isServer(ctx, server, r.head.Servers[server])
 	}
 
-	return catalog.NewLog(r.Keys, []cloudio.Store{c.store}, 1).AnyRecent(ctx, names)
+	log := catalog.NewLog(r.Keys, []cloudio.Store{c.store}, 1)
+	if log.AnyRecent(ctx, names) {
+		return true
+	}
+
+	// Its commits may be damaged. A place that is behind also gives way to one that answers.
+	_, err := log.Commit(ctx, r.head.Position())
+	return err != nil && r.isServer(ctx, server, r.head.Servers[server])
 }
 
 func (r *recovery) isServer(ctx context.Context, server int, url string) bool {

@@ -104,6 +104,8 @@ type recovery struct {
 	// unreadable names a commit after the head that has no good copy.
 	unreadable string
 	warnings   []string
+	// forgone are the servers whose given places are retired, although the new ones do not answer.
+	forgone []int
 }
 
 // lockHome asks before it takes writing from another home, and before it makes a new one.

@@ -87,10 +87,13 @@ func (r *recovery) readOwnState() (err error) {
 func (r *recovery) checkFit() error {
 	own, readOnly := r.own, r.options.ReadOnly || len(r.lost) > 0
 
-	ahead := own.head.Position().Compare(r.newest) > 0
+	behind := own.head.Position().Compare(r.newest) > 0 && !r.options.Force && (!own.follows(r.head) || readOnly)
 	switch {
-	case ahead && !r.options.Force && (!own.follows(r.head) || readOnly):
+	case behind && own.wholeIndex && own.commit != nil:
 		return fmt.Errorf("%w; if they will not come back, accept it here with `fmsrfs recover --force`", commit.RolledBack(r.head.Head, own.head))
+	case behind: // this home does not open, and so cannot give the servers what they lack
+		return fmt.Errorf("the servers offer commit %d, but this home has seen commit %d: the catalog was rolled back, or a server is away; "+
+			"bring that back, or accept the older state with `fmsrfs recover --force`", r.head.Number, own.head.Number)
 	case own.hasPending() && readOnly && !r.options.Force:
 		return fmt.Errorf("%s holds changes that were never uploaded, which a read-only home cannot add; "+
 			"copy them out with `fmsrfs rescue DIR`, and give --force", r.home.Spool())

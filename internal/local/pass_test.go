@@ -1,0 +1,27 @@
+package local
+
+import (
+	"errors"
+	"testing"
+
+	"github.com/fmsrfs/fmsrfs/integrity"
+	"github.com/fmsrfs/fmsrfs/internal/catalog"
+)
+
+// The first release's recover makes the index and the commit's file anew, and knows nothing of Passed.
+func TestTheGuardRemembersHowBatchesAreNumbered(t *testing.T) {
+	index, disk := newIndex(t), Directory(t.TempDir())
+	commit, err := catalog.NewKeys(integrity.MasterKey{}).SealCommit(catalog.Head{}, catalog.Draft{Writer: catalog.Writer{Epoch: 1}})
+	must(t, errors.Join(err, index.Apply(commit), SaveCommit(disk, Saved{Object: commit.Object, Passed: 3})))
+
+	guard, err := readFile(disk, passedGuard)
+	must(t, errors.Join(err, SaveCommit(disk, Saved{Object: commit.Object}), RestorePassed(disk, index)))
+	if index.Passed() != 0 {
+		t.Fatal("the guard has outlived its commit's file")
+	}
+
+	must(t, errors.Join(writeFile(disk, passedGuard, guard), RestorePassed(disk, index)))
+	if index.Passed() != 3 {
+		t.Errorf("got %d", index.Passed())
+	}
+}
