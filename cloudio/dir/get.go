@@ -21,7 +21,7 @@ func (s *store) Get(ctx context.Context, name string, offset int64, buf []byte) 
 		return 0, err
 	}
 
-	file, err := detach(ctx, s.threads, func() (*os.File, error) { return openRegular(s.path(name)) }, closeLater)
+	file, err := readStep(ctx, s, 0, func() (*os.File, error) { return openRegular(s.path(name)) }, closeLater)
 	if err != nil {
 		return 0, s.failure(ctx, "get", name, err)
 	}
@@ -76,7 +76,7 @@ func (s *store) read(ctx context.Context, file *os.File, offset int64, buf []byt
 func (s *store) readWaiting(ctx context.Context, file *os.File, offset int64, buf []byte) (int, error) {
 	bounce := bounceBuffers.Get().(*[bounceSize]byte)
 
-	part, err := detach(ctx, s.threads, func() ([]byte, error) { return readAround(file, offset, len(buf), bounce[:]) }, nil)
+	part, err := readStep(ctx, s, len(buf), func() ([]byte, error) { return readAround(file, offset, len(buf), bounce[:]) }, nil)
 	if err != nil {
 		return 0, err // the buffer may still be in use, so it is not put back
 	}

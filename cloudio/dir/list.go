@@ -26,10 +26,10 @@ func (s *store) List(ctx context.Context, dir string, visit func(cloudio.Object)
 		return err
 	}
 
-	file, err := detach(ctx, s.threads, func() (*os.File, error) { return openDirectory(s.path(dir)) }, closeLater)
+	file, err := readStep(ctx, s, 0, func() (*os.File, error) { return openDirectory(s.path(dir)) }, closeLater)
 	if absent(err) && dir != "" {
 		// Under a root that exists, this directory merely has no objects.
-		err = s.do(ctx, s.checkRoot)
+		_, err = readStep(ctx, s, 0, func() (struct{}, error) { return struct{}{}, s.checkRoot() }, nil)
 
 		return s.failure(ctx, "list", dir, err)
 	}
@@ -48,7 +48,7 @@ func (s *store) List(ctx context.Context, dir string, visit func(cloudio.Object)
 	}()
 
 	for {
-		next, err := detach(ctx, s.threads, func() (page, error) {
+		next, err := readStep(ctx, s, 0, func() (page, error) {
 			inUse.Lock()
 			defer inUse.Unlock()
 

@@ -12,6 +12,9 @@ const (
 	// asked whether it is alive, and how long it then has to answer.
 	stallCheck = 10 * time.Second
 
+	// A read that takes this long, beyond the time for its bytes, is given up.
+	readStall = 30 * time.Second
+
 	// slowestRate, in bytes a second, bounds a step on a filesystem that is alive.
 	slowestRate = 32 << 10
 	longestStep = time.Minute
@@ -19,7 +22,7 @@ const (
 
 var errHung = errors.New("the filesystem hangs")
 
-// stalls tells a hung filesystem from a slow one. The kernel gives a write no time-out.
+// stalls tells a hung filesystem from a slow one. The kernel gives a call no time-out.
 type stalls struct {
 	// alive makes a tiny write of its own.
 	alive func() error
@@ -30,6 +33,16 @@ type stalls struct {
 // step runs a part of a write that moves size bytes. A result that comes too late
 // goes to discard.
 func step[T any](ctx context.Context, s *store, size int, call func() (T, error), discard func(T)) (T, error) {
+	return watchedStep(ctx, s, stallCheck, func(ctx context.Context) { s.outwait(ctx, size) }, call, discard)
+}
+
+// readStep is step for a read, which must not write to see whether the filesystem is alive.
+func readStep[T any](ctx context.Context, s *store, size int, call func() (T, error), discard func(T)) (T, error) {
+	return watchedStep(ctx, s, readStall+time.Duration(size/slowestRate)*time.Second, func(context.Context) {}, call, discard)
+}
+
+// watchedStep gives a call up once it has taken some time, and then patience has returned.
+func watchedStep[T any](ctx context.Context, s *store, after time.Duration, patience func(context.Context), call func() (T, error), discard func(T)) (T, error) {
 	var none T
 	if s.stalls.stuck.Load() > 0 {
 		return none, errHung
@@ -39,7 +52,11 @@ func step[T any](ctx context.Context, s *store, size int, call func() (T, error)
 	defer giveUp(nil)
 
 	returned := make(chan struct{})
-	watchdog := time.AfterFunc(stallCheck, func() { s.watch(watched, size, returned, giveUp) })
+	watchdog := time.AfterFunc(after, func() {
+		if patience(watched); watched.Err() == nil {
+			s.abandon(returned, giveUp)
+		}
+	})
 	defer watchdog.Stop()
 
 	result, err := detach(watched, s.threads, func() (T, error) {
@@ -61,9 +78,8 @@ func (s *store) doStep(ctx context.Context, size int, call func() error) error {
 	return err
 }
 
-// watch gives a step up when the filesystem stops answering, or when no line could
-// be that slow. Until the step returns, later writes then fail at once.
-func (s *store) watch(ctx context.Context, size int, returned <-chan struct{}, giveUp context.CancelCauseFunc) {
+// outwait returns when the filesystem stops answering, or when no line could be that slow.
+func (s *store) outwait(ctx context.Context, size int) {
 	deadline := time.Now().Add(longestStep + time.Duration(size/slowestRate)*time.Second)
 
 	for s.answers(ctx) && time.Now().Before(deadline) {
@@ -73,11 +89,10 @@ func (s *store) watch(ctx context.Context, size int, returned <-chan struct{}, g
 		case <-time.After(stallCheck):
 		}
 	}
+}
 
-	if ctx.Err() != nil {
-		return
-	}
-
+// abandon gives a step up. Until it returns, later ones fail at once.
+func (s *store) abandon(returned <-chan struct{}, giveUp context.CancelCauseFunc) {
 	s.stalls.stuck.Add(1)
 	defer s.stalls.stuck.Add(-1)
 	giveUp(errHung)

@@ -176,12 +176,9 @@ func (r *recovery) buildIndex(ctx context.Context) (fit spoolFit, err error) {
 		return fit, err
 	}
 	if len(r.lost) > 0 && r.own.wholeIndex {
-		// The home must open for that advice to work.
-		if err := errors.Join(keyfile.Write(r.home.Key(), r.master), r.saveConfig()); err != nil {
+		if err := r.keepIndex(ctx); err != nil {
 			return fit, err
 		}
-		return fit, fmt.Errorf("the index stays, because no server has a good copy of %s, and the one in %s may be the last record of it; "+
-			"run `fmsrfs fsck --full --repair` in the writer's home, or recover into a new home", r.lost[0], r.home)
 	}
 	if err := r.checkFit(); err != nil {
 		return fit, err
@@ -265,4 +262,28 @@ func (r *recovery) result() Recovered {
 			r.unreadable, r.head.Number)
 	}
 	return result
+}
+
+// keepIndex refuses to replace an index that knows more than the servers. It restores the rest
+// of the home, so that a repair can run there.
+func (r *recovery) keepIndex(ctx context.Context) error {
+	why := fmt.Sprintf("the index stays, because no server has a good copy of %s, and the one in %s may be the last record of it", r.lost[0], r.home)
+
+	if r.own.commit == nil {
+		switch last, err := r.Log.Commit(ctx, r.own.head.Position()); {
+		case err == nil && last.Hash == r.own.head.Hash:
+			if err := local.SaveCommit(r.disk, local.Saved{Object: last.Object, Passed: r.own.passed}); err != nil {
+				return err
+			}
+		case r.options.Force:
+			return nil
+		default:
+			return fmt.Errorf("%s; give it up with `fmsrfs recover --force`, or recover into a new home", why)
+		}
+	}
+
+	if err := errors.Join(keyfile.Write(r.home.Key(), r.master), r.saveConfig()); err != nil {
+		return err
+	}
+	return fmt.Errorf("%s; run `fmsrfs fsck --full --repair` in the writer's home, or recover into a new home", why)
 }
