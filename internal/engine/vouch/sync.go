@@ -94,6 +94,10 @@ func (s *Syncer) follow(ctx context.Context) error {
 	}
 
 	_, err := s.Comparer.Survey(ctx, usable, true)
+	if err == nil && s.Identity.Gaps {
+		return errkind.Errorf(segment.ErrLost, "a part of the catalog had no good copy when this home was built; "+
+			"if a server has come back since, run `fmsrfs recover`, and otherwise copy the rest into a new archive")
+	}
 	return err
 }
 

@@ -116,9 +116,12 @@ func TestAHungFilesystemHoldsUpNeitherUploadsNorTheExit(t *testing.T) {
 	t.Cleanup(func() { u.try("umount", u.mount) })
 
 	hung.Lock()
-	defer hung.Unlock()
+	release := sync.OnceFunc(hung.Unlock)
+	defer release()
+
 	data := randomFile(t, u.path("f"), testenv.Seed(t), mib)
 	u.says(3, "server 4", "umount", u.mount)
+	release() // no process that touches the filesystem can end before
 
 	out := filepath.Join(t.TempDir(), "f")
 	u.recovered(append([]string{"--read-only"}, u.servers[:2]...)...).run(0, "get", "f", out)

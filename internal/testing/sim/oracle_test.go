@@ -137,7 +137,7 @@ func (w *world) vouched(m *machine) {
 
 	urls := urlsOf(status)
 	if w.isSplit(urls) {
-		panic(errSplit)
+		panic(errOver)
 	}
 	w.urls = slices.Clone(urls)
 	w.prefer(m)
@@ -286,8 +286,8 @@ func (w *world) checkAlarms(m *machine) {
 	}
 }
 
-// errSplit ends a history in which there are two archives, and nothing more to promise.
-var errSplit = errors.New("split")
+// errOver ends a history with nothing more to promise: there are two archives, or too little of one.
+var errOver = errors.New("over")
 
 // isSplit reports whether a home uses no server that could tell it of the others.
 func (w *world) isSplit(urls []string) bool {

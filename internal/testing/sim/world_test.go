@@ -79,7 +79,7 @@ func run(scratch string, h history) (broken *violation) {
 	w := &world{setup: h.setup, root: filepath.Join(scratch, "world"), places: make(map[string]*place), model: newModel(), hashSeed: maphash.MakeSeed()}
 
 	defer func() {
-		if cause := recover(); cause != nil && !errors.Is(asError(cause), errSplit) && !errors.As(asError(cause), &broken) {
+		if cause := recover(); cause != nil && !errors.Is(asError(cause), errOver) && !errors.As(asError(cause), &broken) {
 			panic(cause)
 		}
 		for _, m := range w.homes {
