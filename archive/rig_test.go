@@ -16,6 +16,7 @@ import (
 	"github.com/fmsrfs/fmsrfs/cloudio"
 	"github.com/fmsrfs/fmsrfs/internal/engine/inject"
 	"github.com/fmsrfs/fmsrfs/internal/home/config"
+	"github.com/fmsrfs/fmsrfs/internal/local"
 	"github.com/fmsrfs/fmsrfs/internal/servers"
 	"github.com/fmsrfs/fmsrfs/internal/servers/dial"
 	"github.com/fmsrfs/fmsrfs/internal/testing/faults"
@@ -27,6 +28,9 @@ const (
 	kib = 1 << 10
 	mib = 1 << 20
 )
+
+// The race detector is slow at a full-sized index's memory. The tests on the binary use that.
+func init() { local.Miniaturize() }
 
 // rig is an open archive on directories, each behind a fault injector.
 type rig struct {

@@ -32,4 +32,4 @@ trap 'scripts/services.sh stop "$scratch"; rm -rf "$scratch"' EXIT
 scripts/services.sh start "$scratch" "${service_flags[@]}" >/dev/null
 source "$scratch/env"
 
-CGO_ENABLED=1 go test -race -count=1 -timeout=20m "${packages[@]}" "${test_arguments[@]}"
+CGO_ENABLED=1 go test -race -count=1 -timeout=60m "${packages[@]}" "${test_arguments[@]}"

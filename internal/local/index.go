@@ -119,8 +119,8 @@ func openBadger(dir string) (db *badger.DB, err error) {
 // megabyte is the unit of the memory and the disk space that a home sets aside.
 var megabyte int64 = 1 << 20
 
-// Miniaturize makes homes quick to open, and slow with many files, for a simulator that
-// opens thousands. It must be called before any is opened.
+// Miniaturize makes homes quick to open, and slow with many files, for tests that
+// open thousands. It must be called before any is opened.
 func Miniaturize() { megabyte = 16 << 10 }
 
 // badgerOptions keeps memory small. Writes come in large batches, so syncing

@@ -66,6 +66,12 @@ func (s *Syncer) Sync(ctx context.Context) (bad segment.ServerSet, err error) {
 		return 0, s.stillPending(ctx, err)
 	}
 
+	// The commit of an interrupted repair or gc is in no batch.
+	var unsent error
+	if s.Sent().Hash != s.Index.Head().Hash {
+		unsent = s.ResumeUrgently(ctx)
+	}
+
 	answered, err := s.Comparer.Survey(ctx, s.Pool.Usable(), true)
 	if err != nil {
 		return 0, err
@@ -83,7 +89,7 @@ func (s *Syncer) Sync(ctx context.Context) (bad segment.ServerSet, err error) {
 	if err != nil {
 		return 0, err
 	}
-	return verdict.Bad, cmp.Or(s.Tree.TakeUnheard(), verdict.Err(), tending)
+	return verdict.Bad, cmp.Or(s.Tree.TakeUnheard(), verdict.Err(), tending, unsent)
 }
 
 // follow has no writes to vouch for. It compares the servers for the sake of the status.
