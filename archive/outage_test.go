@@ -46,6 +46,7 @@ func TestDegradedWriteIsCompletedLater(t *testing.T) {
 }
 
 func TestWithTooFewServersWritesWaitAndResumeUnasked(t *testing.T) {
+	t.Parallel() // it waits for a retry
 	r := newRig(t)
 	r.takeDown(1, 3)
 	want := files{"f": r.store("f", 300*kib)}

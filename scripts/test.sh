@@ -12,7 +12,7 @@ source scripts/lib/packages.sh
 
 service_flags=()
 test_arguments=()
-packages=(./...)
+packages=(./archive ./internal/testing/e2e ./...) # the slowest first, so that no core waits at the end
 for argument in "$@"; do
   case $argument in
     --keystone)
