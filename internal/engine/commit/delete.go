@@ -28,11 +28,19 @@ var ErrUnsafe = errors.New("nothing was deleted")
 // It first proves that the head is the newest, on so many servers that any k include
 // one of them. No recovery can then end at an earlier commit, and no other home can have
 // taken over unseen.
-func (g *Gate) Delete(ctx context.Context, objects []Object) error {
+func (c *Committer) Delete(ctx context.Context, objects []Object) error {
 	if len(objects) == 0 {
 		return nil
 	}
 
+	// The commit that let the objects go must have arrived. Later ones may be on their way.
+	if err := c.inTurn(ctx, c.Urgent, func() error { return nil }); err != nil {
+		return fmt.Errorf("%w, because the last commit is still on its way: %w", ErrUnsafe, err)
+	}
+	return c.delete(ctx, objects)
+}
+
+func (g *Gate) delete(ctx context.Context, objects []Object) error {
 	proof, err := g.Look(ctx, g.Pool.All(), 0)
 	if err != nil {
 		return err
@@ -44,8 +52,6 @@ func (g *Gate) Delete(ctx context.Context, objects []Object) error {
 
 	whole := proof.Holding &^ g.Ledger.WithGaps(proof.Holding)
 	switch {
-	case g.Sent().Hash != g.Index.Head().Hash:
-		return fmt.Errorf("%w, because the last commit is still on its way", ErrUnsafe)
 	case len(forks) > 0:
 		return fmt.Errorf("%w, because the log is forked; run `fmsrfs sync`", ErrUnsafe)
 	case whole.Len() <= g.Shape.Servers-g.Shape.Need:
