@@ -23,7 +23,6 @@ const KeyDir = "keys/"
 // because a server could otherwise ask for any amount of memory.
 const (
 	argonPasses  = 3
-	argonMemory  = 64 << 10 // KiB
 	argonThreads = 4
 
 	keyNameFormat = KeyDir + "%08x-%016x"
@@ -32,6 +31,11 @@ const (
 	// A server's listing can make recover try no more keys than this.
 	maxKeyTries = 4
 )
+
+var argonMemory uint32 = 64 << 10 // KiB
+
+// CheapenPassphrases is for tests that try thousands. The keys that it wraps open nowhere else.
+func CheapenPassphrases() { argonMemory = 64 }
 
 var (
 	// ErrNoPassphrase reports servers that hold no wrapped key.

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
 	"github.com/fmsrfs/fmsrfs/integrity"
@@ -29,7 +30,8 @@ func SetPassphrase(ctx context.Context, c evidence.Comparer, master integrity.Ma
 	if err != nil {
 		return err
 	}
-	serial, _ := catalog.ParseKeyName(max(c.Log.FindKey(ctx).Newest.Name, known.Name))
+	found := c.Log.FindKey(ctx)
+	serial, _ := catalog.ParseKeyName(max(found.Newest.Name, known.Name))
 
 	key := catalog.WrapKey(master, keyfile.NormalizePassphrase(passphrase), serial+1)
 	lacking, err := c.Log.Put(ctx, key)
@@ -39,7 +41,7 @@ func SetPassphrase(ctx context.Context, c evidence.Comparer, master integrity.Ma
 
 	for _, server := range c.Pool.Servers {
 		if err == nil {
-			err = removeOtherKeys(ctx, server, key.Name)
+			err = removeOtherKeys(ctx, server, key.Name, append(slices.Concat(found.Listed...), known.Name))
 		}
 	}
 	if err != nil {
@@ -48,18 +50,18 @@ func SetPassphrase(ctx context.Context, c evidence.Comparer, master integrity.Ma
 	return c.Ledger.SetKey(ledger.Key{Name: key.Name})
 }
 
-func removeOtherKeys(ctx context.Context, store cloudio.Store, keep string) error {
+// removeOtherKeys also removes those that were seen elsewhere, since a listing can lag.
+func removeOtherKeys(ctx context.Context, store cloudio.Store, keep string, names []string) error {
 	// Each failed change leaves a key, so there can be more than a recover tries.
-	var names []string
 	err := store.List(ctx, catalog.KeyDir, func(o cloudio.Object) error {
-		if _, isKey := catalog.ParseKeyName(o.Name); isKey && o.Name != keep {
-			names = append(names, o.Name)
-		}
+		names = append(names, o.Name)
 		return nil
 	})
 
-	for _, name := range names {
-		err = errors.Join(err, store.Delete(ctx, name))
+	for _, name := range slices.Compact(slices.Sorted(slices.Values(names))) {
+		if _, isKey := catalog.ParseKeyName(name); isKey && name != keep {
+			err = errors.Join(err, store.Delete(ctx, name))
+		}
 	}
 	return err
 }

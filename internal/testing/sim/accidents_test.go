@@ -28,6 +28,11 @@ func accidents() []operation {
 				p.edit(func() { p.away = true })
 			}
 		}},
+		{"next-away", 1, func(w *world, _ *machine, s step) {
+			w.endTroubles()
+			_, p := w.server(s.A)
+			p.edit(func() { p.away = true })
+		}},
 		{"read-only", 1, troubled(func(p *place, _ step) { p.readOnly = true })},
 		{"small-reads", 1, troubled(func(p *place, s step) { p.maxRead = 1000 + 200*s.B })},
 		{"late-listing", 1, troubled(func(p *place, _ step) { p.listed = maps.Clone(p.objects) })},
@@ -115,7 +120,7 @@ func (w *world) markHarmed(server int) {
 	w.note("server %d is harmed", server+1)
 
 	if len(w.harmed) > w.spare() {
-		w.overrun = true
+		w.overrun, w.passphrases.kept = true, nil
 		left := w.recovered(w.picture(), w.urls, nil)
 		for _, c := range w.contents {
 			c.released = c.released || !left.has(c)

@@ -49,6 +49,8 @@ func (w *world) follow(m *machine, s step, command string) error {
 		return w.recover(m, s, slices.Clone(w.urls), has("--force"))
 	case "repair":
 		return w.repair(m, s, w.targetsIn(words))
+	case "key":
+		return w.passwd(m, s)
 	case "edit":
 		return os.WriteFile(filepath.Join(m.dir, "config.toml"), m.settings, 0o600)
 	case "acknowledge":

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"math/rand/v2"
 	"slices"
 	"sync"
@@ -28,6 +29,14 @@ func commands() []operation {
 		{"take-over", 1, func(w *world, _ *machine, s step) { w.newHome(s, false) }},
 		{"follow", 1, func(w *world, _ *machine, s step) { w.newHome(s, true) }},
 		{"recover", 1, func(w *world, m *machine, s step) { _ = w.recover(m, s, nil, false) }},
+		{"take-over-apart", 1, (*world).takeOverApart},
+		{"passwd", 1, func(w *world, m *machine, s step) { _ = w.passwd(m, s) }},
+		{"rescue", 1, (*world).rescue},
+		{"repair-harmed", 1, func(w *world, m *machine, s step) {
+			if harmed := slices.Sorted(maps.Keys(w.harmed)); len(harmed) > 0 {
+				_ = w.repair(m, s, []archive.RepairTarget{{Server: harmed[s.A%len(harmed)] + 1}})
+			}
+		}},
 		{"status", 1, func(w *world, m *machine, _ step) { w.checkAlarms(m) }},
 		{"advice", 2, func(w *world, m *machine, s step) {
 			if advice := adviceIn(w.sync(m, s)); len(advice) > 0 {
@@ -171,8 +180,30 @@ func (w *world) newHome(s step, follows bool) bool {
 			m.cutOff[url] = true
 		}
 	}
-	w.add(m, false)
+	return w.settleIn(m, s, urls)
+}
 
+// takeOverApart recovers on a machine that reaches only the servers which have been away.
+func (w *world) takeOverApart(_ *machine, s step) {
+	m := w.newMachine()
+
+	var urls []string
+	for _, url := range w.urls {
+		p := w.place(url)
+		p.edit(func() {
+			if m.cutOff[url] = !p.away; p.away {
+				p.away, urls = false, append(urls, url)
+			}
+		})
+	}
+
+	if len(urls) >= w.setup.Need {
+		w.settleIn(m, s, urls)
+	}
+}
+
+func (w *world) settleIn(m *machine, s step, urls []string) bool {
+	w.add(m, false)
 	if w.recover(m, s, urls, false) != nil {
 		m.close()
 		w.homes = slices.DeleteFunc(w.homes, func(other *machine) bool { return other == m })

@@ -7,6 +7,7 @@ import (
 
 	"github.com/fmsrfs/fmsrfs/archive"
 	"github.com/fmsrfs/fmsrfs/cloudio"
+	"github.com/fmsrfs/fmsrfs/internal/catalog"
 	"github.com/fmsrfs/fmsrfs/internal/engine/inject"
 	"github.com/fmsrfs/fmsrfs/internal/engine/inside"
 	"github.com/fmsrfs/fmsrfs/internal/local"
@@ -21,7 +22,10 @@ var (
 	errFull  = cloudio.ErrFull
 )
 
-func init() { local.Miniaturize() }
+func init() {
+	local.Miniaturize()
+	catalog.CheapenPassphrases()
+}
 
 // process returns the context of a process that reaches servers through connect.
 func (w *world) process(connect func(url string) cloudio.Store) context.Context {
@@ -59,4 +63,9 @@ func alarm(s archive.Status) string {
 		return ""
 	}
 	return s.Headline
+}
+
+func rescue(home, dest, keyFile string) (rescued, error) {
+	result, err := archive.Rescue(context.Background(), home, dest, keyFile)
+	return rescued{result.Files, result.Incomplete}, err
 }

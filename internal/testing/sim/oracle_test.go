@@ -152,6 +152,10 @@ func (w *world) vouched(m *machine) {
 		w.fail(promise, "from %v: %v, and unreadable are %v", urls, f.err, f.unreadable)
 	}
 
+	if !w.overrun {
+		w.checkPassphrase(urls)
+	}
+
 	for name, want := range m.expected {
 		if got, exists := f.files[name]; (got != want || exists != (want != nil)) && (want != nil || !w.contested) {
 			w.fail(promise, "from %v: %s is %v, not %v", urls, name, got, want)

@@ -45,8 +45,9 @@ type world struct {
 
 	homes []*machine // the one that the user takes for the writer is first
 	model
-	asked    lastRecover
-	hashSeed maphash.Seed
+	passphrases passphrases
+	asked       lastRecover
+	hashSeed    maphash.Seed
 
 	step  int
 	trace []string
