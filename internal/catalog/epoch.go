@@ -91,3 +91,13 @@ func (l *Log) sealClaim(first Position) (Object, error) {
 	first.write(&w)
 	return l.keys.seal(ClaimName(first.Writer.Epoch), sections{public: w})
 }
+
+// Claims returns those of all epochs up to the writer's, as far as they can be had.
+func (l *Log) Claims(ctx context.Context, c Comparison) (claims []Object) {
+	for epoch := range c.Epoch {
+		if claim, err := l.getOwn(ctx, ClaimName(epoch+1), c); err == nil {
+			claims = append(claims, claim)
+		}
+	}
+	return claims
+}

@@ -53,6 +53,8 @@ type Stranding struct {
 	After uint64
 	// WithCommit means the home's last commit too. With CommitLost there was one, and no copy is left.
 	WithCommit, CommitLost bool
+	// Closed is a batch that is known to have been written to its end, as were all before it.
+	Closed uint64
 	// Base is the archive's commit that all this goes on from; 0 if that is not known.
 	Base uint64
 }
@@ -72,6 +74,10 @@ func Strand(disk Disk, s Stranding) error {
 	durable, err := lastSynced(disk, numbers)
 	if err != nil {
 		return err
+	}
+
+	if end := (place{batch: s.Closed + 1}); s.Closed > after && durable.before(end) {
+		durable = end
 	}
 
 	begun, err := HasAside(disk)

@@ -139,27 +139,31 @@ func (p *Place) Store() cloudio.Store { return p.link.store }
 // URL returns the place's address.
 func (p *Place) URL() string { return p.link.url }
 
-// Farewell leaves the commit that names this place at the former one, if that still
-// takes it, so that whoever looks there is led here.
-func (p *Place) Farewell(ctx context.Context, commit catalog.Object) {
-	p.server.farewell(ctx, p.former, commit)
+// Farewell leaves some objects at the former place, if that still takes them, so that
+// whoever looks there is led here.
+func (p *Place) Farewell(ctx context.Context, notes []catalog.Object) {
+	p.server.farewell(ctx, p.former, notes)
 }
 
 // FarewellAt is Place.Farewell for a move that an earlier process made.
-func (s *Server) FarewellAt(ctx context.Context, url string, commit catalog.Object) {
+func (s *Server) FarewellAt(ctx context.Context, url string, notes []catalog.Object) {
 	if former, err := s.Elsewhere(config.Server{URL: url}); err == nil {
-		s.farewell(ctx, former.Store(), commit)
+		s.farewell(ctx, former.Store(), notes)
 		former.Close()
 	}
 }
 
-func (s *Server) farewell(ctx context.Context, former cloudio.Store, commit catalog.Object) {
+func (s *Server) farewell(ctx context.Context, former cloudio.Store, notes []catalog.Object) {
 	ctx, cancel := context.WithTimeout(ctx, probeTimeout)
 	defer cancel()
 
 	descriptor, err := catalog.FetchDescriptor(ctx, former)
-	if err == nil && s.pool.identify(descriptor, s.number) == nil {
-		_ = withReserve(ctx, former, func() error { return cloudio.PutNew(ctx, former, commit.Name, commit.Data) })
+	if err != nil || s.pool.identify(descriptor, s.number) != nil {
+		return
+	}
+
+	for _, note := range notes {
+		_ = withReserve(ctx, former, func() error { return cloudio.PutNew(ctx, former, note.Name, note.Data) })
 	}
 }
 

@@ -220,7 +220,7 @@ func (m *moving) announce(ctx context.Context) error {
 
 	err := m.Hold(ctx, func(head catalog.Object) error {
 		for _, server := range m.servers.Indexes() {
-			m.places[server].Farewell(ctx, head)
+			m.places[server].Farewell(ctx, m.farewell(ctx, head))
 		}
 		return m.forgetFormer(ctx, m.servers)
 	})
@@ -264,11 +264,17 @@ func (r *Repairer) Announce(ctx context.Context) error {
 
 		for _, i := range untold.Indexes() {
 			if server, former := r.Pool.Servers[i], r.Ledger.Server(i).Former; former != "" && former != server.URL() {
-				server.FarewellAt(ctx, former, head)
+				server.FarewellAt(ctx, former, r.farewell(ctx, head))
 			}
 		}
 		return r.forgetFormer(ctx, untold)
 	})
+}
+
+// farewell is what an old place is left. A former writer looks for the claims, and a recover
+// for the commit with the new addresses.
+func (r *Repairer) farewell(ctx context.Context, head catalog.Object) []catalog.Object {
+	return append(r.Log.Claims(ctx, r.Comparison(r.Pool.All())), head)
 }
 
 func (r *Repairer) forgetFormer(ctx context.Context, told segment.ServerSet) error {

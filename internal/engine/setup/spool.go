@@ -133,7 +133,12 @@ func (r *recovery) fitSpool(index *local.Index) (spoolFit, error) {
 	// A follower's last commit is no work of its own.
 	wrote := !own.wholeIndex || own.writer != catalog.Writer{}
 	fit.WithCommit = own.commit != nil && !inHistory && wrote
-	fit.CommitLost = own.commit == nil && !inHistory && wrote && own.head.Number != 0 && !slices.Contains(own.batches, own.committed())
+	if own.commit == nil && !inHistory && wrote && own.head.Number != 0 {
+		// The commit's batches are then all that is left of it.
+		if fit.CommitLost = !slices.Contains(own.batches, own.committed()); !fit.CommitLost {
+			fit.Closed = own.committed()
+		}
+	}
 
 	if fit.Base = own.head.Number; !inHistory && fit.Base > 0 {
 		fit.Base--

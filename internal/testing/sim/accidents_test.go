@@ -31,8 +31,9 @@ func accidents() []operation {
 		{"next-away", 1, func(w *world, _ *machine, s step) {
 			w.endTroubles()
 			_, p := w.server(s.A)
-			p.edit(func() { p.away = true })
+			p.edit(func() { p.away, p.unplugged = true, s.B%2 == 1 })
 		}},
+		{"unplug", 1, troubled(func(p *place, _ step) { p.away, p.unplugged = true, true })},
 		{"read-only", 1, troubled(func(p *place, _ step) { p.readOnly = true })},
 		{"small-reads", 1, troubled(func(p *place, s step) { p.maxRead = 1000 + 200*s.B })},
 		{"late-listing", 1, troubled(func(p *place, _ step) { p.listed = maps.Clone(p.objects) })},

@@ -34,6 +34,8 @@ func (o objects) size() (total int) {
 // trouble is what is wrong with a place for a while, and harms nothing on it.
 type trouble struct {
 	away, readOnly bool
+	// unplugged makes a place that is away look blank, as an empty mount point does.
+	unplugged bool
 	// It refuses reads of more than maxRead bytes, and to hold more than capacity. 0 is no limit.
 	maxRead, capacity int
 	// listed is what a late listing shows.
@@ -79,6 +81,8 @@ func (l link) serve(ctx context.Context, name string, changes bool, answer func(
 
 	l.edit(func() {
 		switch {
+		case l.away && l.unplugged && !changes:
+			err = cloudio.ErrMissing
 		case l.away:
 			err = refused("connection refused")
 		case changes && l.readOnly:
