@@ -33,6 +33,8 @@ require (
 
 require github.com/tidwall/btree v1.8.2
 
+require github.com/git-pkgs/gitignore v1.4.0
+
 require (
 	github.com/beorn7/perks v1.0.1 // indirect
 	github.com/cespare/xxhash/v2 v2.3.0 // indirect

@@ -5,7 +5,8 @@
 // builds a home from the servers alone. Open returns the Archive of a home. Put,
 // Get and List move and show files, and package fs mounts them. Sync waits until
 // the servers have everything. Check and Repair keep the servers whole, and GC
-// reclaims what History no longer needs.
+// reclaims what History no longer needs. Backup mirrors a tree and makes a Snapshot;
+// Versions, Find and Diff search the past.
 //
 // Paths in the archive are slash-separated and start at its root, with or without
 // a leading slash. Servers are numbered from 1. An Archive is safe for concurrent
@@ -35,6 +36,7 @@ import (
 	"github.com/fmsrfs/fmsrfs/internal/engine/inject"
 	"github.com/fmsrfs/fmsrfs/internal/home"
 	"github.com/fmsrfs/fmsrfs/internal/home/config"
+	"github.com/fmsrfs/fmsrfs/internal/home/keyfile"
 	"github.com/fmsrfs/fmsrfs/internal/local"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
 	"github.com/fmsrfs/fmsrfs/internal/servers"
@@ -120,6 +122,10 @@ func (a *Archive) load(ctx context.Context, o Options) (err error) {
 		return err
 	} else if err != nil {
 		return fmt.Errorf("%w; put your copy of the recovery key at %s, or run `fmsrfs recover` with the passphrase", err, a.home.Key())
+	}
+
+	if warning := keyfile.Exposure(a.home.Key()); warning != "" {
+		a.logger.Warn(warning)
 	}
 
 	keys, hooks := catalog.NewKeys(a.master), inject.From(ctx)

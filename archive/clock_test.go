@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
+	"github.com/fmsrfs/fmsrfs/internal/engine/browse"
 	"github.com/fmsrfs/fmsrfs/internal/engine/commit"
 )
 
@@ -31,9 +32,9 @@ func newDatedRig(t *testing.T, days []int) (r *rig, first uint64, start time.Tim
 	}
 
 	first = r.state.Index.Head().Number + 1 - uint64(len(days))
-	point, err := r.findPoint(Point{Commit: first})
+	point, err := r.browser.Point(browse.When{Commit: first})
 	must(t, err)
-	must(t, r.state.Index.Prune(point))
+	must(t, r.state.Index.Prune(catalog.Kept{Horizon: point}))
 	r.reopen()
 	return r, first, start
 }
@@ -89,7 +90,7 @@ func TestATimeFindsItsCommitAmongWrongDates(t *testing.T) {
 	r, first, start := newDatedRig(t, []int{-50, 9000, -40, -30, -9000, -20, -20})
 
 	for days, want := range map[int]int{-60: none, -45: 0, -35: 2, -25: 3, 0: 6} {
-		found, err := r.findPoint(Point{Time: start.AddDate(0, 0, days)})
+		found, err := r.browser.Point(browse.When{Time: start.AddDate(0, 0, days)})
 		if (err != nil) != (want == none) || (err == nil && found.Number != first+uint64(want)) {
 			t.Errorf("day %d gives commit %d and %v, want number %d from commit %d on", days, found.Number, err, want, first)
 		}

@@ -2,8 +2,10 @@ package archive
 
 import (
 	"context"
+	"errors"
 	"time"
 
+	"github.com/fmsrfs/fmsrfs/internal/base/units"
 	"github.com/fmsrfs/fmsrfs/internal/engine/gc"
 )
 
@@ -11,13 +13,23 @@ import (
 type GCOptions struct {
 	// Keep is how far back the archive stays restorable. Zero keeps the present only.
 	Keep time.Duration
+	// Snapshots thins each series. Snapshots outlast Keep, and the zero value keeps them all.
+	Snapshots Retention
 	// DryRun only counts.
 	DryRun bool
 }
 
+// Forever, as Keep, expires no point.
+const Forever = units.Forever
+
+// Retention says which snapshots of a series stay: the Last ones, and the newest in each of the
+// last days, weeks, months and years that have one, in local time. The newest complete one stays too.
+type Retention struct{ Last, Daily, Weekly, Monthly, Yearly int }
+
 // GCResult is what gc reclaimed, or would.
 type GCResult struct {
 	ExpiredPoints    int64 `json:"expired_points"`
+	ExpiredSnapshots int64 `json:"expired_snapshots"`
 	DeadSegments     int64 `json:"dead_segments"`
 	RepackedSegments int64 `json:"repacked_segments"`
 	// Leftovers counts objects that nothing names: those of interrupted uploads,
@@ -33,8 +45,15 @@ func (a *Archive) GC(ctx context.Context, o GCOptions) (GCResult, error) {
 	var result gc.Result
 
 	err := a.maintain(ctx, func() (err error) {
-		result, err = a.collector.Collect(ctx, gc.Options(o))
-		return err
+		result, err = a.collector.Collect(ctx, gc.Options{Keep: o.Keep, Rules: gc.Rules(o.Snapshots), DryRun: o.DryRun})
+		if err != nil || o.DryRun {
+			return err
+		}
+
+		if err := errors.Join(a.copier.ForgetRemoved(), a.browser.Remeasure(ctx, a.dataBytes())); err != nil {
+			a.logger.WithError(err).Warn("could not bring the home's notes up to date")
+		}
+		return nil
 	})
 	return GCResult(result), err
 }

@@ -1,13 +1,12 @@
 package archive
 
 import (
-	"context"
-
 	"github.com/fmsrfs/fmsrfs/cache"
 	"github.com/fmsrfs/fmsrfs/internal/base/errkind"
 	"github.com/fmsrfs/fmsrfs/internal/base/sched"
 	"github.com/fmsrfs/fmsrfs/internal/blob"
 	"github.com/fmsrfs/fmsrfs/internal/blobstore"
+	"github.com/fmsrfs/fmsrfs/internal/engine/browse"
 	"github.com/fmsrfs/fmsrfs/internal/engine/check"
 	"github.com/fmsrfs/fmsrfs/internal/engine/commit"
 	"github.com/fmsrfs/fmsrfs/internal/engine/evidence"
@@ -49,6 +48,7 @@ type jobs struct {
 	scrubber    *scrub.Checker
 	watcher     *scrub.Watcher
 	copier      *transfer.Copier
+	browser     *browse.Browser
 }
 
 // assemble builds the jobs from the bottom up.
@@ -99,6 +99,7 @@ func (a *Archive) assembleFiles(hooks inject.Hooks) error {
 	files := &evidence.Files{Tree: a.tree, Spool: a.state.Spool}
 	a.comparer = evidence.Comparer{Parts: parts, Listed: hooks.ListedSegments}
 	a.assessor = evidence.NewAssessor(parts, files, a.uploader)
+	a.assessor.BackupDue, a.assessor.Now = a.settings.BackupDue, hooks.Now
 	a.totals = &check.Totals{Index: a.state.Index, Spool: a.state.Spool, Tokens: parts.Tokens, Events: a.events}
 	a.checker = check.Checker{
 		Examiner: check.Examiner{Recorder: recorder}, Comparer: a.comparer, Assessor: a.assessor,
@@ -130,9 +131,10 @@ func (a *Archive) assembleUpkeep(hooks inject.Hooks) (err error) {
 	}
 	a.copier = &transfer.Copier{
 		Tree: a.tree, Blobs: a.blobs, Pool: a.remote.Pool, Home: a.home, Logger: a.logger, Gaps: a.state.Identity.Gaps,
-		Sync: func(ctx context.Context) error { _, err := syncer.Sync(ctx); return err },
+		Index: a.state.Index, Unsent: a.uploader.Unsent,
 	}
 
+	a.browser = &browse.Browser{Tree: a.tree, Spool: a.state.Spool, Index: a.state.Index}
 	a.watcher = scrub.NewWatcher(a.comparer, a.assessor, a.home, a.settings.OnStateChange)
 	a.scrubber, err = scrub.NewChecker(scrub.Parts{
 		Settings: a.settings.Check, Activity: &a.tree.Activity, Maintenance: a.maintenance,

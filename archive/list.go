@@ -2,13 +2,11 @@ package archive
 
 import (
 	"context"
-	"errors"
 	"io/fs"
 	"path"
 	"syscall"
 	"time"
 
-	"github.com/fmsrfs/fmsrfs/internal/catalog"
 	"github.com/fmsrfs/fmsrfs/internal/tree"
 )
 
@@ -29,31 +27,31 @@ type Entry struct {
 type ListOptions struct {
 	// At is the point to list.
 	At Point
+	// Recursive lists all below a directory, as of one moment. Names are then paths from there.
+	Recursive bool
 }
 
 // List visits a directory's entries in order of name. Any other file lists itself.
 func (a *Archive) List(ctx context.Context, name string, o ListOptions, visit func(Entry) error) error {
+	list := func(files *tree.Tree) error {
+		n, err := files.Find(name)
+		if err != nil {
+			return err
+		} else if !n.IsDir() {
+			return visit(entryOf(path.Base(path.Clean(name)), n))
+		}
+
+		return files.Walk(ctx, n.Number, tree.TrailFrom(name), o.Recursive, func(at *tree.Trail, n tree.Node) error { return visit(entryOf(at.Below(), n)) })
+	}
+	if o.Recursive {
+		return a.withFixed(ctx, o.At, list)
+	}
+
 	files, err := a.treeAt(ctx, o.At)
 	if err != nil {
 		return err
 	}
-	n, err := files.Find(name)
-	if err != nil {
-		return err
-	}
-
-	if !n.IsDir() {
-		return visit(entryOf(path.Base(path.Clean(name)), n))
-	}
-	return files.EachEntry(n.Number, func(entry catalog.Entry) error {
-		child, err := files.Stat(entry.Inode)
-		if tree.IsGone(err) {
-			return nil
-		} else if err = errors.Join(err, ctx.Err()); err != nil {
-			return err
-		}
-		return visit(entryOf(entry.Name, child))
-	})
+	return list(files)
 }
 
 func entryOf(name string, n tree.Node) Entry {

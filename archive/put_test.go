@@ -12,7 +12,7 @@ import (
 // The small files of a put go in groups of these sizes.
 const groupFiles, groupBytes = 64, 512 * kib
 
-func TestOneFileThatFailsCostsItsGroupNothing(t *testing.T) {
+func TestOneFileThatNeedsMoreCareCostsItsGroupNothing(t *testing.T) {
 	r, src := newRig(t), t.TempDir()
 	sizes := []int{0, 1, 3 * kib, groupBytes - 1, tree.MaxPlaced, tree.MaxPlaced + 1}
 
@@ -30,10 +30,9 @@ func TestOneFileThatFailsCostsItsGroupNothing(t *testing.T) {
 	// A directory is in the way of one.
 	_, err := r.Put(r.ctx, t.TempDir(), "same03", PutOptions{})
 	must(t, err)
-	delete(want, "same03")
 
 	result, err := r.Put(r.ctx, src, "/", PutOptions{})
-	if err == nil || len(result.Failed) != 1 || filepath.Base(result.Failed[0].Path) != "same03" || result.Files != int64(len(want)) {
+	if err != nil || result.Files != int64(len(want)) {
 		t.Fatalf("got %+v and %v", result, err)
 	}
 

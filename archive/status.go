@@ -1,8 +1,11 @@
 package archive
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"maps"
+	"slices"
 	"time"
 
 	"github.com/fmsrfs/fmsrfs/internal/engine/check"
@@ -19,6 +22,8 @@ type StatusOptions struct {
 	// Probe asks the servers now, and compares those that are unproven with the catalog,
 	// for a few seconds at most.
 	Probe bool
+	// Backups fills in the snapshots' series, and the live and historic bytes.
+	Backups bool
 }
 
 // Status is the state of an archive, as far as it is known without a check.
@@ -29,6 +34,17 @@ type Status struct {
 
 	ReadOnly       bool   `json:"read_only"`
 	ReadOnlyReason string `json:"read_only_reason"`
+
+	LastCommitTime time.Time `json:"last_commit_time"`
+	// BackupOverdue means that the last complete snapshot is older than backup_due in config.toml.
+	BackupOverdue bool `json:"backup_overdue"`
+	// The next five need StatusOptions.Backups. In a large archive, HistoryBytes is as of the last GC.
+	LastSnapshotTime time.Time `json:"last_snapshot_time,omitzero"`
+	Series           []Series  `json:"series"`
+	LiveBytes        int64     `json:"live_bytes"`
+	HistoryBytes     int64     `json:"history_bytes"`
+	// Growth is up to 48 snapshots, spread evenly over all of them.
+	Growth []Snapshot `json:"-"`
 
 	PendingBytes int64  `json:"pending_bytes"`
 	Commit       uint64 `json:"commit"`
@@ -61,6 +77,13 @@ type Status struct {
 	Events    []Event       `json:"events"`
 }
 
+// Series is the snapshots of one name.
+type Series struct {
+	Count  int      `json:"count"`
+	Oldest Snapshot `json:"oldest"`
+	Newest Snapshot `json:"newest"`
+}
+
 // ServerStatus is the state of one server. Its traffic counts from Open.
 type ServerStatus struct {
 	Server int    `json:"server"`
@@ -83,6 +106,8 @@ type Advice struct {
 	Text string `json:"text"`
 	// Command is the arguments of fmsrfs, if any. URL in it stands for a new, empty place.
 	Command string `json:"command"`
+	// Elsewhere means that the command is for another home.
+	Elsewhere bool `json:"elsewhere,omitempty"`
 }
 
 // Loss is changes that were lost before they were committed. It is reported until Acknowledge.
@@ -138,10 +163,17 @@ func (a *Archive) Status(ctx context.Context, o StatusOptions) (Status, error) {
 		LostFiles: known.LostFiles[:min(len(known.LostFiles), maxLostFiles)], Losses: losses(known.Notices),
 		Segments: census.Segments, DataBytes: census.DataBytes, StoredBytes: census.StoredBytes, Tokens: tokens,
 		DegradedSegments: known.DegradedSegments, LostSegments: known.LostSegments,
+		LastCommitTime: a.committer.Sent().Time, BackupOverdue: known.BackupOverdue,
 		CacheBytes: a.readCache.Size(), Checker: CheckerStatus(a.scrubber.Status()),
 	}
 	if refusal := a.state.Spool.Refusal(); refusal != nil {
 		s.ReadOnly, s.ReadOnlyReason = true, refusal.Error()
+	}
+
+	if o.Backups && a.state.Spool.Loaded() {
+		if err := a.addBackups(ctx, &s); err != nil {
+			return s, err
+		}
 	}
 
 	events, err := a.events.All()
@@ -151,6 +183,30 @@ func (a *Archive) Status(ctx context.Context, o StatusOptions) (Status, error) {
 		}
 	}
 	return s, err
+}
+
+func (a *Archive) addBackups(ctx context.Context, s *Status) error {
+	const samples = 48
+
+	snapshots, err := a.snapshots()
+	if err != nil {
+		return err
+	}
+
+	series := make(map[string]Series)
+	for i, snapshot := range snapshots {
+		known := series[snapshot.Name]
+		series[snapshot.Name], s.LastSnapshotTime = Series{known.Count + 1, cmp.Or(known.Oldest, snapshot), snapshot}, snapshot.Time
+
+		if (i+1)*samples/len(snapshots) > len(s.Growth) {
+			s.Growth = append(s.Growth, snapshot)
+		}
+	}
+	s.Series = slices.SortedFunc(maps.Values(series), func(a, b Series) int { return cmp.Compare(b.Newest.Commit, a.Newest.Commit) })
+
+	space, err := a.browser.Space(ctx, s.DataBytes)
+	s.LiveBytes, s.HistoryBytes = space.Live, space.History
+	return err
 }
 
 func (a *Archive) verdict(ctx context.Context, probe bool) (health.Verdict, error) {

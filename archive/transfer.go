@@ -1,30 +1,51 @@
 package archive
 
 import (
-	"cmp"
 	"context"
-	"fmt"
+	"io"
 
 	"github.com/fmsrfs/fmsrfs/internal/base/errkind"
-	"github.com/fmsrfs/fmsrfs/internal/base/units"
-	"github.com/fmsrfs/fmsrfs/internal/engine/rescue"
 	"github.com/fmsrfs/fmsrfs/internal/engine/transfer"
-	"github.com/fmsrfs/fmsrfs/internal/home"
+	"github.com/fmsrfs/fmsrfs/internal/tree"
 )
 
-// PutOptions change how Put copies. There are none yet.
-type PutOptions struct{}
+// PutOptions change how Put copies.
+type PutOptions struct {
+	// Delete removes from the destination what the source lacks or excludes, except below a
+	// directory that cannot be read.
+	Delete  bool
+	Exclude *Patterns
+	// ExcludeCaches leaves out what is beside a CACHEDIR.TAG, and OneFileSystem what is below a mount point.
+	ExcludeCaches, OneFileSystem bool
+	// Checksum reads even the files that seem unchanged.
+	Checksum bool
+	// DryRun only counts, and lists what would happen.
+	DryRun bool
+}
+
+func (o PutOptions) options() transfer.Options {
+	return transfer.Options{
+		Delete: o.Delete, Exclude: o.Exclude.compiled(), ExcludeCaches: o.ExcludeCaches, OneFileSystem: o.OneFileSystem,
+		Checksum: o.Checksum, DryRun: o.DryRun,
+	}
+}
 
 // GetOptions change what Get copies.
 type GetOptions struct {
 	// At is the point to copy from.
 	At Point
+	// These are as in PutOptions.
+	Exclude          *Patterns
+	Checksum, DryRun bool
 }
 
 // RestoreOptions change what Restore copies.
 type RestoreOptions struct {
 	// At is the point to copy from.
 	At Point
+	// These are as in PutOptions.
+	Exclude *Patterns
+	DryRun  bool
 }
 
 // TransferResult is what a Put or Get moved.
@@ -32,6 +53,16 @@ type TransferResult struct {
 	// Files counts all but directories, and Bytes their content without holes.
 	Files int64 `json:"files"`
 	Bytes int64 `json:"bytes"`
+	// Unchanged are those of the files that were right already. Deleted counts all but directories.
+	Unchanged int64 `json:"unchanged"`
+	Deleted   int64 `json:"deleted"`
+	// Changed files never held still, and are stored as they were read. Vanished ones were gone
+	// before they could be read.
+	Changed  []string `json:"changed"`
+	Vanished []string `json:"vanished"`
+	// Planned is the first 100,000 steps of a dry run.
+	Planned []Step `json:"planned,omitempty"`
+
 	// BytesRead and BytesWritten are the traffic with the servers.
 	BytesRead    int64     `json:"bytes_read"`
 	BytesWritten int64     `json:"bytes_written"`
@@ -40,99 +71,110 @@ type TransferResult struct {
 	AvoidedServers []int `json:"avoided_servers"`
 }
 
+// Step is what a dry run would do to a path in the archive, or from it.
+type Step struct {
+	Path string `json:"path"`
+	// Action is "copy" or "delete".
+	Action string `json:"action"`
+}
+
 // Failure is a file that was not copied.
 type Failure struct {
 	Path  string `json:"path"`
 	Error string `json:"error"`
 }
 
-// Put makes dest in the archive a copy of the local file or tree src, with its
-// metadata, and then syncs. Names that only dest has are kept. A file appears
-// under its name when it is whole, and what the archive already has is not sent
-// again. Files that cannot be read are listed in the result, and fail the call.
-func (a *Archive) Put(ctx context.Context, src, dest string, _ PutOptions) (TransferResult, error) {
-	if err := a.state.Spool.Refusal(); err != nil {
-		return TransferResult{}, err
-	}
-
-	// What a server turns out to have lost is then stored again, and not leaned on.
-	if _, err := a.comparer.Glance(ctx); err != nil {
-		return TransferResult{}, err
-	}
-	return transferResult(a.copier.Put(ctx, src, dest))
+// Put makes dest in the archive a copy of the local file or tree src, with its metadata, and then
+// syncs. A file goes into a dest that is a directory or ends in a slash. It appears under its name
+// when it is whole, and one that has not changed is not even opened. Files that cannot be read are
+// listed in the result, and fail the call.
+func (a *Archive) Put(ctx context.Context, src, dest string, o PutOptions) (TransferResult, error) {
+	return a.put(ctx, src, dest, o.options(), a.sync)
 }
 
-// Get makes the local path dest a copy of the archive's file or tree src, with its
-// metadata. Names that only dest has are kept. It follows no symbolic link below
-// dest, and a file appears under its name when it is whole. Files that cannot be
-// copied are listed in the result, and fail the call.
-func (a *Archive) Get(ctx context.Context, src, dest string, o GetOptions) (TransferResult, error) {
-	files, err := a.treeAt(ctx, o.At)
-	if err != nil {
+func (a *Archive) put(ctx context.Context, src, dest string, o transfer.Options, finish transfer.Finish) (TransferResult, error) {
+	if err := a.prepareWrite(ctx); err != nil {
 		return TransferResult{}, err
 	}
-	return transferResult(a.copier.Get(ctx, files, src, dest))
+	return transferResult(a.copier.Put(ctx, src, dest, o, finish))
+}
+
+// prepareWrite sees to it that what a server has lost is stored again, and not leaned on.
+func (a *Archive) prepareWrite(ctx context.Context) error {
+	return errkind.First(a.state.Spool.Refusal, func() error { _, err := a.comparer.Glance(ctx); return err })
+}
+
+func (a *Archive) sync(ctx context.Context, _ int) error {
+	_, err := a.syncer.Sync(ctx)
+	return err
+}
+
+// PutStream makes dest a file with all that content gives, and then syncs. If reading fails,
+// dest stays as it was.
+func (a *Archive) PutStream(ctx context.Context, content io.Reader, dest string) (TransferResult, error) {
+	if err := a.prepareWrite(ctx); err != nil {
+		return TransferResult{}, err
+	}
+	return transferResult(a.copier.PutStream(ctx, content, dest, a.sync))
+}
+
+// RemoveOptions change what Remove accepts.
+type RemoveOptions struct {
+	// Recursive removes directories, with all that they hold.
+	Recursive bool
+}
+
+// Remove removes files from the present, and then syncs. History keeps them. If one of the
+// paths is refused, none is removed.
+func (a *Archive) Remove(ctx context.Context, paths []string, o RemoveOptions) (TransferResult, error) {
+	return transferResult(a.copier.Remove(ctx, paths, o.Recursive, a.sync))
+}
+
+// Cat writes a file's content as of a point.
+func (a *Archive) Cat(ctx context.Context, name string, at Point, to io.Writer) error {
+	return a.withFixed(ctx, at, func(files *tree.Tree) error { return transfer.Cat(ctx, files, name, to) })
+}
+
+// Get makes the local path dest a copy of the archive's file or tree src, as that was at one
+// moment. A file goes into a dest that is a directory or ends in a slash. Names that only dest has
+// are kept, and files that are right already are not fetched. It follows no symbolic link below
+// dest, and a file appears under its name when it is whole. Metadata that dest refuses is only
+// logged. Files that cannot be copied under their names are listed in the result, and fail the call.
+func (a *Archive) Get(ctx context.Context, src, dest string, o GetOptions) (result TransferResult, err error) {
+	err = a.withFixed(ctx, o.At, func(files *tree.Tree) (err error) {
+		options := transfer.Options{Exclude: o.Exclude.compiled(), Checksum: o.Checksum, DryRun: o.DryRun}
+		result, err = transferResult(a.copier.Get(ctx, files, src, dest, options))
+		return err
+	})
+	return result, err
 }
 
 // Restore makes dest in the archive a copy of what src was at a point, and then
 // syncs. Only metadata moves, however large the files are. Names that only dest
 // has are kept.
-func (a *Archive) Restore(ctx context.Context, src, dest string, o RestoreOptions) (TransferResult, error) {
-	// The present is read as of a commit too, so that dest may lie inside src.
-	if o.At == (Point{}) {
-		if err := errkind.First(a.state.Spool.Refusal, func() error { return a.uploader.Flush(ctx) }); err != nil {
-			return TransferResult{}, err
-		}
-		o.At.Commit = a.state.Index.Head().Number
+func (a *Archive) Restore(ctx context.Context, src, dest string, o RestoreOptions) (result TransferResult, err error) {
+	if err := a.state.Spool.Refusal(); err != nil {
+		return result, err
 	}
 
-	past, err := a.treeAt(ctx, o.At)
-	if err != nil {
-		return TransferResult{}, err
-	}
-	return transferResult(a.copier.Restore(ctx, past, src, dest))
-}
-
-func transferResult(r transfer.Result, err error) (TransferResult, error) {
-	result := TransferResult{Files: r.Files, Bytes: r.Bytes, BytesRead: r.BytesRead, BytesWritten: r.BytesWritten, AvoidedServers: r.AvoidedServers}
-	for _, failure := range r.Failed {
-		result.Failed = append(result.Failed, Failure(failure))
-	}
+	err = a.withFixed(ctx, o.At, func(files *tree.Tree) (err error) {
+		options := transfer.Options{Exclude: o.Exclude.compiled(), DryRun: o.DryRun}
+		result, err = transferResult(a.copier.Restore(ctx, files, src, dest, options, a.sync))
+		return err
+	})
 	return result, err
 }
 
-// RescueResult is what Rescue copied.
-type RescueResult struct {
-	Files []string `json:"files"`
-	// Incomplete are the files of which the spool has only a part. The rest is damaged, or
-	// was on the servers already.
-	Incomplete []string `json:"incomplete"`
-}
-
-// Rescue copies the files that wait in a home's spool into the local directory dest. It is
-// for a home that cannot be opened: it needs no server, and nothing of the home but the
-// spool and the key. keyFile may name a copy of that. It replaces no file.
-func Rescue(ctx context.Context, dir, dest, keyFile string) (RescueResult, error) {
-	h, err := home.At(dir)
-	if err != nil {
-		return RescueResult{}, err
+func transferResult(r transfer.Result, err error) (TransferResult, error) {
+	result := TransferResult{
+		Files: r.Files, Bytes: r.Bytes, Unchanged: r.Unchanged, Deleted: r.Deleted, Changed: r.Changed, Vanished: r.Vanished,
+		BytesRead: r.BytesRead, BytesWritten: r.BytesWritten, AvoidedServers: r.AvoidedServers,
 	}
-	lock, err := h.Lock()
-	if err != nil {
-		return RescueResult{}, err
+	for _, failure := range r.Failed {
+		result.Failed = append(result.Failed, Failure(failure))
 	}
-	defer lock.Close()
-
-	master, err := home.ReadKey(cmp.Or(keyFile, h.Key()))
-	if err != nil {
-		return RescueResult{}, fmt.Errorf("%w; name a copy of the recovery key with --key-file", err)
+	for _, step := range r.Planned {
+		result.Planned = append(result.Planned, Step(step))
 	}
-
-	outcome, err := rescue.Export(ctx, h, master, dest)
-	if err == nil && len(outcome.Lost) > 0 {
-		err = errkind.Errorf(ErrLost, "the spool has only a part of %s; after `fmsrfs recover`, the servers may supply the rest", units.Count(len(outcome.Lost), "file"))
-	} else if err == nil && outcome.Gaps {
-		err = errkind.Errorf(ErrLost, "a part of the spool is damaged, so there may have been more files")
-	}
-	return RescueResult{Files: outcome.Added, Incomplete: outcome.Lost}, err
+	return result, err
 }

@@ -147,7 +147,7 @@ func TestGCRefusesAKindOfRowThatItDoesNotKnow(t *testing.T) {
 	r.storeAll("f", 1, kib)
 	r.remove("f0")
 	must(t, r.state.Spool.Update(func(u *local.Update) error {
-		u.Set("t might name a blob", nil)
+		u.Set("z might name a blob", nil)
 		return nil
 	}))
 	r.sync()

@@ -68,7 +68,7 @@ func (x *Index) Apply(c catalog.Commit) error          { return x.x.Apply(c) }
 func (x *Index) Close() error                          { return x.x.Close() }
 func (x *Index) Head() catalog.Head                    { return x.x.Head() }
 func (x *Index) Load(versions []catalog.Version) error { return x.x.Load(versions) }
-func (x *Index) Prune(horizon catalog.Point) error     { return x.x.Prune(horizon) }
+func (x *Index) Prune(horizon catalog.Point) error     { return x.x.Prune(catalog.Kept{Horizon: horizon}) }
 func (x *Index) Snapshot() *Snapshot                   { return &Snapshot{x.x.Snapshot()} }
 func (x *Index) Verify() error                         { return x.x.Verify() }
 
@@ -172,5 +172,5 @@ func (s *Spool) View(read func(Rows) error) error {
 }
 
 func (s *Spool) ViewAt(batch uint64, read func(Rows) error) error {
-	return s.s.ViewAt(batch, func(rows local.Rows) error { return read(Rows{rows}) })
+	return s.s.ViewAt(catalog.Point{Through: batch}, func(rows local.Rows) error { return read(Rows{rows}) })
 }

@@ -69,14 +69,14 @@ func (s *limited) put(ctx context.Context, put putter, name string, data []byte)
 	}
 	defer s.release()
 
-	return put(s.Store, ctx, name, data)
+	return put(s.Store, below(ctx, s.up), name, data)
 }
 
 func (s *limited) Get(ctx context.Context, name string, offset int64, buf []byte) (int, error) {
 	if err := s.acquire(ctx); err != nil {
 		return 0, err
 	}
-	n, err := s.Store.Get(ctx, name, offset, buf)
+	n, err := s.Store.Get(below(ctx, s.down), name, offset, buf)
 	s.release()
 
 	if err != nil {
@@ -144,7 +144,16 @@ func pace(ctx context.Context, limiter *rate.Limiter, size int) error {
 
 			return err
 		}
+		ReportProgress(ctx, part)
 	}
 
 	return nil
+}
+
+// below keeps the backend from reporting bytes that the limiter reports.
+func below(ctx context.Context, limiter *rate.Limiter) context.Context {
+	if limiter == nil {
+		return ctx
+	}
+	return WithProgress(ctx, func(int) {})
 }

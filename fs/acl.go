@@ -1,47 +1,33 @@
 package fs
 
 import (
-	"encoding/binary"
-	"syscall"
+	"fmt"
+	"os"
+	"slices"
+	"strconv"
+	"strings"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 
-	"github.com/fmsrfs/fmsrfs/internal/tree"
+	"github.com/fmsrfs/fmsrfs/internal/base/acl"
 )
 
-const accessACL = "system.posix_acl_access"
+func isACL(name string) bool { return name == acl.Access || name == acl.Default }
 
-// modeOfACL returns the permissions of an ACL that says no more than a mode can.
-func modeOfACL(acl []byte) (mode uint32, ok bool) {
-	const version, headerSize, entrySize = 2, 4, 8
-	tags := [...]uint16{0x01, 0x04, 0x20} // owner, group, others
+// setACL leaves the checks of the list and of the caller's right to the kernel.
+func (s *fileSystem) setACL(in *fuse.InHeader, list []byte) fuse.Status {
+	defer s.expire(in.NodeId)
 
-	if len(acl) != headerSize+len(tags)*entrySize || binary.LittleEndian.Uint32(acl) != version {
-		return 0, false
-	}
-
-	for i, tag := range tags {
-		entry := acl[headerSize+i*entrySize:]
-		if binary.LittleEndian.Uint16(entry) != tag {
-			return 0, false
-		}
-		mode = mode<<3 | uint32(entry[2]&7)
-	}
-	return mode, true
+	return s.status(s.tree.SetACL(in.NodeId, list, func(gid uint32) bool {
+		return in.Uid == 0 || in.Gid == gid || hasGroup(in.Pid, gid)
+	}))
 }
 
-// setPlainACL is chmod as cp and tar ask for it. They fall back on the real one
-// when it is refused, so every doubtful case is. For a directory they would go on
-// to its default ACL.
-func (s *fileSystem) setPlainACL(in *fuse.InHeader, acl []byte) fuse.Status {
-	mode, plain := modeOfACL(acl)
+// hasGroup looks among a process's supplementary groups, which no request carries.
+func hasGroup(pid, gid uint32) bool {
+	status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", pid)) // in doubt it has not
+	_, groups, _ := strings.Cut(string(status), "\nGroups:")
+	groups, _, _ = strings.Cut(groups, "\n")
 
-	n, err := s.tree.Stat(in.NodeId)
-	if err != nil || !plain || !n.IsRegular() || n.Mode&(syscall.S_ISUID|syscall.S_ISGID|syscall.S_ISVTX) != 0 || (in.Uid != 0 && in.Uid != n.UID) {
-		return fuse.ENOTSUP
-	}
-
-	defer s.expire(in.NodeId)
-	_, err = s.tree.SetAttrs(s.ctx, in.NodeId, tree.Attrs{Mode: &mode})
-	return s.status(err)
+	return slices.Contains(strings.Fields(groups), strconv.FormatUint(uint64(gid), 10))
 }

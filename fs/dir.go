@@ -20,8 +20,8 @@ const (
 // dirStream is an open directory. It goes on from the last name that it gave, so
 // names that come and go meanwhile never make it skip or repeat another.
 type dirStream struct {
-	tree *tree.Tree
-	dir  uint64
+	tree      *tree.Tree
+	dir, base uint64
 
 	mu      sync.Mutex // guards the fields below
 	first   uint64     // the offset of entries[0]
@@ -76,7 +76,7 @@ func (d *dirStream) each(offset uint64, add func(fuse.DirEntry) (bool, error)) e
 	for ; ; offset++ {
 		entry, more, err := d.at(offset)
 		if more {
-			more, err = add(fuse.DirEntry{Name: entry.Name, Ino: entry.Inode, Mode: entry.Type, Off: offset + 1})
+			more, err = add(fuse.DirEntry{Name: entry.Name, Ino: d.base + entry.Inode, Mode: entry.Type, Off: offset + 1})
 		}
 		if err != nil || !more {
 			return err
@@ -86,7 +86,7 @@ func (d *dirStream) each(offset uint64, add func(fuse.DirEntry) (bool, error)) e
 
 func (s *fileSystem) OpenDir(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
 	s.tree.Activity.Touch()
-	out.Fh = s.dirs.add(&dirStream{tree: s.tree, dir: in.NodeId})
+	out.Fh = s.dirs.add(&dirStream{tree: s.tree, dir: in.NodeId, base: s.base})
 	return fuse.OK
 }
 
@@ -106,7 +106,7 @@ func (s *fileSystem) ReadDirPlus(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.D
 		// The name may have changed hands since it was listed. Without details the
 		// kernel looks it up by itself.
 		n, err := s.tree.Lookup(in.NodeId, entry.Name)
-		if err == nil && n.Number == entry.Ino {
+		if err == nil && s.base+n.Number == entry.Ino {
 			s.entry(details, n, nil)
 		} else if errors.Is(err, syscall.ENOENT) || errors.Is(err, syscall.ESTALE) {
 			err = nil

@@ -38,7 +38,7 @@ func (s *fileSystem) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut)
 }
 
 func (s *fileSystem) Create(_ <-chan struct{}, in *fuse.CreateIn, name string, out *fuse.CreateOut) fuse.Status {
-	n, err := s.tree.Create(in.NodeId, name, spec(&in.InHeader, syscall.S_IFREG|in.Mode&tree.PermissionBits))
+	n, err := s.tree.Create(in.NodeId, name, spec(&in.InHeader, syscall.S_IFREG|in.Mode&tree.PermissionBits, createUmask(in)))
 	if err == nil {
 		err = s.open(n.Number, in.Flags, &out.OpenOut)
 	}
@@ -52,7 +52,7 @@ func (s *fileSystem) Create(_ <-chan struct{}, in *fuse.CreateIn, name string, o
 }
 
 func (s *fileSystem) Tmpfile(_ <-chan struct{}, in *fuse.CreateIn, out *fuse.CreateOut) fuse.Status {
-	n, err := s.tree.CreateUnnamed(in.NodeId, spec(&in.InHeader, syscall.S_IFREG|in.Mode&tree.PermissionBits))
+	n, err := s.tree.CreateUnnamed(in.NodeId, spec(&in.InHeader, syscall.S_IFREG|in.Mode&tree.PermissionBits, createUmask(in)))
 	if err == nil {
 		err = s.open(n.Number, in.Flags, &out.OpenOut)
 	}

@@ -39,6 +39,8 @@ type fileSystem struct {
 	archive *archive.Archive
 	tree    *tree.Tree
 	logger  logrus.FieldLogger
+	// base is added to inode numbers, where several trees share a mount.
+	base uint64
 
 	files handles[*tree.File]
 	dirs  handles[*dirStream]
@@ -91,6 +93,7 @@ func (s *fileSystem) status(err error) fuse.Status {
 
 func (s *fileSystem) entry(out *fuse.EntryOut, n tree.Node, err error) fuse.Status {
 	if err == nil {
+		n.Number += s.base
 		out.NodeId = n.Number
 		out.SetEntryTimeout(cacheTime)
 		out.SetAttrTimeout(cacheTime)
@@ -101,6 +104,7 @@ func (s *fileSystem) entry(out *fuse.EntryOut, n tree.Node, err error) fuse.Stat
 
 func (s *fileSystem) attr(out *fuse.AttrOut, n tree.Node, err error) fuse.Status {
 	if err == nil {
+		n.Number += s.base
 		out.SetTimeout(cacheTime)
 		fillAttr(&out.Attr, n)
 	}

@@ -5,7 +5,6 @@ import (
 	"io"
 	"os"
 	"slices"
-	"strings"
 	"syscall"
 	"testing"
 
@@ -83,20 +82,6 @@ func TestAListingResumesAtAnyOffset(t *testing.T) {
 		}))
 		if !slices.Equal(got, names[offset:]) {
 			t.Errorf("from %d: got %d names", offset, len(got))
-		}
-	}
-}
-
-func TestOnlyAnACLThatIsAModeIsTaken(t *testing.T) {
-	entry := func(tag, permissions byte) string { return string([]byte{tag, 0, permissions, 0, 255, 255, 255, 255}) }
-	plain := "\x02\x00\x00\x00" + entry(0x01, 6) + entry(0x04, 4) + entry(0x20, 1)
-
-	if mode, ok := modeOfACL([]byte(plain)); !ok || mode != 0o641 {
-		t.Errorf("got %o, %t", mode, ok)
-	}
-	for _, acl := range []string{"", plain[:20], plain + entry(0x10, 7), strings.Replace(plain, entry(0x04, 4), entry(0x02, 4), 1)} {
-		if _, ok := modeOfACL([]byte(acl)); ok {
-			t.Errorf("%x was taken", acl)
 		}
 	}
 }

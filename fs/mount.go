@@ -21,6 +21,7 @@ import (
 	"github.com/sirupsen/logrus"
 
 	"github.com/fmsrfs/fmsrfs/archive"
+	"github.com/fmsrfs/fmsrfs/internal/base/errkind"
 	"github.com/fmsrfs/fmsrfs/internal/base/mountpoint"
 	"github.com/fmsrfs/fmsrfs/internal/engine/inside"
 )
@@ -41,6 +42,8 @@ type Options struct {
 	NoExec bool
 	// At mounts a past point, read-only.
 	At archive.Point
+	// Snapshots mounts them all, read-only, each as NAME/TIME.
+	Snapshots bool
 }
 
 // Mounted is a mount that is being served.
@@ -63,6 +66,10 @@ func Mount(a *archive.Archive, dir string, o Options) (*Mounted, error) {
 		return nil, err
 	}
 
+	if o.Snapshots && o.At != (archive.Point{}) {
+		return nil, errkind.Invalidf("a mount shows either one point or all snapshots")
+	}
+
 	in := inside.Of(a)
 	if err := mountpoint.Check(dir, in.Places...); err != nil {
 		return nil, err
@@ -79,15 +86,20 @@ func Mount(a *archive.Archive, dir string, o Options) (*Mounted, error) {
 	system := newFileSystem(a, files, in.Logger)
 	m := &Mounted{dir: dir, done: make(chan struct{})}
 
-	options := fuseOptions(in, o.AllowOther, o.ReadOnly || files.Writable() != nil)
+	options := fuseOptions(in, o.AllowOther, o.ReadOnly || o.Snapshots || files.Writable() != nil)
 	if o.NoExec {
 		options.Options = append(options.Options, "noexec")
 	}
-	if m.server, err = fuse.NewServer(system, dir, options); err != nil {
+	var served fuse.RawFileSystem = system
+	if o.Snapshots {
+		served = newSnapshotSystem(system, in)
+	}
+
+	if m.server, err = fuse.NewServer(served, dir, options); err != nil {
 		return nil, mountError(dir, o, err)
 	}
 
-	go m.serve(system, o.At == archive.Point{})
+	go m.serve(system, o.At == archive.Point{} && !o.Snapshots)
 	if err := m.server.WaitMount(); err != nil {
 		return nil, errors.Join(mountError(dir, o, err), m.Detach())
 	}

@@ -14,12 +14,21 @@ const (
 	renameExchange
 )
 
-func spec(caller *fuse.InHeader, mode uint32) tree.Spec {
-	return tree.Spec{Mode: mode, UID: caller.Uid, GID: caller.Gid}
+func spec(caller *fuse.InHeader, mode, umask uint32) tree.Spec {
+	return tree.Spec{Mode: mode, UID: caller.Uid, GID: caller.Gid, Masked: true, Umask: umask}
 }
 
+// Lookup is asked for "." and ".." only on behalf of a file handle, as an NFS server uses them.
 func (s *fileSystem) Lookup(_ <-chan struct{}, in *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
-	n, err := s.tree.Lookup(in.NodeId, name)
+	if name != "." && name != ".." {
+		n, err := s.tree.Lookup(in.NodeId, name)
+		return s.entry(out, n, err)
+	}
+
+	n, err := s.tree.Stat(in.NodeId)
+	if err == nil && name == ".." {
+		n, err = s.tree.Stat(n.Parent)
+	}
 	return s.entry(out, n, err)
 }
 
@@ -32,12 +41,12 @@ func (s *fileSystem) Forget(node, _ uint64) {
 }
 
 func (s *fileSystem) Mkdir(_ <-chan struct{}, in *fuse.MkdirIn, name string, out *fuse.EntryOut) fuse.Status {
-	n, err := s.tree.Create(in.NodeId, name, spec(&in.InHeader, syscall.S_IFDIR|in.Mode&tree.PermissionBits))
+	n, err := s.tree.Create(in.NodeId, name, spec(&in.InHeader, syscall.S_IFDIR|in.Mode&tree.PermissionBits, in.Umask))
 	return s.entry(out, n, err)
 }
 
 func (s *fileSystem) Mknod(_ <-chan struct{}, in *fuse.MknodIn, name string, out *fuse.EntryOut) fuse.Status {
-	node := spec(&in.InHeader, in.Mode)
+	node := spec(&in.InHeader, in.Mode, mknodUmask(in))
 	node.Device = in.Rdev
 
 	n, err := s.tree.Create(in.NodeId, name, node)
@@ -45,7 +54,7 @@ func (s *fileSystem) Mknod(_ <-chan struct{}, in *fuse.MknodIn, name string, out
 }
 
 func (s *fileSystem) Symlink(_ <-chan struct{}, in *fuse.InHeader, target, name string, out *fuse.EntryOut) fuse.Status {
-	link := spec(in, syscall.S_IFLNK|0o777)
+	link := spec(in, syscall.S_IFLNK|0o777, 0)
 	link.Target = target
 
 	n, err := s.tree.Create(in.NodeId, name, link)

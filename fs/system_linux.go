@@ -1,8 +1,10 @@
 package fs
 
 import (
+	"bytes"
 	"fmt"
 	"os"
+	"slices"
 	"strconv"
 	"syscall"
 
@@ -15,6 +17,14 @@ import (
 const errNoXattr = fuse.ENODATA
 
 func tune(options *fuse.MountOptions, readOnly bool) {
+	// A default ACL takes the umask's place, so the kernel must not apply that.
+	options.ExtraCapabilities = fuse.CAP_DONT_MASK | fuse.CAP_EXPORT_SUPPORT
+
+	// Enforcing ACLs brings the checks of modes with it. Root's private mount does without
+	// both, and still gets the lists, except in a container.
+	users, _ := os.ReadFile("/proc/self/uid_map") // in doubt it is one
+	options.EnableAcl = slices.Contains(options.Options, "default_permissions") || !bytes.Contains(users, []byte(" 4294967295"))
+
 	// Root needs no helper program.
 	options.DirectMount = os.Geteuid() == 0
 	options.DirectMountFlags = syscall.MS_NOSUID | syscall.MS_NODEV
@@ -31,3 +41,6 @@ func tuneReadAhead(dir string) {
 		_ = os.WriteFile(setting, []byte(strconv.Itoa(maxIO>>10)), 0)
 	}
 }
+
+func createUmask(in *fuse.CreateIn) uint32 { return in.Umask }
+func mknodUmask(in *fuse.MknodIn) uint32   { return in.Umask }

@@ -1,18 +1,20 @@
 package fs
 
 import (
+	"errors"
 	"runtime"
 	"strings"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
+	"github.com/fmsrfs/fmsrfs/internal/base/acl"
 	"github.com/fmsrfs/fmsrfs/internal/tree"
 )
 
-// isShown keeps ACLs out of the mount, since the kernel would not enforce them.
+// isShown keeps other filesystems' own attributes out of the mount, since nothing here would honour them.
 func isShown(name string) bool {
-	return runtime.GOOS != "linux" ||
+	return runtime.GOOS != "linux" || isACL(name) ||
 		strings.HasPrefix(name, "user.") || strings.HasPrefix(name, "trusted.") || strings.HasPrefix(name, "security.")
 }
 
@@ -51,8 +53,8 @@ func fit(dest, value []byte) (uint32, fuse.Status) {
 }
 
 func (s *fileSystem) SetXAttr(_ <-chan struct{}, in *fuse.SetXAttrIn, name string, value []byte) fuse.Status {
-	if name == accessACL {
-		return s.setPlainACL(&in.InHeader, value)
+	if name == acl.Access {
+		return s.setACL(&in.InHeader, value)
 	} else if !isShown(name) {
 		return fuse.ENOTSUP
 	}
@@ -70,5 +72,9 @@ func (s *fileSystem) RemoveXAttr(_ <-chan struct{}, in *fuse.InHeader, name stri
 	if !isShown(name) {
 		return fuse.ENOTSUP
 	}
-	return s.status(s.tree.RemoveXattr(in.NodeId, name))
+	err := s.tree.RemoveXattr(in.NodeId, name)
+	if isACL(name) && errors.Is(err, tree.ErrNoXattr) {
+		return fuse.OK
+	}
+	return s.status(err)
 }

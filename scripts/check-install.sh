@@ -69,7 +69,7 @@ check_files() {
   expect 0 dpkg-deb --contents "$deb"
   said /usr/share/man/man1/fmsrfs-mount.1.gz
 
-  expect 0 systemd-analyze verify --man=no fmsrfs@check.service /usr/lib/systemd/user/fmsrfs.service
+  expect 0 systemd-analyze verify --man=no fmsrfs@check.service fmsrfs-backup@check.{service,timer} /usr/lib/systemd/user/fmsrfs*
   ! grep fmsrfs "$work/output" || fail 'systemd objects to the units'
 }
 

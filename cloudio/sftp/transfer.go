@@ -50,7 +50,7 @@ func (s *store) put(ctx context.Context, name string, data []byte, rename func(c
 			return s.orFull(client, len(data), err)
 		}
 
-		if err = write(client, file, loan.Reader()); err == nil {
+		if err = write(client, file, reporting{ctx, loan.Reader()}); err == nil {
 			err = ctx.Err()
 		}
 		if err == nil {
@@ -101,6 +101,18 @@ func (s *store) makeSubdirectory(client *sftp.Client, dir string) error {
 	syncDirectory(client, s.path(path.Dir(dir)))
 
 	return nil
+}
+
+// reporting takes what is read as sent.
+type reporting struct {
+	ctx context.Context
+	io.Reader
+}
+
+func (r reporting) Read(p []byte) (int, error) {
+	n, err := r.Reader.Read(p)
+	cloudio.ReportProgress(r.ctx, n)
+	return n, err
 }
 
 func write(client *sftp.Client, file *sftp.File, content io.Reader) error {
@@ -199,6 +211,7 @@ func read(ctx context.Context, file *sftp.File, offset int64, buf []byte) (int, 
 	for filled < len(buf) && ctx.Err() == nil {
 		n, err := file.ReadAt(buf[filled:min(filled+readStep, len(buf))], offset+int64(filled))
 		filled += n
+		cloudio.ReportProgress(ctx, n)
 
 		if errors.Is(err, io.EOF) {
 			return filled, confirmEnd(file, offset+int64(filled))

@@ -1,28 +1,28 @@
 package main
 
 import (
-	"context"
 	"os"
 	"path"
 	"path/filepath"
-	"slices"
 	"strings"
 
-	"github.com/fmsrfs/fmsrfs/archive"
 	"github.com/fmsrfs/fmsrfs/internal/base/mountpoint"
 	"github.com/fmsrfs/fmsrfs/internal/base/paths"
-	"github.com/fmsrfs/fmsrfs/internal/service/daemon"
+	"github.com/fmsrfs/fmsrfs/internal/home"
 )
 
 // checkArchivePaths refuses what would be read as a path in the archive, but is
-// hardly meant as one: an unset variable, or a path that leads through a mount.
+// hardly meant as one: an unset variable, or a path that leads through a mount point.
 func (a *app) checkArchivePaths(names ...string) error {
 	for _, name := range names {
 		if name == "" {
 			return usagef("a path in the archive is empty; write / for its top")
 		}
+		if !filepath.IsAbs(name) && !strings.HasPrefix(name, "./") && !strings.HasPrefix(name, "../") {
+			continue
+		}
 
-		if dir, rest := a.mountHolding(name); dir != "" {
+		if dir, rest := a.mountHolding(name); dir != "" && rest != path.Clean(name) {
 			return usagef("%s leads through the mount at %s; paths in the archive start at its top, so write %s",
 				name, dir, shellQuote(rest))
 		}
@@ -31,55 +31,57 @@ func (a *app) checkArchivePaths(names ...string) error {
 	return nil
 }
 
-// mountHolding returns this home's mount that an absolute path leads into, if any,
-// and the rest of the path.
+// checkFromInside also refuses a relative path while the working directory is below a mount's
+// top. It would name another file than it does to the shell.
+func (a *app) checkFromInside(names ...string) error {
+	for _, name := range names {
+		if dir, here := a.mountHolding("."); dir != "" && here != "." && name != "" && !filepath.IsAbs(name) {
+			return usagef("paths in the archive start at its top, and not in this directory of the mount; write %s",
+				shellQuote(path.Join("/", here, name)))
+		}
+	}
+	return a.checkArchivePaths(names...)
+}
+
+// mountHolding returns this home's mount or usual mount point that a local path leads into,
+// if any, and the rest of the path.
 func (a *app) mountHolding(name string) (dir, rest string) {
 	client, err := a.client()
-	if err != nil || !filepath.IsAbs(name) {
+	if err != nil {
 		return "", ""
 	}
 
-	name = paths.Resolve(filepath.Clean(name))
+	name, dirs := paths.Resolve(name), mountpoint.OfHome(client.Home)
+	if idle := a.idleMountPoint(); idle != "" {
+		dirs = append(dirs, idle)
+	}
 
-	for dir = name; dir != filepath.Dir(dir); dir = filepath.Dir(dir) {
-		if mount, found := mountpoint.Find(dir); found && paths.Resolve(mount.Home) == paths.Resolve(client.Home) {
-			rest, _ = paths.Below(name, dir)
+	if dir = paths.Holder(dirs, name); dir != "" {
+		rest, _ = paths.Below(name, dir)
+	}
+	return dir, rest
+}
 
-			return dir, rest
+// idleMountPoint returns the archive's usual mount point, if that is a plain directory just now.
+func (a *app) idleMountPoint() string {
+	client, err := a.client()
+	if err != nil {
+		return ""
+	}
+
+	dir := home.Dir(client.Home).MountPoint()
+	if dir == "" || mountpoint.Holding(dir) == dir || !home.Present(dir) {
+		return ""
+	}
+	return dir
+}
+
+// warnOfStrayFiles is for what was copied to the mount point while nothing was mounted.
+func (a *app) warnOfStrayFiles() {
+	if dir := a.idleMountPoint(); dir != "" {
+		if entries, _ := os.ReadDir(dir); len(entries) > 0 {
+			a.log.Warnf("the archive is not mounted at %s, so the files there, such as %q, are not in it; store them with `%s`, and then remove them",
+				dir, entries[0].Name(), a.suggest("put "+shellQuote(dir)+" /"))
 		}
 	}
-
-	return "", ""
-}
-
-// slashedFile refuses to copy a file to a destination that ends in a slash. The
-// file would take the directory's name, and the next such copy would replace it.
-func slashedFile(src, dest string) error {
-	return usagef("%s is not a directory, but the destination ends in a slash; end it with the file's name, as in %s",
-		src, shellQuote(path.Join(dest, path.Base(src))))
-}
-
-func namesDirectory(dest string) bool {
-	return strings.HasSuffix(dest, "/") || strings.HasSuffix(dest, "/.")
-}
-
-// isLocalFile reports whether something other than a directory is at a path.
-func isLocalFile(arg string) bool {
-	name, err := localPath(arg)
-	if err != nil {
-		return false
-	}
-
-	info, err := os.Stat(name)
-
-	return err == nil && !info.IsDir()
-}
-
-// isArchivedFile is isLocalFile for the archive. It lists the parent, since a file
-// is listed just as a directory that holds only its namesake.
-func (a *app) isArchivedFile(ctx context.Context, name string, at archive.Point) (bool, error) {
-	parent, base := path.Split(path.Join("/", name))
-	entries, err := perform(ctx, a, daemon.List, daemon.ListRequest{Path: parent, At: at})
-
-	return slices.ContainsFunc(entries, func(e archive.Entry) bool { return e.Name == base && !e.Mode.IsDir() }), err
 }

@@ -19,7 +19,7 @@ func takes(least, most int) cobra.PositionalArgs {
 
 		switch {
 		case len(args) < least:
-			return fmt.Errorf("%s is missing", names[len(args)])
+			return fmt.Errorf("%s is missing", strings.TrimSuffix(names[len(args)], "..."))
 		case len(args) > most && most == 0:
 			return errors.New("this command takes no arguments")
 		case len(args) > most:

@@ -1,7 +1,10 @@
 package main
 
 import (
+	"errors"
 	"fmt"
+	"strconv"
+	"strings"
 	"time"
 
 	"github.com/spf13/pflag"
@@ -62,11 +65,21 @@ func listenFlag(target *string) pflag.Value {
 	return flagOf(target, "ADDR", statuspage.ParseAddress)
 }
 
-func addAtFlag(flags *pflag.FlagSet, target *archive.Point) {
-	value := flagOf(target, "WHEN", func(text string) (archive.Point, error) {
-		when, err := units.ParseWhen(text, time.Now())
-		return archive.Point{Commit: when.Commit, Time: when.Time}, err
-	})
+func parsePoint(text string) (archive.Point, error) {
+	when, err := units.ParseWhen(text, time.Now())
+	return archive.Point(when), err
+}
 
-	flags.Var(value, "at", "the archive as it was: a commit number, a date, a time or an age such as 2h")
+func addAtFlag(flags *pflag.FlagSet, target *archive.Point) {
+	flags.Var(flagOf(target, "WHEN", parsePoint), "at", "the archive as it was: @ and a snapshot's name, a commit number, a date, a time or an age such as 2h")
+}
+
+func countFlag(target *int) pflag.Value {
+	return flagOf(target, "N", func(text string) (int, error) {
+		count, err := strconv.Atoi(strings.TrimSpace(text))
+		if err != nil || count < 0 {
+			return 0, errors.New("write a whole number, 0 or more")
+		}
+		return count, nil
+	})
 }

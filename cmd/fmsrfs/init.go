@@ -75,7 +75,7 @@ func (a *app) runInit(ctx context.Context, options archive.InitOptions) error {
 		return err
 	}
 
-	defer a.adviseOwner(result, options.Passphrase != "")
+	defer a.adviseOwner(result, options.Passphrase)
 
 	return show(a, result, nil, func() {
 		a.out.line("Created an archive on %d servers (%s). Any %d of them give everything back.",
@@ -88,7 +88,8 @@ func (a *app) runInit(ctx context.Context, options archive.InitOptions) error {
 }
 
 // adviseOwner says what a new archive's owner must not lose.
-func (a *app) adviseOwner(result archive.InitResult, hasPassphrase bool) {
+func (a *app) adviseOwner(result archive.InitResult, passphrase string) {
+	a.warnIfFeeble(passphrase)
 	for _, warning := range result.Warnings {
 		a.log.Warn(warning)
 	}
@@ -102,7 +103,7 @@ func (a *app) adviseOwner(result archive.InitResult, hasPassphrase bool) {
 	a.console.note("  - the recovery key in %s (`%s` prints it)", result.KeyFile, a.suggest("key export"))
 	a.console.note("  - the addresses and credentials of at least %s", units.Count(result.Need, "server"))
 
-	if hasPassphrase {
+	if passphrase != "" {
 		a.console.note("Your passphrase works in place of the key. Without either, nobody can read the archive.")
 	} else {
 		a.console.note("Without the key, nobody can read the archive. `fmsrfs key passwd` sets a passphrase that also works.")

@@ -78,6 +78,7 @@ guess the passphrase, so choose a long one.`,
 				return err
 			}
 
+			a.warnIfFeeble(passphrase)
 			return show(a, result, err, func() { a.out.line("The passphrase is set. The recovery key has not changed.") })
 		}),
 	}

@@ -9,12 +9,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/fmsrfs/fmsrfs/archive"
+	"github.com/fmsrfs/fmsrfs/internal/base/units"
 	"github.com/fmsrfs/fmsrfs/internal/service/daemon"
 )
-
-type listing struct {
-	Entries []listedEntry `json:"entries"`
-}
 
 // listedEntry spells out the mode, whose bits only Go programs know.
 type listedEntry struct {
@@ -31,8 +28,8 @@ type listedEntry struct {
 
 func (a *app) lsCommand() *cobra.Command {
 	var (
-		request = daemon.ListRequest{Path: "/"}
-		long    bool
+		request                = daemon.ListRequest{Path: "/"}
+		long, human, recursive bool
 	)
 
 	c := &cobra.Command{
@@ -41,7 +38,7 @@ func (a *app) lsCommand() *cobra.Command {
 		Long: `Lists a directory of the archive, or its top. Control characters and bytes that
 are not UTF-8 are shown as escapes; scripts should use --json, which loses nothing.`,
 		Example: `  fmsrfs ls
-  fmsrfs ls -l --at 2026-03-31 photos`,
+  fmsrfs ls -lhR --at 2026-03-31 photos`,
 		Args: takes(0, 1),
 		RunE: a.action(func(ctx context.Context, args []string) error {
 			if err := a.checkArchivePaths(args...); err != nil {
@@ -51,55 +48,50 @@ are not UTF-8 are shown as escapes; scripts should use --json, which loses nothi
 				request.Path = args[0]
 			}
 
-			entries, err := perform(ctx, a, daemon.List, request)
-			if err != nil {
-				return err
+			list := a.newList("entries")
+			add := func(e archive.Entry) { addItem(list, listed(e), entryRow(e, long, human)...) }
+			if recursive {
+				return performListing(ctx, a, daemon.Walk, request, list, add)
 			}
 
-			return show(a, newListing(entries), nil, func() { a.printEntries(entries, long) })
+			entries, err := perform(ctx, a, daemon.List, request)
+			for _, e := range entries {
+				add(e)
+			}
+			list.end(err)
+			return err
 		}),
 	}
 
 	addAtFlag(c.Flags(), &request.At)
 	c.Flags().BoolVarP(&long, "long", "l", false, "show type, permissions, owner, size and time")
+	c.Flags().BoolVarP(&human, "human-readable", "h", false, "with -l, show sizes with units")
+	c.Flags().BoolVarP(&recursive, "recursive", "R", false, "list all that is below, by its path from there")
+	c.Flags().Bool("help", false, "help for ls")
 
 	return c
 }
 
-func newListing(entries []archive.Entry) listing {
-	var l listing
-
-	for _, e := range entries {
-		l.Entries = append(l.Entries, listedEntry{
-			Name: e.Name, Type: typeName(e.Mode), Mode: octalMode(e.Mode), Size: e.Size,
-			ModTime: e.ModTime.Format(time.RFC3339Nano), UID: e.UID, GID: e.GID, Links: e.Links, Target: e.Target,
-		})
+func listed(e archive.Entry) listedEntry {
+	return listedEntry{
+		Name: e.Name, Type: typeName(e.Mode), Mode: octalMode(e.Mode), Size: e.Size,
+		ModTime: e.ModTime.Format(time.RFC3339Nano), UID: e.UID, GID: e.GID, Links: e.Links, Target: e.Target,
 	}
-
-	return l
 }
 
-func (a *app) printEntries(entries []archive.Entry, long bool) {
-	var rows [][]string
-
-	for _, e := range entries {
-		if !long {
-			a.out.line("%s", e.Name)
-			continue
-		}
-
-		name := e.Name
-		if e.Target != "" {
-			name += " -> " + e.Target
-		}
-
-		rows = append(rows, []string{
-			typeName(e.Mode), octalMode(e.Mode), fmt.Sprintf("%d:%d", e.UID, e.GID),
-			number(e.Size), e.ModTime.Local().Format(timeLayout), name,
-		})
+func entryRow(e archive.Entry, long, human bool) []string {
+	if !long {
+		return []string{e.Name}
 	}
 
-	a.out.table(rows)
+	name, size := e.Name, number(e.Size)
+	if e.Target != "" {
+		name += " -> " + e.Target
+	}
+	if human {
+		size = units.FormatSize(e.Size)
+	}
+	return []string{typeName(e.Mode), octalMode(e.Mode), fmt.Sprintf("%d:%d", e.UID, e.GID), size, e.ModTime.Local().Format(timeLayout), name}
 }
 
 func typeName(mode fs.FileMode) string {

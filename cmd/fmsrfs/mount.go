@@ -5,7 +5,6 @@ import (
 	"os"
 	"os/signal"
 	"syscall"
-	"time"
 
 	"github.com/sirupsen/logrus"
 	"github.com/spf13/cobra"
@@ -13,7 +12,6 @@ import (
 	"github.com/fmsrfs/fmsrfs/archive"
 	"github.com/fmsrfs/fmsrfs/internal/base/mountpoint"
 	"github.com/fmsrfs/fmsrfs/internal/base/paths"
-	"github.com/fmsrfs/fmsrfs/internal/home/config"
 	"github.com/fmsrfs/fmsrfs/internal/service/daemon"
 	"github.com/fmsrfs/fmsrfs/internal/service/statuspage"
 )
@@ -36,19 +34,16 @@ func (a *app) mountCommand() *cobra.Command {
 usable. A daemon stays behind; it logs to fmsrfs.log in the home. If the home has
 no archive, a trial one is created on four directories in it.
 
-With --at, the mount is read-only and can stand beside the live one.`,
+With --at or --snapshots, the mount is read-only and can stand beside the live one.`,
 		Example: `  fmsrfs mount ~/archive
   fmsrfs mount ~/archive --listen 9477 --cache-size 10G
-  fmsrfs mount ~/yesterday --at 1d`,
+  fmsrfs mount ~/yesterday --at 1d
+  fmsrfs mount --snapshots ~/past`,
 		Args: takes(1, 1),
 	}
 
 	c.RunE = a.action(func(ctx context.Context, args []string) error {
-		// To the engine a zero means the configuration's value.
-		f.request.NoChecker = c.Flags().Changed("check-every") && f.request.CheckEvery == 0
-		if c.Flags().Changed("idle-after") {
-			f.request.IdleAfter = max(f.request.IdleAfter, time.Millisecond)
-		}
+		completeSettings(c.Flags(), &f.request.Settings)
 
 		return a.runMount(ctx, args[0], f)
 	})
@@ -59,16 +54,14 @@ With --at, the mount is read-only and can stand beside the live one.`,
 	flags.BoolVar(&request.Options.AllowOther, "allow-other", false, "let other users in, as far as the files' permissions allow")
 	flags.BoolVar(&request.Options.NoExec, "noexec", false, "keep the files from being run as programs")
 	addAtFlag(flags, &request.Options.At)
-	flags.Var(sizeFlag(&request.CacheSize, config.MinCacheSize), "cache-size", "local disk for data that has been read")
-	flags.Var(sizeFlag(&request.SpoolSize, config.MinSpoolSize), "spool-size", "local disk for data not yet uploaded")
-	flags.Var(durationFlag(&request.IdleAfter), "idle-after", "start checking after this long without file activity")
-	flags.Var(durationFlag(&request.CheckEvery), "check-every", "time between idle checks; 0 turns them off")
-	flags.Var(listenFlag(&request.Listen), "listen", "serve the health page and metrics at PORT (on loopback) or HOST:PORT")
+	flags.BoolVar(&request.Options.Snapshots, "snapshots", false, "show all snapshots, each as NAME/TIME")
+	addDaemonFlags(flags, request)
 	flags.BoolVar(&f.noInit, "no-init", false, "fail if the home has no archive, rather than create one")
 	addPassphraseFlag(flags, &f.passphraseFile)
 
 	flags.BoolVar(&f.detached, "daemon", false, "")
 	_ = flags.MarkHidden("daemon")
+	c.MarkFlagsMutuallyExclusive("at", "snapshots")
 
 	return c
 }
@@ -92,7 +85,7 @@ func (a *app) runMount(ctx context.Context, dir string, f mountFlags) error {
 
 	request := f.request
 	request.Dir = paths.Resolve(dir)
-	request.Options.ReadOnly = request.Options.ReadOnly || request.Options.At != archive.Point{}
+	request.Options.ReadOnly = request.Options.ReadOnly || request.Options.Snapshots || request.Options.At != archive.Point{}
 
 	if !archive.Exists(client.Home) {
 		if f.noInit || request.Options.ReadOnly {
@@ -149,7 +142,7 @@ func (a *app) createDefaultArchive(ctx context.Context, home string, request dae
 	if created {
 		a.console.note("Created an archive in %s, on %d directories of which any %d give everything back.",
 			home, len(result.Servers), result.Need)
-		a.adviseOwner(result, passphrase != "")
+		a.adviseOwner(result, passphrase)
 	}
 
 	return err
@@ -157,7 +150,11 @@ func (a *app) createDefaultArchive(ctx context.Context, home string, request dae
 
 func (a *app) showMount(result daemon.MountResult) {
 	_ = show(a, result, nil, func() {
-		a.out.line("Mounted at %s", result.MountPoint)
+		if result.MountPoint == "" {
+			a.out.line("The daemon is running, as process %d.", result.PID)
+		} else {
+			a.out.line("Mounted at %s", result.MountPoint)
+		}
 
 		if result.HealthURL != "" {
 			a.out.line("Health page at %s", result.HealthURL)

@@ -66,3 +66,9 @@ func (a *app) askPassphrase(ctx context.Context, prompt string) (string, error) 
 		return passphrase, nil
 	}
 }
+
+func (a *app) warnIfFeeble(passphrase string) {
+	if passphrase != "" && keyfile.IsFeeble(passphrase) {
+		a.log.Warnf("the passphrase is weak, and every server can guess at it without limit; choose six random words, with `%s`", a.suggest("key passwd"))
+	}
+}

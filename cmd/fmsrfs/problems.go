@@ -37,8 +37,13 @@ func (a *app) printAdvice(advice []archive.Advice) {
 
 		if step.Command == "" {
 			a.out.line("%s.", text)
+			continue
+		}
+
+		a.out.line("%s:", text)
+		if step.Elsewhere {
+			a.out.line("  fmsrfs %s", step.Command)
 		} else {
-			a.out.line("%s:", text)
 			a.out.line("  %s", a.suggest(step.Command))
 		}
 	}

@@ -14,6 +14,7 @@ import (
 
 	"github.com/fmsrfs/fmsrfs/archive"
 	"github.com/fmsrfs/fmsrfs/internal/base/units"
+	"github.com/fmsrfs/fmsrfs/internal/home/keyfile"
 	"github.com/fmsrfs/fmsrfs/internal/service/daemon"
 )
 
@@ -46,6 +47,8 @@ On a terminal it asks first, if that one has written in the last month. With
 				if options.Passphrase, err = a.givenPassphrase(passphraseFile); err != nil {
 					return err
 				}
+			} else if warning := keyfile.Exposure(options.KeyFile); warning != "" {
+				a.log.Warn(warning)
 			}
 
 			if !yes && term.IsTerminal(int(os.Stdin.Fd())) && term.IsTerminal(int(os.Stderr.Fd())) {

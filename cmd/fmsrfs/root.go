@@ -97,7 +97,8 @@ data cannot be recovered.`,
 	root.AddCommand(
 		a.initCommand(), a.mountCommand(), a.syncCommand(), a.umountCommand(), a.statusCommand(),
 		a.fsckCommand(), a.repairCommand(), a.recoverCommand(), a.acknowledgeCommand(), a.rescueCommand(),
-		a.putCommand(), a.getCommand(), a.lsCommand(), a.historyCommand(), a.gcCommand(),
+		a.backupCommand(), a.putCommand(), a.getCommand(), a.lsCommand(), a.catCommand(), a.rmCommand(),
+		a.snapshotCommand(), a.historyCommand(), a.findCommand(), a.diffCommand(), a.duCommand(), a.gcCommand(), a.daemonCommand(),
 		a.keyCommand(), a.costCommand(), a.serveCommand(), a.auditCommand(),
 		a.versionCommand(), a.completionCommand(), a.manCommand(),
 	)

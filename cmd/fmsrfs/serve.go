@@ -9,6 +9,7 @@ import (
 
 	"github.com/fmsrfs/fmsrfs/internal/agent"
 	"github.com/fmsrfs/fmsrfs/internal/base/paths"
+	"github.com/fmsrfs/fmsrfs/internal/home/keyfile"
 	"github.com/fmsrfs/fmsrfs/internal/servers/dial"
 )
 
@@ -57,6 +58,10 @@ func (a *app) runServe(ctx context.Context, storeURL string, options agent.Optio
 		return usagef("--state is missing; give a directory in which the agent can keep its certificate")
 	case options.Token == "":
 		return fmt.Errorf("an agent does not start without a token; set %s to a long random secret", agent.TokenVariable)
+	}
+
+	if keyfile.IsFeeble(options.Token) {
+		a.log.Warnf("the token in %s is weak, and easy to guess; `head -c 24 /dev/urandom | base64` makes a good one", agent.TokenVariable)
 	}
 
 	store, err := dial.Open(storeURL, dial.Options{})

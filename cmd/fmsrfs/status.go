@@ -18,7 +18,7 @@ func (a *app) statusCommand() *cobra.Command {
 
 	c := &cobra.Command{
 		Use:   "status",
-		Short: "Show pending data, the servers' states, the last check and space",
+		Short: "Show the last backup, pending data, the servers' states and space",
 		Long: `Shows what waits to be uploaded, each server's state, the last check and the space
 in use. It asks each server for the newest commit, and compares one that has been
 away with the catalog. It samples no data, as fsck does. It exits 0 whatever the states are.`,
@@ -26,7 +26,7 @@ away with the catalog. It samples no data, as fsck does. It exits 0 whatever the
   fmsrfs status --json | jq .pending_bytes`,
 		Args: takes(0, 0),
 		RunE: a.action(func(ctx context.Context, _ []string) error {
-			status, err := perform(ctx, a, daemon.Status, archive.StatusOptions{Probe: !offline})
+			status, err := perform(ctx, a, daemon.Status, archive.StatusOptions{Probe: !offline, Backups: true})
 			if err != nil {
 				return err
 			}
@@ -53,9 +53,12 @@ func (a *app) printStatus(s daemon.StatusResult) {
 	)
 
 	for _, server := range s.Servers {
-		rows = append(rows, []string{
-			number(server.Server), server.State, units.FormatSize(server.StoredBytes), number(server.DamagedShards), server.URL,
-		})
+		bad := number(server.DamagedShards)
+		if server.State == "blank" {
+			bad = "all"
+		}
+
+		rows = append(rows, []string{number(server.Server), server.State, units.FormatSize(server.StoredBytes), bad, server.URL})
 		problems = append(problems, problem{server.Server, server.State, server.Reason})
 	}
 
@@ -72,6 +75,8 @@ func statusFacts(s daemon.StatusResult) [][]string {
 	mounted := "no"
 	if s.Mounted {
 		mounted = fmt.Sprintf("%s (pid %d)", strings.Join(s.MountPoints, ", "), s.PID)
+	} else if s.Attended {
+		mounted = fmt.Sprintf("no; the daemon is running (pid %d)", s.PID)
 	} else if s.PID != 0 {
 		mounted = fmt.Sprintf("no; the daemon (pid %d) is finishing its uploads", s.PID)
 	}
@@ -82,6 +87,7 @@ func statusFacts(s daemon.StatusResult) [][]string {
 	}
 
 	facts := [][]string{
+		{"Last backup", lastBackup(s.Status, now)},
 		{"Archive", fmt.Sprintf("%s (%s, any %d of %d servers)", s.ID, s.Code, s.Need, len(s.Servers))},
 		{"Mounted", mounted},
 		{"Commit", number(s.Commit)},
@@ -98,6 +104,8 @@ func statusFacts(s daemon.StatusResult) [][]string {
 	facts = append(facts,
 		[]string{"Data", fmt.Sprintf("%s in %s, stored as %s",
 			units.FormatSize(s.DataBytes), units.Count(s.Segments, "segment"), units.FormatSize(s.StoredBytes))},
+		[]string{"Live", units.FormatSize(s.LiveBytes)},
+		[]string{"History", units.FormatSize(s.HistoryBytes)},
 		[]string{"Cache", units.FormatSize(s.CacheBytes)},
 		[]string{"Last check", units.FormatAge(s.LastCheck, now)},
 	)
@@ -111,4 +119,18 @@ func statusFacts(s daemon.StatusResult) [][]string {
 	}
 
 	return facts
+}
+
+func lastBackup(s archive.Status, now time.Time) string {
+	const shown = 3
+
+	if len(s.Series) == 0 {
+		return "no snapshot yet; the last commit was " + units.FormatAge(s.LastCommitTime, now)
+	}
+
+	var ages []string
+	for _, series := range s.Series[:min(len(s.Series), shown)] {
+		ages = append(ages, fmt.Sprintf("%s (%s%s)", units.FormatAge(series.Newest.Time, now), series.Newest.Name, incompleteness(series.Newest, ": ")))
+	}
+	return strings.Join(ages, ", ")
 }

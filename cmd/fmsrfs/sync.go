@@ -41,6 +41,8 @@ attempt, unless --timeout says how long to keep trying.`,
 }
 
 func (a *app) runSync(ctx context.Context, timeout time.Duration) error {
+	a.warnOfStrayFiles()
+
 	var request daemon.SyncRequest
 
 	if timeout > 0 {

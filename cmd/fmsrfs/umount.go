@@ -32,10 +32,9 @@ func (a *app) runUmount(ctx context.Context, dir string) error {
 		return err
 	}
 
-	client, err := a.client()
-	if err != nil {
-		return err
-	}
+	// The mount table names the home, so a script without $HOME needs none of its own.
+	client, _ := a.client()
+	client.Log = a.log
 
 	ctx, done := a.console.showProgress(ctx)
 	result, err := daemon.Unmount(ctx, client, paths.Resolve(dir))

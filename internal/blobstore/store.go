@@ -46,6 +46,8 @@ type Health interface {
 
 	// CanLeanOn reports whether a new file may rely on a segment's blobs.
 	CanLeanOn(segment.ID) bool
+	// CanLeanOnAll reports whether that holds for every segment.
+	CanLeanOnAll() bool
 	// Loses reports whether a blob is known to be unreadable.
 	Loses(catalog.Location) bool
 }
@@ -145,6 +147,15 @@ func (s *Store) has(rows local.Rows, id blob.ID) (bool, error) {
 		return false, nil
 	}
 	return err == nil && s.Health.CanLeanOn(at.Segment), err
+}
+
+// Has reports whether the archive has a blob that can be relied on.
+func (s *Store) Has(id blob.ID) (has bool) {
+	_ = s.Spool.View(func(rows local.Rows) (err error) { // what cannot be looked up is not relied on
+		has, err = s.has(rows, id)
+		return err
+	})
+	return has
 }
 
 // StoreOne makes sure that the archive has a content as one blob.

@@ -25,6 +25,8 @@ const (
 	descriptorFormat = "archive %s\nserver %d of %d\nneed %d\ncode %s\n"
 	signatureLabel   = "signature "
 	noFeatures       = "none"
+	// allFeatures is what an upgraded archive may use. There is one step, so that there are no mixtures.
+	allFeatures = "snapshots"
 )
 
 var (
@@ -46,21 +48,29 @@ type Descriptor struct {
 	Shape
 	Archive string
 	Server  int // from 1
+	// Upgraded means that the archive may use more than plain format 1.
+	Upgraded bool
 }
 
 func (d Descriptor) text() []byte {
-	text := fmt.Appendf(nil, versionFormat, formatVersion, noFeatures)
+	features := noFeatures
+	if d.Upgraded {
+		features = allFeatures
+	}
+
+	text := fmt.Appendf(nil, versionFormat, formatVersion, features)
 	return fmt.Appendf(text, descriptorFormat, d.Archive, d.Server, d.Servers, d.Need, d.Code)
 }
 
-// SealDescriptor returns a server's descriptor. The bytes are always the same,
+// SealDescriptor signs a descriptor, with this archive's id. The bytes are always the same,
 // so repairing a damaged one never replaces an object by different content.
-func (k Keys) SealDescriptor(shape Shape, server int) (Object, error) {
+func (k Keys) SealDescriptor(d Descriptor) (Object, error) {
 	if !k.IsOwner() {
 		return Object{}, errNotOwner
 	}
 
-	text := Descriptor{Shape: shape, Archive: k.ArchiveID(), Server: server}.text()
+	d.Archive = k.ArchiveID()
+	text := d.text()
 	return Object{Name: DescriptorName, Data: fmt.Appendf(text, "%s%x\n", signatureLabel, k.sign(DescriptorName, text))}, nil
 }
 
@@ -117,7 +127,7 @@ func PeekDescriptor(o Object) (Descriptor, error) {
 	} else if err != nil {
 		return d, malformed
 	}
-	if features != noFeatures {
+	if d.Upgraded = features == allFeatures; features != noFeatures && !d.Upgraded {
 		return d, fmt.Errorf("%w: unknown feature %q; upgrade fmsrfs", ErrUnsupported, features)
 	}
 

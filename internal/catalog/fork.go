@@ -58,4 +58,7 @@ func (l *Log) Parent(ctx context.Context, c Commit) (Commit, error) {
 }
 
 // MergedKey returns the key of the note that a fork's commit has been taken in.
-func MergedKey(commit Hash) string { return NoteKey("merged/" + hex.EncodeToString(commit[:16])) }
+func MergedKey(commit Hash) string { return MergedPrefix + hex.EncodeToString(commit[:16]) }
+
+// MergedPrefix starts those keys.
+var MergedPrefix = NoteKey("merged/")

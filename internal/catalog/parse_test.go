@@ -92,7 +92,7 @@ func TestSectionsAreBounded(t *testing.T) {
 }
 
 func TestDescriptors(t *testing.T) {
-	o, _ := owner.SealDescriptor(shape, 3)
+	o, _ := owner.SealDescriptor(Descriptor{Shape: shape, Server: 3})
 	if d, err := auditor.OpenDescriptor(o); err != nil || d != (Descriptor{Shape: shape, Archive: owner.ArchiveID(), Server: 3}) {
 		t.Fatalf("got %+v, %v", d, err)
 	}
@@ -129,7 +129,7 @@ func wantSame(t *testing.T, parsed, written []byte) {
 }
 
 func FuzzDescriptor(f *testing.F) {
-	genuine, _ := owner.SealDescriptor(shape, 3)
+	genuine, _ := owner.SealDescriptor(Descriptor{Shape: shape, Server: 3})
 	f.Add(genuine.Data)
 
 	f.Fuzz(func(t *testing.T, data []byte) {

@@ -13,17 +13,18 @@ import (
 // The catalog is a sorted table. A key's first byte names its kind; numbers in
 // keys are big-endian, so that they sort.
 const (
-	BlobPrefix    = "b" // blob ID -> Location
-	EntryPrefix   = "d" // directory, name -> Entry
-	ExtentPrefix  = "e" // file, end offset -> Extent
-	HorizonKey    = "h" // number of the oldest commit that can be restored
-	InodePrefix   = "i" // inode number -> Inode
-	LossPrefix    = "l" // segment ID -> Loss
-	LastInodeKey  = "n" // highest inode number ever given out
-	OrphanPrefix  = "o" // inode number -> nothing; it has rows left to remove
-	PointPrefix   = "p" // commit number -> Point
-	SegmentPrefix = "s" // segment ID -> segment.Record
-	XattrPrefix   = "x" // inode number, name -> value
+	BlobPrefix     = "b" // blob ID -> Location
+	EntryPrefix    = "d" // directory, name -> Entry
+	ExtentPrefix   = "e" // file, end offset -> Extent
+	HorizonKey     = "h" // number of the commit from which on all can be restored
+	InodePrefix    = "i" // inode number -> Inode
+	LossPrefix     = "l" // segment ID -> Loss
+	LastInodeKey   = "n" // highest inode number ever given out
+	OrphanPrefix   = "o" // inode number -> nothing; it has rows left to remove
+	PointPrefix    = "p" // commit number -> Point
+	SegmentPrefix  = "s" // segment ID -> segment.Record
+	SnapshotPrefix = "t" // commit number -> Snapshot
+	XattrPrefix    = "x" // inode number, name -> value
 )
 
 // NumberedKeySize is the length of a prefix and the number after it.
@@ -32,7 +33,7 @@ const NumberedKeySize = 1 + 8
 // IsKnown reports whether this version knows a key's kind of row.
 func IsKnown(key string) bool {
 	switch key[:1] {
-	case BlobPrefix, HorizonKey, LossPrefix, LastInodeKey, OrphanPrefix, PointPrefix, SegmentPrefix:
+	case BlobPrefix, HorizonKey, LossPrefix, LastInodeKey, OrphanPrefix, PointPrefix, SegmentPrefix, SnapshotPrefix:
 		return true
 	}
 	return HasHistory(key)

@@ -47,7 +47,7 @@ func (x *Index) ApplyPassing(c catalog.Commit, passed uint64) error {
 			err = errors.Join(err, w.Set([]byte(currentTable+change.Key), stamp(c.Through, change.Value)))
 		}
 		return errors.Join(err,
-			w.Set([]byte(appliedKey), catalog.EncodeNumber(applied)),
+			x.noteApplied(w, applied),
 			w.Set([]byte(passedKey), catalog.EncodeNumber(passed)),
 			w.Set([]byte(catalog.Key(hashTable, c.Number)), c.Hash[:]),
 			w.Set([]byte(headKey), c.Encode()))
@@ -71,12 +71,13 @@ func (x *Index) applyBatch(batch catalog.Batch) error {
 	defer txn.Discard()
 
 	err := x.write(sizeOf(batch.Changes), func(w *badger.WriteBatch) error {
+		traces := &tracer{w: w}
 		for _, change := range batch.Changes {
-			if err := applyChange(txn, w, change, batch.Number); err != nil {
+			if err := applyChange(txn, traces, change, batch.Number); err != nil {
 				return err
 			}
 		}
-		return w.Set([]byte(appliedKey), catalog.EncodeNumber(batch.Number))
+		return x.noteApplied(w, batch.Number)
 	})
 	if x.torn = err != nil; x.torn {
 		return err
@@ -88,8 +89,8 @@ func (x *Index) applyBatch(batch catalog.Batch) error {
 	return nil
 }
 
-func applyChange(txn *badger.Txn, w *badger.WriteBatch, change catalog.Change, number uint64) error {
-	key := currentTable + change.Key
+func applyChange(txn *badger.Txn, traces *tracer, change catalog.Change, number uint64) error {
+	w, key := traces.w, currentTable+change.Key
 
 	if catalog.HasHistory(change.Key) {
 		old, err := get(txn, key)
@@ -105,7 +106,7 @@ func applyChange(txn *badger.Txn, w *badger.WriteBatch, change catalog.Change, n
 		case since == number:
 			return nil // done before a crash
 		default:
-			if err := w.Set([]byte(historyKey(change.Key, number)), old); err != nil {
+			if err := errors.Join(traces.add(catalog.Version{Key: change.Key, Until: number}), w.Set([]byte(historyKey(change.Key, number)), old)); err != nil {
 				return err
 			}
 		}
@@ -114,7 +115,7 @@ func applyChange(txn *badger.Txn, w *badger.WriteBatch, change catalog.Change, n
 	if change.Removed {
 		return w.Delete([]byte(key))
 	}
-	return w.Set([]byte(key), stamp(number, change.Value))
+	return errors.Join(traces.add(catalog.Version{Key: change.Key, Value: change.Value}), w.Set([]byte(key), stamp(number, change.Value)))
 }
 
 func sizeOf(changes []catalog.Change) (size int) {
@@ -132,38 +133,18 @@ func (x *Index) Load(versions []catalog.Version) error {
 	}
 
 	return x.write(size, func(w *badger.WriteBatch) error {
+		traces := tracer{w: w}
 		for _, v := range versions {
 			key := currentTable + v.Key
 			if v.Until != 0 {
 				key = historyKey(v.Key, v.Until)
 			}
-			if err := w.Set([]byte(key), stamp(v.Since, v.Value)); err != nil {
+			if err := errors.Join(traces.add(v), w.Set([]byte(key), stamp(v.Since, v.Value))); err != nil {
 				return err
 			}
 		}
 		return nil
 	})
-}
-
-// Prune forgets the points before horizon, and the versions that only they need.
-func (x *Index) Prune(horizon catalog.Point) error {
-	snapshot := x.Snapshot()
-	defer snapshot.Close()
-
-	doomed := remover{index: x}
-	err := snapshot.Dump("", func(v catalog.Version) error {
-		switch {
-		case v.Until != 0 && v.Until <= horizon.Through:
-			return doomed.add(historyKey(v.Key, v.Until))
-		case v.Key[:1] == catalog.PointPrefix && catalog.KeyNumber(v.Key) < horizon.Number:
-			return doomed.add(currentTable+v.Key, catalog.Key(hashTable, catalog.KeyNumber(v.Key)))
-		}
-		return nil
-	})
-	if err != nil {
-		return err
-	}
-	return doomed.flush()
 }
 
 // remover deletes keys some thousands at a time.
@@ -228,7 +209,7 @@ func (x *Index) remove(keys ...string) error {
 
 // reset empties the catalog, and keeps the notes.
 func (x *Index) reset() error {
-	if err := x.remove(headKey, appliedKey); err != nil {
+	if err := x.remove(headKey, appliedKey, tracedKey); err != nil {
 		return err
 	}
 
@@ -237,7 +218,7 @@ func (x *Index) reset() error {
 	x.mu.Unlock()
 
 	defer x.readers.retire()
-	return x.db.DropPrefix([]byte(currentTable), []byte(historyTable), []byte(hashTable))
+	return x.db.DropPrefix([]byte(currentTable), []byte(historyTable), []byte(hashTable), []byte(replacedTable), []byte(holderTable))
 }
 
 // HashOf returns the hash of a commit that this index has applied, and still keeps.

@@ -53,6 +53,8 @@ type Stranding struct {
 	After uint64
 	// WithCommit means the home's last commit too. With CommitLost there was one, and no copy is left.
 	WithCommit, CommitLost bool
+	// Line is all its commits that the archive lacks, if its index could tell.
+	Line Line
 	// Closed is a batch that is known to have been written to its end, as were all before it.
 	Closed uint64
 	// Base is the archive's commit that all this goes on from; 0 if that is not known.
@@ -82,7 +84,7 @@ func Strand(disk Disk, s Stranding) error {
 
 	begun, err := HasAside(disk)
 	numbers = slices.DeleteFunc(numbers, func(number uint64) bool { return number <= after })
-	if err != nil || (len(numbers) == 0 && !withCommit && !s.CommitLost && !begun && durable.batch <= after) {
+	if err != nil || (len(numbers) == 0 && !withCommit && len(s.Line.New) == 0 && !s.CommitLost && !begun && durable.batch <= after) {
 		return cmp.Or(err, Clear(disk))
 	}
 
@@ -99,6 +101,12 @@ func Strand(disk Disk, s Stranding) error {
 			return writeFile(disk, strandedFile, note)
 		},
 		func() error { return noteAside(disk, first, durable) },
+		func() error {
+			if len(s.Line.Merged)+len(s.Line.New) == 0 {
+				return nil
+			}
+			return writeFile(disk, lineFile, s.Line.encode())
+		},
 		func() error {
 			if !withCommit {
 				return nil

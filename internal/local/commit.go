@@ -133,6 +133,7 @@ func (s *Spool) Reload(head catalog.Object, fill func(catalog.Table) error) erro
 	s.mu.Lock()
 	defer s.mu.Unlock()
 
+	s.reloads++
 	if s.unusable = s.index.reset(); s.unusable == nil {
 		s.unusable = errors.Join(SaveCommit(s.disk, Saved{Object: head}), fill(s.index))
 	}

@@ -100,7 +100,7 @@ func TestEveryPastStateReadsAsItWas(t *testing.T) {
 	}
 
 	all := check(index, 0)
-	must(t, index.Prune(catalog.Point{Number: horizon, Through: horizon}))
+	must(t, index.Prune(catalog.Kept{Horizon: catalog.Point{Number: horizon, Through: horizon}}))
 	pruned := check(index, horizon)
 	if len(pruned) >= len(all)-horizon {
 		t.Errorf("pruning left %d of %d versions", len(pruned), len(all))

@@ -52,7 +52,8 @@ type Index struct {
 
 	readers readers
 
-	applying sync.Mutex // admits one batch at a time, and guards torn
+	applying sync.Mutex // admits one batch at a time, and guards torn and untraced
+	untraced bool       // some batch was applied without tracing it
 	torn     bool       // the last attempt to apply a batch failed
 
 	mu      sync.Mutex // guards the fields below
@@ -154,6 +155,11 @@ func (x *Index) loadPosition() (err error) {
 	if x.applied, err = x.number(appliedKey); err != nil {
 		return err
 	}
+	traced, err := x.number(tracedKey)
+	if x.untraced = traced < x.applied; err != nil {
+		return err
+	}
+
 	x.passed, err = x.number(passedKey)
 	return err
 }

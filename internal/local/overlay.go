@@ -2,6 +2,7 @@ package local
 
 import (
 	"errors"
+	"maps"
 	"math"
 	"strings"
 
@@ -27,6 +28,10 @@ type overlay struct {
 }
 
 func newOverlay() *overlay { return &overlay{rows: make(map[string]pendingRow)} }
+
+func (o *overlay) clone() *overlay {
+	return &overlay{rows: maps.Clone(o.rows), order: *o.order.Copy(), size: o.size}
+}
 
 func (o *overlay) set(row pendingRow) (old pendingRow, replaced bool) {
 	if old, replaced = o.rows[row.Key]; replaced {

@@ -3,6 +3,7 @@ package local
 import (
 	"bytes"
 	"errors"
+	"slices"
 
 	"github.com/fmsrfs/fmsrfs/internal/base/wire"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
@@ -12,18 +13,27 @@ import (
 // that the first release cannot read, which would otherwise drop pending batches.
 var passedGuard = Batch{Number: 0}.journalName()
 
-// CanPass reports whether a commit can go ahead of the pending batches. It cannot if
-// they hold the rows that such a commit changes, or are already among the committed
-// rows. Both are how the first release left a spool.
-func (s *Spool) CanPass() (can bool, err error) {
+// CanPass reports whether a commit of some changes can go ahead of the pending batches. It cannot
+// if they hold the rows that such a commit changes, or are already among the committed rows.
+// The first release left a spool so. This one only adds the records of rescued segments.
+func (s *Spool) CanPass(changes ...catalog.Change) (can bool, err error) {
 	if s.index.Ahead() {
 		return false, nil
 	}
 
 	can = true
 	err = s.view(func(base *Snapshot) error {
-		found := func(catalog.Change) error { can = false; return nil }
-		return errors.Join(s.live(base).eachPending(catalog.SegmentPrefix, "", found), s.live(base).eachPending(catalog.HorizonKey, "", found))
+		pending := make(map[string]bool)
+		found := func(change catalog.Change) error {
+			_, err := base.Rows().Get(change.Key)
+			can = can && change.Key != catalog.HorizonKey && !change.Removed && errors.Is(err, ErrNoRow)
+			pending[change.Key] = true
+			return nil
+		}
+
+		err := errors.Join(s.live(base).eachPending(catalog.SegmentPrefix, "", found), s.live(base).eachPending(catalog.HorizonKey, "", found))
+		can = can && !slices.ContainsFunc(changes, func(change catalog.Change) bool { return pending[change.Key] })
+		return err
 	})
 	return can, err
 }

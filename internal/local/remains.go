@@ -24,6 +24,8 @@ type Remains struct {
 	Base uint64
 	// Commit is the home's own commit before them, if the archive lacks that too.
 	Commit catalog.Object
+	// Line is all of its commits that the archive lacks, if they are known.
+	Line Line
 
 	disk     Disk
 	blobs    map[blob.ID]remainingBlob
@@ -51,6 +53,15 @@ func ReadAside(disk Disk) (*Remains, error) {
 
 	note := wire.NewReader(stranded) // it reads as zeros if it is damaged
 	if r.Base = note.Uint(); note.Bool() {
+		r.Gaps++
+	}
+
+	line, err := readIfThere(disk, lineFile)
+	if err != nil {
+		return nil, err
+	}
+	var whole bool
+	if r.Line, whole = decodeLine(line); line != nil && !whole {
 		r.Gaps++
 	}
 

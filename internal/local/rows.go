@@ -120,28 +120,3 @@ func (r Rows) Locations(prefix string, visit func(blob.ID, catalog.Location) err
 		return visit(id, location)
 	})
 }
-
-// Point returns a commit's point.
-func (r Rows) Point(number uint64) (catalog.Point, error) {
-	return decodeRow(r, catalog.Key(catalog.PointPrefix, number), catalog.DecodePoint)
-}
-
-// horizon returns the oldest point that gc has kept; the zero Point before any gc.
-func (r Rows) horizon() (catalog.Point, error) {
-	number, err := r.Number(catalog.HorizonKey)
-	if err != nil || number == 0 {
-		return catalog.Point{}, err
-	}
-	return r.Point(number)
-}
-
-// Points visits the commits that can be restored, the oldest first.
-func (r Rows) Points(visit func(catalog.Point) error) error {
-	horizon, err := r.Number(catalog.HorizonKey)
-	if err != nil {
-		return err
-	}
-
-	decode := func(_ string, value []byte) (catalog.Point, error) { return catalog.DecodePoint(value) }
-	return scanRows(r, catalog.PointPrefix, catalog.Key(catalog.PointPrefix, max(horizon, 1)-1), decode, visit)
-}

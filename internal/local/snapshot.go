@@ -89,9 +89,13 @@ type cursor struct {
 }
 
 func (s *Snapshot) cursor(table, prefix, after string) *cursor {
+	return s.cursorFrom(table, prefix, max(prefix, after), after)
+}
+
+func (s *Snapshot) cursorFrom(table, prefix, start, after string) *cursor {
 	c := &cursor{table: table, after: after}
 	c.iterator = s.view().NewIterator(badger.IteratorOptions{Prefix: []byte(table + prefix)})
-	c.iterator.Seek([]byte(table + max(prefix, after)))
+	c.iterator.Seek([]byte(table + start))
 	c.advance()
 	return c
 }
@@ -180,13 +184,12 @@ func (r pastRows) get(key string) ([]byte, error) {
 		return value, nil
 	}
 
-	past := r.cursor(historyTable, key+"\x00", "")
+	// Only the first version that ended after the batch can span it.
+	past := r.cursorFrom(historyTable, key+"\x00", catalog.Key(key+"\x00", r.batch+1), "")
 	defer past.close()
 
-	for ; past.valid; past.advance() {
-		if past.Since <= r.batch && r.batch < past.Until {
-			return past.Value, nil
-		}
+	if past.valid && past.Since <= r.batch {
+		return past.Value, nil
 	}
 	return nil, cmp.Or(past.err, ErrNoRow)
 }

@@ -20,9 +20,6 @@ const (
 	maxBatchAge = 30 * time.Second
 )
 
-// ErrExpired reports a point in time that gc has dropped.
-var ErrExpired = errors.New("gc has dropped that point; `fmsrfs history` lists those that are left")
-
 // SpoolOptions are a spool's settings.
 type SpoolOptions struct {
 	Disk        Disk
@@ -46,6 +43,8 @@ type Spool struct {
 	syncing   sync.Mutex // one Sync at a time; guards synced
 	synced    place
 
+	frozenReads sync.WaitGroup
+
 	mu         sync.RWMutex // guards the fields below, and makes each Update atomic
 	update     Update       // the one under way; its memory serves the next
 	overlay    *overlay
@@ -57,6 +56,8 @@ type Spool struct {
 	updates    uint64        // how many there have been
 	next       uint64        // the number of the next batch
 	pending    int64         // bytes in closed batches
+	reloads    int           // how often the index was emptied
+	held       []uint64      // the commit of each Frozen
 	changed    chan struct{} // closed and replaced when a batch closes or leaves
 	unrecorded error         // why a commit that passed the batches is not in the index yet
 	refusal    error         // why updates are refused
@@ -67,21 +68,6 @@ type Spool struct {
 // View calls read with the live rows.
 func (s *Spool) View(read func(Rows) error) error {
 	return s.view(func(base *Snapshot) error { return read(Rows{s.live(base)}) })
-}
-
-// ViewAt calls read with the namespace as it was after a committed batch.
-func (s *Spool) ViewAt(batch uint64, read func(Rows) error) error {
-	return s.view(func(base *Snapshot) error {
-		// Rows that gc has pruned would read as holes and missing names.
-		horizon, err := Rows{s.live(base)}.horizon()
-		if err != nil {
-			return err
-		}
-		if batch < horizon.Through {
-			return ErrExpired
-		}
-		return read(base.At(batch))
-	})
 }
 
 // live needs s.mu.
@@ -259,6 +245,7 @@ func (s *Spool) Close() error {
 	closed := errors.New("the archive is closed")
 	s.Refuse(closed)
 	s.Unload(closed)
+	s.frozenReads.Wait()
 
 	_, cutErr := s.Cut()
 	return errors.Join(cutErr, s.Sync())

@@ -96,7 +96,7 @@ func (p *Place) Enlist(ctx context.Context) error {
 		return err
 	}
 
-	descriptor, err := s.pool.keys.SealDescriptor(s.pool.shape, s.number)
+	descriptor, err := s.descriptor()
 	if err == nil {
 		err = p.link.store.Put(ctx, descriptor.Name, descriptor.Data)
 	}

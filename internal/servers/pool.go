@@ -52,7 +52,8 @@ type Pool struct {
 	stop    context.CancelFunc
 	changes chan struct{}
 
-	newer atomic.Pointer[error] // set once any server has shown a later release's descriptor
+	upgraded atomic.Bool
+	newer    atomic.Pointer[error] // set once any server has shown a later release's descriptor
 }
 
 // Open connects to the servers without waiting for any. One without a URL counts
@@ -71,7 +72,7 @@ func Open(keys catalog.Keys, shape catalog.Shape, settings []config.Server, dial
 
 		var err error
 		if s.link, err = s.connect(setting); err != nil {
-			return nil, errors.Join(fmt.Errorf("server %d: %w", s.number, err), p.Close())
+			return nil, errors.Join(fmt.Errorf("%s: server %d: %w", config.FileName, s.number, err), p.Close())
 		}
 		p.Servers = append(p.Servers, s)
 	}
@@ -103,6 +104,9 @@ func (p *Pool) identify(descriptor catalog.Object, number int) error {
 	d, err := p.keys.OpenDescriptor(descriptor)
 	if errors.Is(err, catalog.ErrUnsupported) {
 		p.newer.Store(&err)
+	}
+	if err == nil && d.Upgraded {
+		p.upgraded.Store(true)
 	}
 	if err == nil && d.Server != number {
 		return fmt.Errorf("holds server %d of this archive; correct its URL", d.Server)

@@ -4,9 +4,11 @@ import (
 	"context"
 	"crypto/rand"
 	"errors"
+	"sync"
 	"time"
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
+	"github.com/fmsrfs/fmsrfs/internal/segment"
 )
 
 // reserves are objects of random bytes that a server keeps, so that the commit which
@@ -24,23 +26,46 @@ var reserves = []struct {
 // ReserveDir holds a server's reserve.
 const ReserveDir = "reserve/"
 
-// FillReserve gives a server with about that many bytes of shards the reserve that it
-// lacks. The archive is whole without, so a failure says nothing about the server.
+// FillReserve gives a server with about that many bytes of shards the reserve that it lacks, or
+// as much as fits. The archive is whole without, so a failure says nothing about the server.
 func (s *Server) FillReserve(ctx context.Context, shardBytes int64) {
+	const steps = 4
+
 	for _, r := range reserves {
 		if shardBytes < r.from {
 			return
 		}
-		if _, err := s.Get(ctx, r.name, 0, make([]byte, 1)); !errors.Is(err, cloudio.ErrMissing) {
+
+		n, err := s.Get(ctx, r.name, int64(r.size-1), make([]byte, 1))
+		absent := errors.Is(err, cloudio.ErrMissing)
+		if n > 0 || (err != nil && !absent) {
 			continue
+		}
+		store, err := s.admitted(ctx)
+		if err != nil {
+			return
 		}
 
 		filler := make([]byte, r.size)
 		_, _ = rand.Read(filler) // documented never to fail
-		if store, err := s.admitted(ctx); err != nil || store.Put(ctx, r.name, filler) != nil {
+
+		err = store.Put(ctx, r.name, filler)
+		for part := steps - 1; absent && part > 0 && errors.Is(err, cloudio.ErrFull); part-- {
+			err = store.Put(ctx, r.name, filler[:r.size*part/steps])
+		}
+		if err != nil {
 			return
 		}
 	}
+}
+
+// FillReserves does that for some servers at once.
+func (p *Pool) FillReserves(ctx context.Context, among segment.ServerSet, shardBytes int64) {
+	var filling sync.WaitGroup
+	for _, i := range among.Indexes() {
+		filling.Go(func() { p.Servers[i].FillReserve(ctx, shardBytes) })
+	}
+	filling.Wait()
 }
 
 // DropReserve deletes a place's reserve, as far as it can.

@@ -42,6 +42,8 @@ const (
 type Condition struct {
 	State  State
 	Reason string
+
+	plain bool // its descriptor names no feature
 }
 
 // Usable reports whether the server answers and is the right one.
@@ -123,7 +125,7 @@ func (s *Server) unanswered() Condition {
 	if known := s.Condition(); !known.Usable() {
 		return known
 	}
-	return Condition{Unreachable, "no answer yet"}
+	return Condition{State: Unreachable, Reason: "no answer yet"}
 }
 
 func (s *Server) startProbe(age time.Duration) (done <-chan struct{}, joined bool) {
@@ -154,9 +156,14 @@ func (s *Server) probe(asked link, finished chan struct{}) {
 		err = s.pool.identify(descriptor, s.number)
 	}
 
+	condition := conditionOf(err)
+	if d, _ := catalog.PeekDescriptor(descriptor); err == nil {
+		condition.plain = !d.Upgraded
+	}
+
 	s.mu.Lock()
 	if s.link.url == asked.url && s.pool.ctx.Err() == nil {
-		s.probed, s.asked = conditionOf(err), time.Now()
+		s.probed, s.asked = condition, time.Now()
 	}
 	s.probing = nil
 	s.mu.Unlock()
@@ -170,13 +177,13 @@ func conditionOf(probeErr error) Condition {
 	case probeErr == nil:
 		return Condition{State: OK}
 	case errors.Is(probeErr, cloudio.ErrMissing):
-		return Condition{Blank, "no archive is there: it was wiped, or its disk is not mounted"}
+		return Condition{State: Blank, Reason: "no archive is there: it was wiped, or its disk is not mounted"}
 	case errors.Is(probeErr, cloudio.ErrCorrupt):
-		return Condition{Damaged, "its descriptor is damaged"}
+		return Condition{State: Damaged, Reason: "its descriptor is damaged"}
 	case errors.Is(probeErr, context.DeadlineExceeded):
-		return Condition{Unreachable, fmt.Sprintf("no answer in %v", probeTimeout)}
+		return Condition{State: Unreachable, Reason: fmt.Sprintf("no answer in %v", probeTimeout)}
 	default:
-		return Condition{Unreachable, probeErr.Error()}
+		return Condition{State: Unreachable, Reason: probeErr.Error()}
 	}
 }
 

@@ -12,6 +12,9 @@ import (
 type Spec struct {
 	Mode, UID, GID, Device uint32
 	Target                 string
+	// Masked lets the directory's default ACL limit the mode and pass on, or else Umask limit it.
+	Masked bool
+	Umask  uint32
 }
 
 // Create makes an inode of any type under a new name.
@@ -132,7 +135,10 @@ func (u update) newNode(parent Node, spec Spec) (Node, error) {
 			n.Mode |= syscall.S_ISGID
 		}
 	}
-	return n, nil
+	if spec.Masked && n.Type() != syscall.S_IFLNK {
+		err = u.inherit(parent, &n, spec.Umask)
+	}
+	return n, err
 }
 
 // directory returns a directory that can take names.

@@ -190,6 +190,16 @@ func (t *Tree) FlushIdle(ctx context.Context, before time.Time) (err error) {
 	return err
 }
 
+// FlushSoon is FlushIdle for a reader, whom a full spool must not stop. The writers hear of
+// a failure when they close.
+func (t *Tree) FlushSoon(ctx context.Context) {
+	const patience = 5 * time.Second
+
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	_ = t.FlushIdle(ctx, time.Now())
+}
+
 // Allocate makes the file at least size bytes long.
 func (f *File) Allocate(ctx context.Context, size int64) error {
 	if size > MaxFileSize {

@@ -1,6 +1,8 @@
 package tree
 
 import (
+	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -54,6 +56,23 @@ func (t *Tree) EachEntry(dir uint64, visit func(catalog.Entry) error) error {
 			return nil
 		}
 	}
+}
+
+// Walk visits what is in a directory, and with deep all below it, each directory before its content.
+func (t *Tree) Walk(ctx context.Context, dir uint64, at *Trail, deep bool, visit func(*Trail, Node) error) error {
+	return t.EachEntry(dir, func(entry catalog.Entry) error {
+		n, err := t.Stat(entry.Inode)
+		if IsGone(err) {
+			return nil
+		} else if err = cmp.Or(err, ctx.Err()); err != nil {
+			return err
+		}
+
+		if err := visit(at.To(entry.Name), n); err != nil || !deep || !n.IsDir() {
+			return err
+		}
+		return t.Walk(ctx, n.Number, at.To(entry.Name), deep, visit)
+	})
 }
 
 // Find is Resolve for a path that a user gave, with a hint in its error.

@@ -25,7 +25,7 @@ type SmallFile struct {
 //
 // A file is one update where the general way takes four. And with all the sealing
 // done first, two callers seldom wait for each other's updates.
-func (t *Tree) PlaceSmall(ctx context.Context, files []SmallFile, placed func(i int, number uint64, err error) error) error {
+func (t *Tree) PlaceSmall(ctx context.Context, files []SmallFile, placed func(i int, n Node, err error) error) error {
 	contents := make([][]byte, len(files))
 	for i, f := range files {
 		contents[i] = f.Data
@@ -39,15 +39,15 @@ func (t *Tree) PlaceSmall(ctx context.Context, files []SmallFile, placed func(i 
 	}
 
 	for i, f := range files {
-		number, err := t.place(f, group.Blobs[i])
-		if err := placed(i, number, err); err != nil {
+		n, err := t.place(f, group.Blobs[i])
+		if err := placed(i, n, err); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (t *Tree) place(f SmallFile, b blobstore.Blob) (uint64, error) {
+func (t *Tree) place(f SmallFile, b blobstore.Blob) (Node, error) {
 	name, like := f.Name, f.Like
 
 	var n, old Node
@@ -75,7 +75,7 @@ func (t *Tree) place(f SmallFile, b blobstore.Blob) (uint64, error) {
 		return t.content.Add(u.Update, b)
 	})
 	if err != nil {
-		return 0, err
+		return n, err
 	}
-	return n.Number, t.Forget(old.Number)
+	return n, t.Forget(old.Number)
 }

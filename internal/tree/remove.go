@@ -1,6 +1,8 @@
 package tree
 
 import (
+	"cmp"
+	"context"
 	"errors"
 	"syscall"
 
@@ -159,4 +161,35 @@ func (u update) hasEntries(dir uint64) (found bool) {
 		return local.ErrStop
 	})
 	return found || err != nil
+}
+
+// RemoveAll removes a name and all that is below it, and calls removed for each but the directories.
+func (t *Tree) RemoveAll(ctx context.Context, name Name, removed func()) error {
+	n, err := t.Lookup(name.Dir, name.Name)
+	if err != nil {
+		return err
+	}
+
+	remove := t.Unlink
+	if n.IsDir() {
+		remove = t.Rmdir
+		err = t.EachEntry(n.Number, func(entry catalog.Entry) error {
+			if err := t.RemoveAll(ctx, Name{Dir: n.Number, Name: entry.Name}, removed); !errors.Is(err, syscall.ENOENT) {
+				return cmp.Or(err, ctx.Err())
+			}
+			return nil
+		})
+	}
+	if err == nil {
+		err = remove(name.Dir, name.Name)
+	}
+	if err != nil {
+		return err
+	}
+
+	if !n.IsDir() {
+		removed()
+	}
+	t.Announce(name.Dir, name.Name, n.Number)
+	return t.Forget(n.Number)
 }

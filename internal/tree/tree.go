@@ -29,7 +29,8 @@ const (
 // Tree is the live namespace, or a past one. It is safe for concurrent use.
 type Tree struct {
 	*shared
-	at    uint64 // the batch that a past tree shows; 0 for the live one
+	// fixed shows the rows of a tree that does not change; nil for the live one.
+	fixed func(read func(local.Rows) error) error
 	files *openFiles
 }
 
@@ -55,9 +56,18 @@ func New(spool *local.Spool, blobs *blobstore.Store, gaps bool) *Tree {
 	return &Tree{shared: s, files: newOpenFiles()}
 }
 
-// At returns the read-only tree as it was after a committed batch.
-func (t *Tree) At(batch uint64) *Tree {
-	return &Tree{shared: t.shared, at: batch, files: newOpenFiles()}
+// At returns the read-only tree as it was after a commit.
+func (t *Tree) At(p catalog.Point) *Tree {
+	return t.showing(func(read func(local.Rows) error) error { return t.spool.ViewAt(p, read) })
+}
+
+// In returns the read-only tree of a frozen catalog, after a batch or at local.Present.
+func (t *Tree) In(f *local.Frozen, batch uint64) *Tree {
+	return t.showing(func(read func(local.Rows) error) error { return f.ViewAt(batch, read) })
+}
+
+func (t *Tree) showing(view func(func(local.Rows) error) error) *Tree {
+	return &Tree{shared: t.shared, fixed: view, files: newOpenFiles()}
 }
 
 // RootRows returns the rows of an empty tree.
@@ -88,15 +98,15 @@ func (n Node) IsDir() bool { return n.Type() == syscall.S_IFDIR }
 func (n Node) IsRegular() bool { return n.Type() == syscall.S_IFREG }
 
 func (t *Tree) view(read func(local.Rows) error) error {
-	if t.at != 0 {
-		return t.spool.ViewAt(t.at, read)
+	if t.fixed != nil {
+		return t.fixed(read)
 	}
 	return t.spool.View(read)
 }
 
 // Writable fails with EROFS for a past tree or a read-only home.
 func (t *Tree) Writable() error {
-	if t.at != 0 {
+	if t.fixed != nil {
 		return syscall.EROFS
 	}
 	return t.spool.Refusal()
@@ -109,7 +119,7 @@ type update struct {
 }
 
 func (t *Tree) update(change func(update) error) error {
-	if t.at != 0 {
+	if t.fixed != nil {
 		return syscall.EROFS
 	}
 

@@ -2,10 +2,13 @@ package tree
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"strings"
 	"syscall"
 
+	"github.com/fmsrfs/fmsrfs/internal/base/acl"
+	"github.com/fmsrfs/fmsrfs/internal/base/localfs"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
 	"github.com/fmsrfs/fmsrfs/internal/local"
 )
@@ -46,6 +49,9 @@ func xattr(rows local.Rows, n Node, name string) ([]byte, error) {
 	value, err := rows.Get(xattrKey(n.Number, name))
 	if errors.Is(err, local.ErrNoRow) {
 		return nil, ErrNoXattr
+	}
+	if name == acl.Access {
+		value = acl.WithMode(value, n.Mode) // so chmod, by any release, need not rewrite it
 	}
 	return value, err
 }
@@ -88,6 +94,28 @@ func (t *Tree) Xattrs(number uint64) (names []string, err error) {
 		return err
 	})
 	return names, err
+}
+
+// AllXattrs returns an inode's extended attributes, in order of name.
+func (t *Tree) AllXattrs(n Node) (xattrs []localfs.Xattr, err error) {
+	if n.Xattrs == 0 {
+		return nil, nil
+	}
+
+	err = t.viewNode(n.Number, func(rows local.Rows, n Node) (err error) {
+		xattrs, err = allXattrs(rows, n)
+		return err
+	})
+	return xattrs, err
+}
+
+func allXattrs(rows local.Rows, n Node) (xattrs []localfs.Xattr, err error) {
+	names, err := xattrNames(rows, n)
+	for _, name := range names {
+		value, getErr := xattr(rows, n, name)
+		xattrs, err = append(xattrs, localfs.Xattr{Name: name, Value: value}), cmp.Or(err, getErr)
+	}
+	return xattrs, err
 }
 
 // SetXattr sets an extended attribute.

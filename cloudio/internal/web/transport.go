@@ -82,7 +82,7 @@ func loadAuthorities(file string) (*x509.CertPool, error) {
 // http.Client cannot carry credentials to another host.
 func (t *Transport) RoundTrip(request *http.Request) (*http.Response, error) {
 	ctx, cancel := context.WithCancel(request.Context())
-	dog := newWatchdog(t.stall, cancel)
+	dog := newWatchdog(ctx, t.stall, cancel)
 
 	request = request.Clone(ctx)
 	request.Header.Set("User-Agent", "fmsrfs")

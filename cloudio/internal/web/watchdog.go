@@ -9,6 +9,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/fmsrfs/fmsrfs/cloudio"
 )
 
 const (
@@ -22,6 +24,7 @@ const (
 
 // watchdog cancels one request when it makes no progress.
 type watchdog struct {
+	ctx    context.Context // of the request
 	limit  time.Duration
 	cancel context.CancelFunc
 	timer  *time.Timer
@@ -32,8 +35,8 @@ type watchdog struct {
 	hasAnswer bool
 }
 
-func newWatchdog(limit time.Duration, cancel context.CancelFunc) *watchdog {
-	dog := &watchdog{limit: limit, cancel: cancel}
+func newWatchdog(ctx context.Context, limit time.Duration, cancel context.CancelFunc) *watchdog {
+	dog := &watchdog{ctx: ctx, limit: limit, cancel: cancel}
 	dog.timer = time.AfterFunc(limit, func() {
 		dog.fired.Store(true)
 		cancel()
@@ -90,6 +93,7 @@ type upload struct {
 
 func (u *upload) Read(p []byte) (int, error) {
 	n, err := u.ReadCloser.Read(p)
+	cloudio.ReportProgress(u.dog.ctx, n)
 	if errors.Is(err, io.EOF) {
 		u.dog.extend(commitPatience * u.dog.limit)
 	} else {
@@ -113,6 +117,7 @@ func (d *download) Read(p []byte) (int, error) {
 	d.dog.timer.Reset(d.dog.limit - d.waited)
 	n, err := d.body.Read(p)
 	d.dog.timer.Stop()
+	cloudio.ReportProgress(d.dog.ctx, n)
 
 	d.waited += time.Since(start)
 	if d.received += n; d.received >= minProgress {

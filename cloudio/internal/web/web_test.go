@@ -39,7 +39,7 @@ func TestDownloadIsJudgedByProgress(t *testing.T) {
 	} {
 		synctest.Test(t, func(t *testing.T) {
 			ctx, cancel := context.WithCancel(t.Context())
-			dog := newWatchdog(DefaultStallTimeout, cancel)
+			dog := newWatchdog(ctx, DefaultStallTimeout, cancel)
 			dog.answered()
 
 			body := &download{body: io.NopCloser(paced{ctx, test.size, test.pause}), dog: dog}
@@ -61,7 +61,7 @@ func TestDownloadIsJudgedByProgress(t *testing.T) {
 func TestUploadIsJudgedByProgress(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		ctx, cancel := context.WithCancel(t.Context())
-		body := &upload{io.NopCloser(bytes.NewReader(make([]byte, 10))), newWatchdog(DefaultStallTimeout, cancel)}
+		body := &upload{io.NopCloser(bytes.NewReader(make([]byte, 10))), newWatchdog(ctx, DefaultStallTimeout, cancel)}
 
 		for err := error(nil); err == nil; _, err = body.Read(make([]byte, 1)) {
 			time.Sleep(DefaultStallTimeout - time.Second)

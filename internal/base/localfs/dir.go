@@ -1,149 +1,222 @@
 package localfs
 
 import (
-	"errors"
+	"container/list"
 	"fmt"
-	"math/rand/v2"
-	"os"
+	"io"
+	"io/fs"
 	"path/filepath"
-	"time"
+	"slices"
+	"sync"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/fmsrfs/fmsrfs/internal/buffer"
 )
 
 const (
-	permissionBits = 0o7777
-	// What is being written is private until its own mode is set.
-	privateDir  = 0o700
-	privateFile = 0o600
+	// maxIdle bounds the descriptors of directories that nothing uses just now.
+	maxIdle = 64
+	// shortPath leaves room for a name within the kernel's limit on paths.
+	shortPath = 768
 )
 
-// Dir is an open directory. Its methods take single names and follow no symbolic
-// link, so nothing that is in it can lead a write elsewhere.
+// Dir is a directory. Its methods take single names and follow no symbolic link, so nothing
+// that is in it can lead elsewhere. It is opened through its parent whenever it is needed, so
+// neither the length of a path nor the number of open files limits the depth of a tree.
 type Dir struct {
-	fd   int
-	path string
+	parent *Dir
+	name   string
+	path   string // empty if it is too long to use
+
+	*descriptors
+	fd    int // -1 while it is closed
+	users int
+	place *list.Element // among the idle
 }
 
-// OpenDir opens a directory that the user named, following links.
-func OpenDir(path string) (*Dir, error) {
-	d := &Dir{path: path}
-	return d, retry("open", path, func() (err error) {
-		d.fd, err = unix.Open(path, unix.O_RDONLY|unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
-		return err
-	})
+// descriptors is what the directories of one tree share.
+type descriptors struct {
+	mu   sync.Mutex // guards the fields below, and each Dir's fd, users and place
+	idle list.List
+	// tops stay open, so that no rename or unmount can make all below them seem gone.
+	tops []*Dir
 }
 
-// Close closes the directory.
-func (d *Dir) Close() error { return unix.Close(d.fd) }
+// Root returns the directory whose names are absolute paths. Closing it closes all below it.
+func Root() *Dir { return &Dir{descriptors: new(descriptors), fd: unix.AT_FDCWD, users: 1} }
 
-// Path returns the path of a name in the directory.
-func (d *Dir) Path(name string) string { return filepath.Join(d.path, name) }
-
-// MakeDir opens a subdirectory for writing, and makes it unless it is there.
-func (d *Dir) MakeDir(name string) (*Dir, error) {
-	sub := &Dir{path: d.Path(name)}
-
-	err := retry("mkdir", sub.path, func() error { return unix.Mkdirat(d.fd, name, privateDir) })
-	existed := errors.Is(err, unix.EEXIST)
-	if err != nil && !existed {
-		return nil, err
+// Path returns the path of a name in the directory, for messages.
+func (d *Dir) Path(name string) string {
+	names := []string{name}
+	for ; d.path == "" && d.parent != nil; d = d.parent {
+		names = append(names, d.name)
 	}
 
-	err = retry("open", sub.path, func() (err error) {
-		sub.fd, err = unix.Openat(d.fd, name, unix.O_RDONLY|unix.O_DIRECTORY|unix.O_NOFOLLOW|unix.O_CLOEXEC, 0)
-		return err
-	})
-	if err != nil {
-		return nil, err
+	slices.Reverse(names)
+	return filepath.Join(d.path, filepath.Join(names...))
+}
+
+func (d *Dir) isDeep() bool { return d.path == "" && d.parent != nil }
+
+// OpenDir opens a directory in this one, and describes it.
+func (d *Dir) OpenDir(name string) (*Dir, Info, error) {
+	sub := &Dir{parent: d, name: name, descriptors: d.descriptors, fd: -1}
+	if !d.isDeep() && (d.parent == nil || len(d.path)+len(name) < shortPath) {
+		sub.path = filepath.Join(d.path, name)
 	}
 
-	// An earlier run may have left it read-only. If this fails, writing says why.
 	var stat unix.Stat_t
-	if existed && unix.Fstat(sub.fd, &stat) == nil && stat.Mode&privateDir != privateDir {
-		_ = unix.Fchmod(sub.fd, infoOf(&stat).Mode&permissionBits|privateDir)
-	}
-	return sub, nil
-}
-
-// Place has build make a file under a temporary name, and gives it the real one
-// only if that succeeds.
-func (d *Dir) Place(name string, build func(temporary string) error) error {
-	temporary := fmt.Sprintf(".fmsrfs-%016x.part", rand.Uint64())
-
-	err := build(temporary)
-	if err == nil {
-		err = retry("rename", d.Path(name), func() error { return unix.Renameat(d.fd, temporary, d.fd, name) })
-	}
-	if err != nil {
-		_ = unix.Unlinkat(d.fd, temporary, 0) // it may never have been made
-	}
-	return err
-}
-
-// Create makes a new regular file.
-func (d *Dir) Create(name string) (*Writer, error) {
-	var fd int
-	err := retry("create", d.Path(name), func() (err error) {
-		fd, err = unix.Openat(d.fd, name, unix.O_WRONLY|unix.O_CREAT|unix.O_EXCL|unix.O_CLOEXEC, privateFile)
-		return err
-	})
-	if err != nil {
-		return nil, err
-	}
-	return &Writer{file: os.NewFile(uintptr(fd), d.Path(name))}, nil
-}
-
-// Symlink makes a symbolic link.
-func (d *Dir) Symlink(target, name string) error {
-	return retry("symlink", d.Path(name), func() error { return unix.Symlinkat(target, d.fd, name) })
-}
-
-// Link gives the file at a path one more name.
-func (d *Dir) Link(path, name string) error {
-	return retry("link", d.Path(name), func() error { return unix.Linkat(unix.AT_FDCWD, path, d.fd, name, 0) })
-}
-
-// MakeNode makes a pipe, a socket or a device.
-func (d *Dir) MakeNode(name string, kind, device uint32) error {
-	return retry("mknod", d.Path(name), func() error { return d.mknod(name, kind|privateFile, int(device)) })
-}
-
-// Metadata is what SetMetadata sets.
-type Metadata struct {
-	Mode, UID, GID     uint32
-	Accessed, Modified time.Time
-	Xattrs             []Xattr
-}
-
-// SetMetadata sets what the user may. It returns the extended attributes that the
-// user or the filesystem cannot have.
-func (d *Dir) SetMetadata(name string, m Metadata) (refused []string, err error) {
-	path, mode := d.Path(name), m.Mode&permissionBits
-
-	err = retry("chown", path, func() error { return unix.Fchownat(d.fd, name, int(m.UID), int(m.GID), unix.AT_SYMLINK_NOFOLLOW) })
-	if errors.Is(err, unix.EPERM) || errors.Is(err, unix.EINVAL) || errors.Is(err, unix.ENOTSUP) {
-		mode &^= unix.S_ISUID | unix.S_ISGID // they would grant this user's rights
-	} else if err != nil {
-		return nil, err
-	}
-
-	for _, x := range m.Xattrs {
-		if retry("setxattr", path, func() error { return unix.Lsetxattr(path, x.Name, x.Value, 0) }) != nil {
-			refused = append(refused, x.Name)
+	err := sub.call("open", ".", func(fd int) error { return unix.Fstat(fd, &stat) })
+	if err == nil && d.parent == nil {
+		if _, err = sub.acquire(); err == nil {
+			d.mu.Lock()
+			defer d.mu.Unlock()
+			d.tops = append(d.tops, sub)
 		}
 	}
+	return sub, infoOf(&stat), err
+}
 
-	times := []unix.Timespec{{Sec: m.Accessed.Unix(), Nsec: int64(m.Accessed.Nanosecond())}, {Sec: m.Modified.Unix(), Nsec: int64(m.Modified.Nanosecond())}}
-	err = retry("utimes", path, func() error { return unix.UtimesNanoAt(d.fd, name, times, unix.AT_SYMLINK_NOFOLLOW) })
+// call runs a system call on the directory. Its error names the file.
+func (d *Dir) call(op, name string, call func(fd int) error) error {
+	fd, err := d.acquire()
+	if err == nil {
+		err = uninterrupted(func() error { return call(fd) })
+		d.release()
+	}
+	if err != nil {
+		return &fs.PathError{Op: op, Path: d.Path(name), Err: err}
+	}
+	return nil
+}
 
-	if err == nil && m.Mode&unix.S_IFMT != unix.S_IFLNK {
-		err = retry("chmod", path, func() error { return unix.Fchmodat(d.fd, name, mode, 0) })
+// callByPath is for the calls that take no directory.
+func (d *Dir) callByPath(op, name string, call func(path string) error) error {
+	if !d.isDeep() {
+		path := d.Path(name)
+		return retry(op, path, func() error { return call(path) })
+	}
+	return d.call(op, name, func(fd int) error { return call(fmt.Sprintf("/proc/self/fd/%d/%s", fd, name)) })
+}
+
+func (d *Dir) acquire() (int, error) {
+	if fd := d.use(-1); fd != -1 {
+		return fd, nil
 	}
 
-	// Only a directory that was there before, such as /tmp, can be another's.
-	if errors.Is(err, unix.EPERM) && m.Mode&unix.S_IFMT == unix.S_IFDIR {
-		return refused, nil
+	parent, err := d.parent.acquire()
+	if err != nil {
+		return -1, err
 	}
-	return refused, err
+	defer d.parent.release()
+
+	var fd int
+	err = uninterrupted(func() (err error) {
+		fd, err = unix.Openat(parent, d.name, unix.O_RDONLY|unix.O_DIRECTORY|unix.O_NOFOLLOW|unix.O_CLOEXEC, 0)
+		return err
+	})
+	if err != nil {
+		return -1, err
+	}
+	return d.use(fd), nil
+}
+
+// use returns the directory's descriptor, for which it takes opened if it has none.
+func (d *Dir) use(opened int) int {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+
+	if d.fd == -1 {
+		d.fd = opened
+	} else if opened != -1 {
+		_ = unix.Close(opened) // another goroutine was first
+	}
+
+	if d.fd != -1 {
+		d.users++
+		d.leaveIdle()
+	}
+	return d.fd
+}
+
+func (d *Dir) leaveIdle() {
+	if d.place != nil {
+		d.idle.Remove(d.place)
+		d.place = nil
+	}
+}
+
+func (d *Dir) release() {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+
+	if d.users--; d.users == 0 {
+		d.place = d.idle.PushBack(d)
+		d.closeIdle(maxIdle)
+	}
+}
+
+func (d *descriptors) closeIdle(keep int) {
+	for d.idle.Len() > keep {
+		oldest := d.idle.Front().Value.(*Dir)
+		oldest.leaveIdle()
+		_ = unix.Close(oldest.fd) // nothing is written through it
+		oldest.fd = -1
+	}
+}
+
+// Close closes the directories of the tree. None may be in use.
+func (d *Dir) Close() {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+
+	for _, top := range d.tops {
+		top.users, top.place = 0, d.idle.PushBack(top)
+	}
+	d.tops = nil
+	d.closeIdle(0)
+}
+
+// Lstat describes a file without following a symbolic link.
+func (d *Dir) Lstat(name string) (Info, error) {
+	var stat unix.Stat_t
+	err := d.call("stat", name, func(fd int) error { return unix.Fstatat(fd, name, &stat, unix.AT_SYMLINK_NOFOLLOW) })
+	return infoOf(&stat), err
+}
+
+// Names returns the directory's names in order. One goroutine at a time may call it.
+func (d *Dir) Names() (names []string, err error) {
+	buf := buffer.New(32 << 10)
+	defer buf.Release()
+
+	err = d.call("read", ".", func(fd int) error {
+		names = nil
+		if _, err := unix.Seek(fd, 0, io.SeekStart); err != nil {
+			return err
+		}
+
+		for {
+			n, err := unix.ReadDirent(fd, buf.Bytes)
+			if err != nil || n == 0 {
+				return err
+			}
+			_, _, names = unix.ParseDirent(buf.Bytes[:n], -1, names)
+		}
+	})
+
+	slices.Sort(names)
+	return slices.Compact(names), err
+}
+
+// Readlink returns a symbolic link's target.
+func (d *Dir) Readlink(name string) (string, error) {
+	var n int
+	buf := make([]byte, 4096)
+
+	err := d.call("readlink", name, func(fd int) (err error) {
+		n, err = unix.Readlinkat(fd, name, buf)
+		return err
+	})
+	return string(buf[:max(n, 0)]), err
 }

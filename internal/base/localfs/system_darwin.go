@@ -6,7 +6,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-func (d *Dir) mknod(name string, mode uint32, device int) error {
+func (d *Dir) mknod(_ int, name string, mode uint32, device int) error {
 	return unix.Mknod(d.Path(name), mode, device)
 }
 

@@ -6,8 +6,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-func (d *Dir) mknod(name string, mode uint32, device int) error {
-	return unix.Mknodat(d.fd, name, mode, device)
+func (*Dir) mknod(fd int, name string, mode uint32, device int) error {
+	return unix.Mknodat(fd, name, mode, device)
 }
 
 // setDirect turns the page cache off or on for a file, and reports whether it could.

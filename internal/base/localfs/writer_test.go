@@ -16,7 +16,7 @@ func TestLongAndShortWritesAndHolesInAnyOrder(t *testing.T) {
 	gaps := []int{0, 0, 0, 1, alignment, 3*alignment + 5}
 	source := testenv.Bytes(1, 3*directFrom)
 
-	dir, err := OpenDir(t.TempDir())
+	dir, _, err := Root().OpenDir(t.TempDir())
 	if err != nil {
 		t.Fatal(err)
 	}

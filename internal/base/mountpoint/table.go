@@ -30,6 +30,17 @@ func Find(dir string) (Mount, bool) {
 	return Mount{Home: top.Source, Major: top.Major, Minor: top.Minor}, isOurs(top.FSType)
 }
 
+// OfHome returns where a home's archive is mounted.
+func OfHome(home string) (dirs []string) {
+	mounts, _ := mountinfo.GetMounts(nil) // no table, no mounts
+	for _, m := range mounts {
+		if isOurs(m.FSType) && paths.Resolve(m.Source) == paths.Resolve(home) {
+			dirs = append(dirs, m.Mountpoint)
+		}
+	}
+	return dirs
+}
+
 // Holding returns the mount point of the filesystem that a resolved path lies on. It is
 // empty without a table.
 func Holding(path string) (dir string) {

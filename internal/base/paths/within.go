@@ -1,6 +1,9 @@
 package paths
 
-import "path/filepath"
+import (
+	"path/filepath"
+	"strings"
+)
 
 // Below returns path relative to dir, and whether it is dir or inside it. It
 // compares names only.
@@ -26,4 +29,9 @@ func Holder(dirs []string, path string) string {
 	}
 
 	return ""
+}
+
+// NamesDirectory reports whether a path is spelt so that it can only be a directory.
+func NamesDirectory(path string) bool {
+	return strings.HasSuffix(path, "/") || strings.HasSuffix(path, "/.")
 }

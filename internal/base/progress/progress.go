@@ -4,7 +4,9 @@ package progress
 
 import (
 	"context"
+	"sync"
 	"sync/atomic"
+	"time"
 )
 
 // Update is the state of an operation. Each one supersedes the one before.
@@ -43,3 +45,40 @@ func Counter(ctx context.Context, stage string, total int64) func() {
 		Report(ctx, Update{Stage: stage, Done: done, Total: max(total, done)})
 	}
 }
+
+// Watch reports what look returns, several times a second, until stop is called. It is for work
+// whose steps are too long to show. The count never goes back.
+func Watch(ctx context.Context, look func() Update) (stop func()) {
+	const interval = 100 * time.Millisecond
+
+	if !Wanted(ctx) {
+		return func() {}
+	}
+
+	Report(ctx, look())
+
+	var watching sync.WaitGroup
+	stopped := make(chan struct{})
+	watching.Go(func() {
+		for most := int64(0); ; {
+			select {
+			case <-stopped:
+				return
+			case <-time.After(interval):
+			}
+
+			update := look()
+			most = max(most, update.Done)
+			update.Done = most
+			Report(ctx, update)
+		}
+	})
+
+	return func() {
+		close(stopped)
+		watching.Wait()
+	}
+}
+
+// Without returns a context whose updates go nowhere.
+func Without(ctx context.Context) context.Context { return context.WithValue(ctx, listenerKey{}, nil) }

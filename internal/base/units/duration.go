@@ -50,6 +50,17 @@ func ParseDuration(text string) (time.Duration, error) {
 	return time.Duration(math.Round(total)), nil
 }
 
+// Forever is the period that never ends.
+const Forever time.Duration = math.MaxInt64
+
+// ParsePeriod is ParseDuration, and also reads "forever".
+func ParsePeriod(text string) (time.Duration, error) {
+	if word := strings.ToLower(tidy(text)); word == "forever" || word == "for ever" {
+		return Forever, nil
+	}
+	return ParseDuration(text)
+}
+
 func durationUnit(name string) (time.Duration, bool) {
 	switch name {
 	case "ns":
@@ -77,11 +88,13 @@ func durationUnit(name string) (time.Duration, bool) {
 	}
 }
 
-// ExactDuration spells a duration so that ParseDuration gives it back.
+// ExactDuration spells a duration so that ParsePeriod gives it back.
 func ExactDuration(d time.Duration) string {
 	switch {
 	case d == 0:
 		return "0"
+	case d == Forever:
+		return "forever"
 	case d%Day == 0:
 		return fmt.Sprintf("%dd", d/Day)
 	case d%time.Hour == 0:

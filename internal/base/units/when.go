@@ -8,10 +8,11 @@ import (
 	"time"
 )
 
-const whenHint = "a commit number, a date (2026-03-31), a time (2026-03-31 14:30) or an age (2h)"
+const whenHint = "a commit number, a date (2026-03-31), a time (2026-03-31 14:30), an age (2h) or @ and a snapshot's name"
 
 var (
 	commitPattern   = regexp.MustCompile(`^#?[0-9]+$`)
+	oneUnit         = regexp.MustCompile(`^(?i:last|an?|one) +`) // as in "last week"
 	compactDate     = regexp.MustCompile(`^20[0-9]{2}(0[1-9]|1[0-2])[0-3][0-9]$`)
 	yearLastPattern = regexp.MustCompile(`^([0-9]{1,2})[-/.]([0-9]{1,2})[-/.]([0-9]{4}|[0-9]{2})\b`)
 
@@ -26,14 +27,19 @@ var (
 
 // When is a point in an archive's history. Exactly one field is set.
 type When struct {
-	Commit uint64
-	Time   time.Time
+	Commit   uint64
+	Time     time.Time
+	Snapshot string
 }
 
-// ParseWhen reads a commit number, a date, a time or an age, in now's time zone
+// ParseWhen reads a snapshot's name, a commit number, a date, a time or an age, in now's time zone
 // unless the text gives one. A date means the end of that day and a time the end
 // of that second, so that a commit is found by the time that is printed for it.
 func ParseWhen(text string, now time.Time) (When, error) {
+	if name, named := strings.CutPrefix(strings.TrimSpace(text), "@"); named && name != "" {
+		return When{Snapshot: name}, nil
+	}
+
 	tidied := tidy(text)
 	if commitPattern.MatchString(tidied) {
 		return parseCommit(tidied)
@@ -48,11 +54,11 @@ func ParseWhen(text string, now time.Time) (When, error) {
 		return When{Time: moment}, nil
 	}
 
-	age, err := ParseDuration(strings.TrimSuffix(tidied, " ago"))
+	age, err := ParseDuration(oneUnit.ReplaceAllString(strings.TrimSuffix(tidied, " ago"), "1 "))
 	switch {
 	case err == nil:
 		return When{Time: now.Add(-age)}, nil
-	case strings.HasSuffix(tidied, "M") && !strings.Contains(tidied, ":"):
+	case commaInNumber.MatchString(tidied) || (strings.HasSuffix(tidied, "M") && !strings.Contains(tidied, ":")):
 		return When{}, err
 	default:
 		return When{}, fmt.Errorf("cannot read %q; write %s", text, whenHint)

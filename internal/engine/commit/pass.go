@@ -13,8 +13,8 @@ import (
 	"github.com/fmsrfs/fmsrfs/internal/local"
 )
 
-// ErrQueueFirst reports a spool of the first release, which no commit can pass.
-var ErrQueueFirst = errors.New("an earlier release left pending changes that must be uploaded first; " +
+// ErrQueueFirst reports a spool that a commit cannot pass.
+var ErrQueueFirst = errors.New("an earlier release or a rescue left pending changes that must be uploaded first; " +
 	"if the servers have no room for them, unmount, run `fmsrfs recover`, and try again")
 
 // Remedy is the content of a commit that does not come from the spool.
@@ -33,6 +33,11 @@ type Builder func(number uint64) (Remedy, error)
 // must. So a repair or a gc needs neither room nor an empty spool.
 func (c *Committer) Pass(ctx context.Context, build Builder) error {
 	return c.inTurn(ctx, c.Urgent, func() error { return c.pass(ctx, c.Urgent, c.Index.Head().Checkpoint, build, c.Spool.Pass) })
+}
+
+// Note is Pass for what is no remedy, and so leaves the reserves alone.
+func (c *Committer) Note(ctx context.Context, build Builder) error {
+	return c.inTurn(ctx, c.Log, func() error { return c.pass(ctx, c.Log, c.Index.Head().Checkpoint, build, c.Spool.Pass) })
 }
 
 // Squash is Pass, and also replaces the pending batches by their net effect. No upload
@@ -57,7 +62,7 @@ func (c *Committer) pass(ctx context.Context, order Order, checkpoint catalog.Ch
 
 		draft := catalog.Draft{Checkpoint: checkpoint, Bytes: remedy.Bytes, Batches: make([]catalog.Batch, max(numbers, min(len(remedy.Changes), 1)))}
 		if len(draft.Batches) > 0 {
-			if can, err := c.Spool.CanPass(); err != nil || !can {
+			if can, err := c.Spool.CanPass(remedy.Changes...); err != nil || !can {
 				return catalog.Commit{}, cmp.Or(err, ErrQueueFirst)
 			}
 			draft.Batches[len(draft.Batches)-1].Changes = remedy.Changes

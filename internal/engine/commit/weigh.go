@@ -93,11 +93,12 @@ func (g *Gate) isStranger(c catalog.Commit) (bool, error) {
 		return false, err
 	}
 
-	merged, err := g.isMerged(c.Hash)
+	merged, err := g.IsMerged(c.Hash)
 	return !merged, err
 }
 
-func (g *Gate) isMerged(commit catalog.Hash) (merged bool, err error) {
+// IsMerged reports whether a fork's commit has been taken in.
+func (g *Gate) IsMerged(commit catalog.Hash) (merged bool, err error) {
 	err = g.Spool.View(func(rows local.Rows) error {
 		_, err := rows.Get(catalog.MergedKey(commit))
 		return err
@@ -106,20 +107,6 @@ func (g *Gate) isMerged(commit catalog.Hash) (merged bool, err error) {
 		return false, nil
 	}
 	return err == nil, err
-}
-
-// IsKnown reports whether a commit is in this home's history, or has been taken in.
-func (g *Gate) IsKnown(c catalog.Commit) (bool, error) {
-	stranger, err := g.isStranger(c)
-	return !stranger, err
-}
-
-// KnowsParent is IsKnown for the commit before another, as far as the hash alone tells.
-func (g *Gate) KnowsParent(c catalog.Commit) (bool, error) {
-	if hash, found := g.Index.HashOf(c.Number - 1); found && hash == c.Parent {
-		return true, nil
-	}
-	return g.isMerged(c.Parent)
 }
 
 // AddForks remembers commits that a comparison of the catalog has met.

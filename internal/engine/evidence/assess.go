@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"sync"
+	"time"
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
 	"github.com/fmsrfs/fmsrfs/internal/base/mountpoint"
@@ -34,6 +35,10 @@ func (s Scope) Has(id segment.ID) bool { return s.Segments == nil || s.Segments(
 // Assessor puts the facts together. It asks no server.
 type Assessor struct {
 	Parts
+	// BackupDue is how old the last snapshot may be by Now; 0 for any age.
+	BackupDue time.Duration
+	Now       func() time.Time
+
 	// An auditor has neither files nor uploads.
 	files   *Files
 	uploads Uploads
@@ -81,10 +86,14 @@ func (a *Assessor) Evidence(ctx context.Context, scope Scope) (health.Evidence, 
 		return e, err
 	}
 
+	if err := a.backupAge(&e); err != nil {
+		return e, err
+	}
 	if err := a.addSegments(ctx, &e, scope); err != nil || a.files == nil || scope.ServersOnly || len(scope.Paths) > 0 {
 		return e, err
 	}
-	e.Notices, err = ledger.Notices(a.Spool)
+	notices, err := ledger.Notices(a.Spool)
+	e.Notices = append(notices, e.Notices...)
 	return e, err
 }
 
@@ -156,7 +165,7 @@ func (a *Assessor) addSegments(ctx context.Context, e *health.Evidence, scope Sc
 	}
 
 	if a.files != nil && !scope.ServersOnly && (len(lost.segments) > 0 || a.Identity.Gaps) {
-		if e.LostFiles, err = a.lostFiles(ctx, lost, scope); err != nil {
+		if e.LostFiles, e.Notices, err = a.lostFiles(ctx, lost, scope); err != nil {
 			return err
 		}
 	}
@@ -176,7 +185,7 @@ func (a *Assessor) addSegments(ctx context.Context, e *health.Evidence, scope Sc
 	}
 
 	for id, blobs := range lost.segments {
-		if blobs.lost && scope.Has(id) {
+		if blobs.lost > 0 && scope.Has(id) {
 			e.LostSegments++
 		}
 	}

@@ -27,8 +27,9 @@ type grounds struct {
 type lossySegment struct {
 	facts health.Segment
 	gone  bool
-	// These say whether the committed catalog leads any blob there.
-	lost, readable bool
+	// The committed catalog leads this many lost blobs there, and maybe readable ones.
+	lost     uint64
+	readable bool
 }
 
 func (s lossySegment) loses(at catalog.Location) bool { return s.gone || s.facts.Loses(at) }
@@ -92,7 +93,9 @@ func (a *Assessor) findBlobs(ctx context.Context, segments map[segment.ID]lossyS
 		}
 
 		// An auditor knows no blobs, and must take every segment for needed.
-		s.lost, s.readable = a.files == nil, a.files == nil
+		if a.files == nil {
+			s.lost, s.readable = 1, true
+		}
 		segments[id] = s
 	}
 
@@ -101,7 +104,11 @@ func (a *Assessor) findBlobs(ctx context.Context, segments map[segment.ID]lossyS
 
 	return snapshot.Rows().Locations("", func(_ blob.ID, at catalog.Location) error {
 		if s, lossy := segments[at.Segment]; lossy {
-			s.lost, s.readable = s.lost || s.loses(at), s.readable || !s.loses(at)
+			if s.loses(at) {
+				s.lost++
+			} else {
+				s.readable = true
+			}
 			segments[at.Segment] = s
 		}
 		return ctx.Err()
@@ -113,12 +120,14 @@ type namedLosses struct {
 	grounds grounds
 	updates uint64
 	files   []string
+	notices []health.Notice // of snapshots
 }
 
-func (a *Assessor) lostFiles(ctx context.Context, lost losses, scope Scope) ([]string, error) {
+func (a *Assessor) lostFiles(ctx context.Context, lost losses, scope Scope) ([]string, []health.Notice, error) {
 	isLost := func(at catalog.Location) bool { return scope.Has(at.Segment) && lost.segments[at.Segment].loses(at) }
 	if scope.Segments != nil || len(scope.Paths) > 0 {
-		return a.files.Needing(ctx, scope.Paths, isLost)
+		files, err := a.files.Needing(ctx, scope.Paths, isLost)
+		return files, nil, err
 	}
 
 	a.mu.Lock()
@@ -127,14 +136,17 @@ func (a *Assessor) lostFiles(ctx context.Context, lost losses, scope Scope) ([]s
 
 	now := namedLosses{grounds: lost.grounds, updates: a.Spool.Updates()}
 	if known.grounds == now.grounds && known.updates == now.updates {
-		return known.files, nil
+		return known.files, known.notices, nil
 	}
 
 	var err error
 	if now.files, err = a.files.Needing(ctx, nil, isLost); err == nil {
+		now.notices, err = a.snapshotLosses(ctx, lost)
+	}
+	if err == nil {
 		a.mu.Lock()
 		defer a.mu.Unlock()
 		a.named = now
 	}
-	return now.files, err
+	return now.files, now.notices, err
 }

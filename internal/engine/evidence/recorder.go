@@ -144,6 +144,17 @@ func (r Recorder) CanLeanOn(id segment.ID) bool {
 	return health.CanLeanOn(brief.Shards, brief.HasLoss, r.Shape, r.Pool.Blank())
 }
 
+// CanLeanOnAll implements blobstore.Health.
+func (r Recorder) CanLeanOnAll() bool {
+	briefs, _ := r.Ledger.Briefs()
+	for id := range briefs {
+		if !r.CanLeanOn(id) {
+			return false
+		}
+	}
+	return r.CanLeanOn(segment.ID{}) // stands for those against which nothing is known
+}
+
 // Loses implements blobstore.Health.
 func (r Recorder) Loses(at catalog.Location) bool {
 	facts, err := r.Ledger.Segment(at.Segment)

@@ -37,7 +37,7 @@ func (w *stopwatch) advance(date time.Time) bool {
 // age, or 0 if there is none.
 func lastCommitBefore(rows local.Rows, now time.Time, age time.Duration) (number uint64, err error) {
 	whole := stopwatch{now: now}
-	err = rows.Points(func(p catalog.Point) error {
+	err = rows.RecentPoints(func(p catalog.Point) error {
 		whole.advance(p.Time)
 		return nil
 	})
@@ -47,7 +47,7 @@ func lastCommitBefore(rows local.Rows, now time.Time, age time.Duration) (number
 	whole.advance(now)
 
 	part := stopwatch{now: now}
-	err = rows.Points(func(p catalog.Point) error {
+	err = rows.RecentPoints(func(p catalog.Point) error {
 		if age == 0 || (part.advance(p.Time) && whole.elapsed-part.elapsed >= age) {
 			number = p.Number
 		}

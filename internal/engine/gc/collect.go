@@ -169,7 +169,7 @@ func (c *collection) copyLive(ctx context.Context, victims []*victim) (all repai
 }
 
 func (c *collection) horizonRow() catalog.Change {
-	return catalog.Change{Key: catalog.HorizonKey, Value: catalog.EncodeNumber(c.horizon.Number)}
+	return catalog.Change{Key: catalog.HorizonKey, Value: catalog.EncodeNumber(c.kept.Horizon.Number)}
 }
 
 // forget returns the removals of dead blobs, except those that have come back to life.
@@ -244,5 +244,5 @@ func (c *collection) horizonIsCommitted() bool {
 	defer snapshot.Close()
 
 	number, err := snapshot.Rows().Number(catalog.HorizonKey)
-	return err == nil && number == c.horizon.Number
+	return err == nil && number == c.kept.Horizon.Number
 }

@@ -28,12 +28,13 @@ import (
 // Options say what to keep; see archive.GCOptions.
 type Options struct {
 	Keep   time.Duration
+	Rules  Rules
 	DryRun bool
 }
 
 // Result is what gc reclaimed, or would; see archive.GCResult.
 type Result struct {
-	ExpiredPoints, DeadSegments, RepackedSegments, Leftovers, BytesFreed int64
+	ExpiredPoints, ExpiredSnapshots, DeadSegments, RepackedSegments, Leftovers, BytesFreed int64
 }
 
 // Uploads is what gc needs of the uploader.
@@ -61,16 +62,21 @@ type Collector struct {
 // collection is a Collect under way.
 type collection struct {
 	*Collector
-	keep time.Duration
+	keep  time.Duration
+	rules Rules
 	// doubtful means that a later commit may exist, whose shards would look like leftovers.
 	doubtful bool
 	// tight means that room on the servers is short.
-	tight  bool
-	result Result
+	tight bool
+	// replaced is the largest removed file that stays because its name is in use again.
+	replaced removedFile
+	result   Result
 
 	// These are of the current pass over the archive.
 	snapshot *local.Snapshot
-	horizon  catalog.Point
+	kept     catalog.Kept
+	// expired are the snapshots that have yet to be removed.
+	expired  []local.NamedPoint
 	segments map[segment.ID]*segmentUse
 
 	// listed has the leftovers and unfinished files that the first listing showed.
@@ -83,11 +89,11 @@ type collection struct {
 // Collect needs every server. It can be interrupted at any moment, and files can be
 // written while it runs.
 func (g *Collector) Collect(ctx context.Context, o Options) (Result, error) {
-	if o.Keep < 0 {
-		return Result{}, errkind.Invalidf("the period to keep is negative")
+	if o.Keep < 0 || !o.Rules.valid() {
+		return Result{}, errkind.Invalidf("the period or a number of snapshots to keep is negative")
 	}
 
-	c := &collection{Collector: g, keep: o.Keep, dropped: make(map[segment.ID]bool)}
+	c := &collection{Collector: g, keep: o.Keep, rules: o.Rules, dropped: make(map[segment.ID]bool)}
 	if err := c.prove(ctx); err != nil {
 		return Result{}, err
 	}
@@ -122,7 +128,14 @@ func (c *collection) prove(ctx context.Context) error {
 
 	return errkind.First(
 		func() error { _, err := c.Comparer.Survey(ctx, c.Pool.All(), false); return err },
-		func() error { return c.MergeForks(ctx) })
+		func() error {
+			// A merge that only waits for room is no obstacle; see leftovers.
+			failure := c.MergeForks(ctx)
+			if forks, err := c.Forks(); err != nil || len(forks) > 0 {
+				return cmp.Or(failure, err)
+			}
+			return ctx.Err()
+		})
 }
 
 // pass plans, and unless dry, drops and repacks segments.
@@ -141,7 +154,20 @@ func (c *collection) pass(ctx context.Context, dry bool) error {
 	if dry || c.result == (Result{}) {
 		return nil
 	}
-	return c.collect(ctx)
+	return errkind.First(func() error { return c.expire(ctx) }, func() error { return c.collect(ctx) })
+}
+
+// expire removes the snapshots that the rules have let go, before anything that they need.
+func (c *collection) expire(ctx context.Context) error {
+	if len(c.expired) == 0 {
+		return nil
+	}
+
+	var remedy commit.Remedy
+	for _, s := range c.expired {
+		remedy.Changes = append(remedy.Changes, catalog.Change{Key: s.Key(), Removed: true})
+	}
+	return c.Pass(ctx, func(uint64) (commit.Remedy, error) { return remedy, nil })
 }
 
 // pinPending keeps the blobs that pending batches lean on, and returns the segments that
@@ -171,7 +197,7 @@ func (c *collection) finish(ctx context.Context) error {
 		return nil
 	}
 
-	if err := c.Index.Prune(c.horizon); err != nil {
+	if err := c.Index.Prune(c.kept); err != nil {
 		return err
 	}
 
@@ -181,6 +207,11 @@ func (c *collection) finish(ctx context.Context) error {
 	}
 	if err := c.sweep(ctx); err != nil {
 		return fmt.Errorf("not all space was reclaimed: %w; run gc again", err)
+	}
+
+	// Before the spool drains into the room, so that the next gc has its reserve too.
+	if size, err := c.Comparer.Estimate(); err == nil {
+		c.Pool.FillReserves(ctx, c.Pool.All(), size.ShardBytes)
 	}
 
 	if c.result.BytesFreed > 0 {

@@ -78,7 +78,7 @@ func (c *collection) markRange(ctx context.Context, first, width int) (marks []m
 		if seen++; seen%rowsPerReport == 0 {
 			progress.Report(ctx, progress.Update{Stage: "scan", Done: seen})
 		}
-		if !fits || (v.Until != 0 && v.Until <= c.horizon.Through) {
+		if !fits || !c.kept.Needs(v) {
 			return nil
 		}
 

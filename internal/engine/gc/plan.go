@@ -23,7 +23,7 @@ type segmentUse struct {
 func (u *segmentUse) gain() int64 { return u.stored - u.stored*u.live/u.size }
 
 func (c *collection) plan(ctx context.Context, spared map[segment.ID]bool) error {
-	err := errkind.First(c.refuseUnknownRows, c.findHorizon, func() error { return c.measure(ctx) }, c.Index.Verify)
+	err := errkind.First(c.refuseUnknownRows, c.findKept, func() error { return c.measure(ctx) }, c.Index.Verify)
 	if err != nil {
 		return err
 	}
@@ -37,29 +37,54 @@ func (c *collection) plan(ctx context.Context, spared map[segment.ID]bool) error
 	return err
 }
 
-// findHorizon finds the last point before the period, which is how the archive
-// stood when that began.
-func (c *collection) findHorizon() error {
+// findKept applies the period and the rules.
+func (c *collection) findKept() error {
 	rows := c.snapshot.Rows()
 
-	last, err := lastCommitBefore(rows, c.Now(), c.keep)
+	snapshots, err := rows.Snapshots()
+	if err != nil {
+		return err
+	}
+	before, err := rows.Points()
+	if err != nil {
+		return err
+	}
+	horizon, err := c.findHorizon(rows)
 	if err != nil {
 		return err
 	}
 
-	c.horizon = catalog.Point{}
-	return rows.Points(func(p catalog.Point) error {
+	snapshots, c.expired = c.rules.thin(snapshots)
+	c.kept = local.Keeping(horizon, snapshots)
+
+	c.result.ExpiredSnapshots += int64(len(c.expired))
+	for _, p := range before {
+		if !c.kept.Has(p.Number) {
+			c.result.ExpiredPoints++
+		}
+	}
+	return nil
+}
+
+// findHorizon finds the last point before the period, which is how the archive
+// stood when that began. A get that is under way keeps its own.
+func (c *collection) findHorizon(rows local.Rows) (horizon catalog.Point, err error) {
+	last, err := lastCommitBefore(rows, c.Now(), c.keep)
+	if err != nil {
+		return horizon, err
+	}
+	last = min(last, c.Spool.Held())
+
+	err = rows.RecentPoints(func(p catalog.Point) error {
 		switch {
-		case c.horizon.Number == 0:
-			c.horizon = p
-		case p.Number > last:
+		case horizon.Number != 0 && p.Number > last:
 			return local.ErrStop
-		case p.Through != c.horizon.Through:
-			c.result.ExpiredPoints += int64(p.Number - c.horizon.Number)
-			c.horizon = p
+		case horizon.Number == 0 || p.Through != horizon.Through:
+			horizon = p
 		}
 		return nil
 	})
+	return horizon, err
 }
 
 // measure finds how much of each segment is live.

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"slices"
 
+	"github.com/fmsrfs/fmsrfs/internal/base/units"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
 	"github.com/fmsrfs/fmsrfs/internal/engine/commit"
 )
@@ -22,6 +23,10 @@ func (c *collection) collectBehindQueue(ctx context.Context) error {
 	removed, err := c.squash(ctx)
 	if err != nil {
 		return err
+	}
+	if f := c.replaced; f.stored > 0 {
+		c.Logger.Warnf("the servers keep an old file until they have its replacement, such as %q of %s; "+
+			"to free it sooner, rename the new one, and run gc again", f.names[0][catalog.NumberedKeySize:], units.FormatSize(f.stored))
 	}
 
 	for limit := firstCommitRows; ; limit = min(limit*commitGrowth, maxCommitRows) {

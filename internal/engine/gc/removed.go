@@ -60,8 +60,14 @@ func (c *collection) removedFiles() (files []removedFile, err error) {
 
 			_, err = live.Inode(number)
 			gone := errors.Is(err, local.ErrNoRow) && int(inode.Links) == len(keys)
-			if gone && !slices.ContainsFunc(keys, r.hasPath) && 2*r.sharedBytes(number) < inode.Stored {
-				files = append(files, removedFile{number, inode.Stored, keys})
+			if !gone || 2*r.sharedBytes(number) >= inode.Stored {
+				continue
+			}
+
+			if f := (removedFile{number, inode.Stored, keys}); !slices.ContainsFunc(keys, r.hasPath) {
+				files = append(files, f)
+			} else if f.stored > c.replaced.stored {
+				c.replaced = f
 			}
 		}
 		return nil

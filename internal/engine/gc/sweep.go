@@ -41,6 +41,11 @@ func (c *collection) leftovers(ctx context.Context) (found leftovers, err error)
 		head.Checkpoint = catalog.Checkpoint{}
 	}
 
+	// A fork's commits are the only record of its files until their merge is committed.
+	if err := c.Spool.LastChanges(catalog.MergedPrefix, func(catalog.Change) { head.Checkpoint = catalog.Checkpoint{} }); err != nil {
+		return found, err
+	}
+
 	first := c.listed == nil
 	if first {
 		c.listed = make(map[commit.Object]bool)

@@ -14,6 +14,8 @@ type Advice struct {
 	Text string
 	// Command is the arguments of fmsrfs. URL in it stands for a new, empty place.
 	Command string
+	// Elsewhere means that the command is for another home.
+	Elsewhere bool
 }
 
 // remedy is what a server needs.
@@ -50,13 +52,13 @@ func (v Verdict) AdviceText() string {
 }
 
 // TakeOverAgain is the advice to a home that was superseded.
-var TakeOverAgain = Advice{"to make this home the writer again, with the files that it had not uploaded, run", "recover"}
+var TakeOverAgain = Advice{Text: "to make this home the writer again, with the files that it had not uploaded, run", Command: "recover"}
 
 func (v Verdict) advise() (steps []Advice) {
 	e := v.Evidence
 	add := func(needed bool, text, command string) {
 		if needed {
-			steps = append(steps, Advice{text, command})
+			steps = append(steps, Advice{Text: text, Command: command})
 		}
 	}
 
@@ -68,7 +70,9 @@ func (v Verdict) advise() (steps []Advice) {
 		return steps
 	case Follower:
 		add(v.withRemedy(compare) != 0, "to compare the servers with the catalog, run", "fsck")
-		add(v.Bad&^v.withRemedy(compare) != 0 || v.lostNow(), "this home only follows the archive, so in the writer's home run", "fsck --repair")
+		if v.Bad&^v.withRemedy(compare) != 0 || v.lostNow() {
+			steps = append(steps, Advice{"this home only follows the archive, so in the writer's home run", "fsck --repair", true})
+		}
 		return steps
 	}
 
@@ -87,6 +91,7 @@ func (v Verdict) advise() (steps []Advice) {
 	add(len(e.LostFiles) > 0, "copy the lost files in again; to list them, and look at them once more, run", "fsck --repair")
 	add(len(e.LostFiles) > 0, "to give them up, run", "acknowledge --remove")
 	add(len(e.Notices) > 0, "copy in again what is missing, and run", "acknowledge")
+	add(e.BackupOverdue, "the last complete backup is too old; find out why, and run it again", "")
 	return steps
 }
 

@@ -73,6 +73,9 @@ type Evidence struct {
 	// PassphraseLost means that no server has the key that it wraps.
 	PassphraseLost bool
 
+	// BackupOverdue means that LastBackup is longer ago than the user allows.
+	BackupOverdue bool
+	LastBackup    time.Time
 	// Forks counts the other lines of commits whose files have not been taken in.
 	Forks int
 

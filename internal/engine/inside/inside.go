@@ -8,13 +8,16 @@ import (
 
 	"github.com/sirupsen/logrus"
 
+	"github.com/fmsrfs/fmsrfs/internal/catalog"
+	"github.com/fmsrfs/fmsrfs/internal/local"
 	"github.com/fmsrfs/fmsrfs/internal/tree"
 )
 
 // Point is archive.Point.
 type Point struct {
-	Commit uint64
-	Time   time.Time
+	Commit   uint64
+	Time     time.Time
+	Snapshot string
 }
 
 // Parts is what a mount needs of an archive.
@@ -23,6 +26,9 @@ type Parts struct {
 	// Places are the home and the servers that are local directories.
 	Places []string
 	Logger logrus.FieldLogger
+	// Snapshots returns them all, without asking any server.
+	Snapshots func() ([]local.NamedPoint, error)
+	TreeOf    func(catalog.Point) *tree.Tree
 	// TreeAt returns the files as of a point.
 	TreeAt func(context.Context, Point) (*tree.Tree, error)
 }

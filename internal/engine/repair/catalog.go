@@ -22,6 +22,12 @@ func (r *Repairer) RepairCatalog(ctx context.Context, among segment.ServerSet, t
 	}
 	*touched |= found.Faulty()
 
+	// The gaps are all that would tell a copy of this home of the shards that went with them.
+	// A commit ends that copy's writing.
+	if r.lacksShards(found.Faulty()) {
+		_ = r.Note(ctx, commit.Nothing) // if none can be made, that copy can vouch for nothing new either
+	}
+
 	needsCheckpoint, err := r.Log.Refill(ctx, found.Faults, r.Comparison(among))
 	if needsCheckpoint && ctx.Err() == nil {
 		err = r.Checkpoint(ctx)
@@ -34,6 +40,16 @@ func (r *Repairer) RepairCatalog(ctx context.Context, among segment.ServerSet, t
 
 	r.removeOldKeys(ctx, among&^found.Faulty()&^found.Unreachable, found.Key)
 	return nil
+}
+
+func (r *Repairer) lacksShards(among segment.ServerSet) bool {
+	briefs, _ := r.Ledger.Briefs()
+	for _, brief := range briefs {
+		if brief.Absent&among != 0 {
+			return true
+		}
+	}
+	return false
 }
 
 // removeOldKeys is for servers that have the newest key. One that was restored from a backup

@@ -96,8 +96,8 @@ func (w *work) rebuild(ctx context.Context, cluster *segment.Cluster, record seg
 		refused = 0
 	}
 	met := report
-	if met.Unreachable &^= bad; met.Missing&unread != 0 {
-		met.Missing, met.Lost = met.Missing&^unread, nil
+	if met.Unreachable &^= bad; unread != 0 {
+		met.Missing, met.Corrupt, met.Lost = met.Missing&^unread, met.Corrupt&^unread, nil
 	}
 	noteErr := w.Examiner.Note(ctx, record, met, false)
 

@@ -1,13 +1,14 @@
 package rescue
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"fmt"
+	"maps"
 	"slices"
 
 	"github.com/fmsrfs/fmsrfs/internal/base/units"
-	"github.com/fmsrfs/fmsrfs/internal/blob"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
 	"github.com/fmsrfs/fmsrfs/internal/engine/health"
 	"github.com/fmsrfs/fmsrfs/internal/local"
@@ -41,68 +42,127 @@ func (o Outcome) String() string {
 }
 
 func (r *Rescuer) merge(ctx context.Context, tip catalog.Commit) (Outcome, error) {
-	line, whole, err := r.lineOf(ctx, tip)
+	l, err := r.lineOf(ctx, tip)
 	if err != nil {
 		return Outcome{}, err
 	}
 
-	from := source{changes: make(map[string]catalog.Change), sealed: func(blob.ID) []byte { return nil }}
-
+	from, damage := newSource(nil), new(local.Remains)
 	// After a gc on the other side, only its checkpoint has the earlier changes.
-	if oldest := line[0]; !whole && oldest.Number <= tip.Checkpoint.Number+1 && tip.Checkpoint.Number != 0 {
-		err := r.Log.LoadCheckpoint(ctx, tip.Checkpoint, func(versions []catalog.Version) {
-			for _, v := range versions {
-				if v.Until == 0 {
-					from.changes[v.Key] = catalog.Change{Key: v.Key, Value: v.Value}
-				}
-			}
-		})
-		if whole = err == nil; !whole && !catalog.IsBad(err) {
+	if oldest := l.commits[0]; !l.whole && oldest.Number <= tip.Checkpoint.Number+1 && tip.Checkpoint.Number != 0 {
+		if err := r.addCheckpoint(ctx, from, tip.Checkpoint, damage); err != nil {
 			return Outcome{}, err
 		}
+	} else if !l.whole {
+		damage.Gaps++
 	}
+	beforeLine := maps.Clone(from.changes)
 
-	var marks []catalog.Change
-	for _, c := range line {
-		from.addCommit(c)
-		marks = append(marks, catalog.Change{Key: catalog.MergedKey(c.Hash)})
-	}
-
+	l.addTo(from, tip.Number)
 	if err := r.adopt(from, func(record segment.Record) bool { return r.isWorthHaving(ctx, record) }); err != nil {
 		return Outcome{}, err
 	}
 
-	damage, loss := new(local.Remains), health.Notice{Cause: "a part of what another home had committed was gone from the servers"}
-	if !whole {
-		damage.Gaps++
+	base, loss := l.commits[0].Number-1, health.Notice{Cause: "a part of what another home had committed was gone from the servers"}
+	outcome, err := r.graft(ctx, &graft{source: from}, base, loss, damage)
+
+	// Its snapshots name commits of another line, and cannot stay. The versions in them can.
+	for _, snapshot := range from.snapshots() {
+		if err != nil || snapshot.Commit <= base {
+			continue
+		}
+		r.Logger.Warnf("the other home's snapshot %q is not kept; its files are added where they differ", snapshot.Name)
+
+		then := newSource(nil)
+		maps.Copy(then.changes, beforeLine)
+		l.addTo(then, snapshot.Commit)
+
+		var more Outcome
+		more, err = r.graft(ctx, &graft{source: then, earlier: true}, base, loss, new(local.Remains))
+		outcome.Added, outcome.Lost = append(outcome.Added, more.Added...), append(outcome.Lost, more.Lost...)
 	}
-	outcome, err := r.graft(ctx, &graft{source: from}, line[0].Number-1, loss, damage)
 	if err = cmp.Or(err, ctx.Err()); err != nil {
 		return outcome, err
+	}
+
+	var marks []catalog.Change
+	for _, c := range l.commits[l.merged:] {
+		marks = append(marks, catalog.Change{Key: catalog.MergedKey(c.Hash)})
 	}
 	return outcome, r.apply(marks, func(*local.Update, catalog.Change) bool { return true })
 }
 
-// lineOf returns the commits that lead to a tip and are not known here, the oldest first. They
-// are whole if they go back to one that is.
-func (r *Rescuer) lineOf(ctx context.Context, tip catalog.Commit) (line []catalog.Commit, whole bool, err error) {
-	defer func() { slices.Reverse(line) }()
+// addCheckpoint adds the present rows of a fork's checkpoint. The versions that only its own
+// snapshots have are a gap.
+func (r *Rescuer) addCheckpoint(ctx context.Context, to source, checkpoint catalog.Checkpoint, damage *local.Remains) error {
+	err := r.Log.LoadCheckpoint(ctx, checkpoint, func(versions []catalog.Version) {
+		for _, v := range versions {
+			if v.Until == 0 {
+				to.changes[v.Key] = catalog.Change{Key: v.Key, Value: v.Value}
+			}
+		}
+	})
+	if catalog.IsBad(err) {
+		damage.Gaps++
+	} else if err != nil {
+		return err
+	}
+
+	return r.Spool.View(func(rows local.Rows) error {
+		for _, snapshot := range to.snapshots() {
+			key := catalog.Key(catalog.PointPrefix, snapshot.Commit)
+			if ours, _ := rows.Get(key); !bytes.Equal(ours, to.changes[key].Value) {
+				damage.Gaps++
+			}
+		}
+		return nil
+	})
+}
+
+// line is the commits that lead to a fork's tip and are not in this home's history, the oldest first.
+type line struct {
+	commits []catalog.Commit
+	// The first merged of them were taken in before. The numbers of their inodes still mean
+	// other files than this home's.
+	merged int
+	// whole means that they go back to a commit that is known here.
+	whole bool
+}
+
+func (l line) addTo(s source, through uint64) {
+	for i, c := range l.commits {
+		if c.Number <= through {
+			s.addCommit(c, i < l.merged)
+		}
+	}
+}
+
+func (r *Rescuer) lineOf(ctx context.Context, tip catalog.Commit) (l line, err error) {
+	defer func() { slices.Reverse(l.commits) }()
 
 	for c := tip; ; {
-		line = append(line, c)
-		if known, err := r.KnowsParent(c); err != nil || known {
-			return line, known, err
+		if l.commits = append(l.commits, c); l.whole {
+			l.merged++
+		}
+		if hash, found := r.Index.HashOf(c.Number - 1); found && hash == c.Parent {
+			l.whole = true
+			return l, nil
+		}
+		if merged, err := r.IsMerged(c.Parent); err != nil {
+			return l, err
+		} else if merged {
+			l.whole = true
 		}
 
 		parent, err := r.Log.Parent(ctx, c)
 		if catalog.IsBad(err) {
-			return line, false, nil
+			return l, nil
 		} else if err != nil {
-			return nil, false, err
+			return l, err
 		}
-
-		if known, err := r.IsKnown(parent); err != nil || known {
-			return line, known, err
+		if own, err := r.Index.Descends(parent.Head); err != nil || own {
+			l.whole = true
+			return l, err
 		}
 		c = parent
 	}

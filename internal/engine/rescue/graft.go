@@ -34,7 +34,11 @@ type graft struct {
 	own bool
 	// paced means that uploads run, and make room.
 	paced bool
+	// earlier means that a later state of the same changes has been taken in. knowsBase means
+	// that what they were made on is known, and so which metadata they changed.
+	earlier, knowsBase bool
 
+	above        map[string]catalog.Inode
 	dirs         map[string]uint64
 	added, lost  []string
 	stillWanting map[uint64]bool // inodes whose new state was not saved
@@ -42,6 +46,7 @@ type graft struct {
 
 func (g *graft) run(ctx context.Context, p plan) error {
 	g.dirs, g.stillWanting = map[string]uint64{"": tree.Root}, make(map[uint64]bool)
+	g.above = p.above
 
 	if g.own {
 		if err := g.tree.ReserveInodes(p.lastInode); err != nil {
@@ -80,14 +85,28 @@ func (g *graft) addDir(ctx context.Context, d directory) error {
 		}
 	}
 
-	_, err := g.tree.Resolve(d.path)
-	existed := err == nil
+	before, err := g.tree.Inodes()
+	if err != nil {
+		return err
+	}
 
 	number, err := g.dir(d.path)
-	if err != nil || (existed && !g.own) {
+	if err != nil || (number <= before && !g.setsMetadata(number, d.number, d.was, *d.inode)) {
 		return err
 	}
 	return g.tree.SetMetadata(ctx, number, *d.inode, d.xattrs)
+}
+
+// setsMetadata reports whether changes that made an inode of theirs from was into is, decide
+// the metadata of one of the tree's. Another home's do if this home has left it as it was.
+func (g *graft) setsMetadata(ours, theirs uint64, was, is catalog.Inode) bool {
+	same := func(a, b catalog.Inode) bool {
+		return a.Mode == b.Mode && a.UID == b.UID && a.GID == b.GID && a.Xattrs == b.Xattrs &&
+			(a.Mode&syscall.S_IFMT == syscall.S_IFDIR || a.Modified.Equal(b.Modified))
+	}
+
+	n, err := g.tree.Stat(ours)
+	return g.own || (g.knowsBase && err == nil && ours == theirs && same(n.Inode, was) && !same(was, is))
 }
 
 // placeOf finds a directory that the tree already has, and for which own changes have a name.
@@ -148,9 +167,12 @@ func (g *graft) dir(name string) (uint64, error) {
 	if err != nil {
 		return 0, err
 	}
-	top, err := g.tree.Stat(tree.Root)
-	if err != nil {
+	like, err := g.tree.Stat(tree.Root)
+	if like.Mode = syscall.S_IFDIR | 0o700; err != nil {
 		return 0, err
+	}
+	if known := g.above[name]; known.Mode&syscall.S_IFMT == syscall.S_IFDIR {
+		like.Inode = known
 	}
 
 	for try := 0; ; try++ {
@@ -158,7 +180,7 @@ func (g *graft) dir(name string) (uint64, error) {
 
 		n, err := g.tree.Lookup(parent, base)
 		if errors.Is(err, fs.ErrNotExist) {
-			n, err = g.tree.Create(parent, base, tree.Spec{Mode: syscall.S_IFDIR | 0o700, UID: top.UID, GID: top.GID})
+			n, err = g.tree.Create(parent, base, tree.Spec{Mode: like.Mode, UID: like.UID, GID: like.GID})
 			g.tree.Announce(parent, base, n.Number)
 		}
 		if err != nil || n.IsDir() {
@@ -192,7 +214,7 @@ func (g *graft) addFile(ctx context.Context, f file) error {
 		}
 
 		if same != 0 {
-			if g.own {
+			if g.setsMetadata(same, f.number, f.was, f.inode) {
 				err = g.tree.SetMetadata(ctx, same, f.inode, f.xattrs)
 			}
 			made = cmp.Or(made, same)

@@ -13,7 +13,6 @@ import (
 	"syscall"
 
 	"github.com/fmsrfs/fmsrfs/internal/base/localfs"
-	"github.com/fmsrfs/fmsrfs/internal/blob"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
 	"github.com/fmsrfs/fmsrfs/internal/local"
 	"github.com/fmsrfs/fmsrfs/internal/tree"
@@ -22,19 +21,14 @@ import (
 // lostAndFound takes the files whose names are lost.
 const lostAndFound = "lost+found"
 
-// source is the changes to rescue, as each row's last one.
-type source struct {
-	changes map[string]catalog.Change
-	// sealed returns a blob that only the source has, unverified; nil if it has none.
-	sealed func(blob.ID) []byte
-}
-
 // plan is what some changes do to a tree, by path.
 type plan struct {
 	dirs  []directory // parents first
 	files []file
 	// removed are the names that the changes remove.
 	removed []tree.Name
+	// above has the inodes of the directories that lead to all these, by path.
+	above map[string]catalog.Inode
 	// lastInode is the highest number that the changes use.
 	lastInode uint64
 }
@@ -44,6 +38,7 @@ type directory struct {
 	path   string
 	inode  *catalog.Inode // nil if its row is lost
 	xattrs []localfs.Xattr
+	was    catalog.Inode // in the base, if at all
 }
 
 type file struct {
@@ -52,6 +47,7 @@ type file struct {
 	inode   catalog.Inode
 	extents []catalog.Extent
 	xattrs  []localfs.Xattr
+	was     catalog.Inode // in the base, if at all
 	// whole means that the extents add up to the inode's sum.
 	whole bool
 }
@@ -79,16 +75,30 @@ func makePlan(from source, base *local.Rows) (p plan, pathOf func(key string) st
 		p.lastInode = max(p.lastInode, number)
 
 		switch inode := inodes[number]; {
-		case inode.Links == 0 || number == tree.Root:
+		case inode.Links == 0 || number == tree.Root || r.settled[catalog.Key(catalog.InodePrefix, number)]:
 		case inode.Mode&syscall.S_IFMT == syscall.S_IFDIR:
-			p.dirs = append(p.dirs, directory{number: number, path: r.dirPath(number), inode: &inode, xattrs: r.xattrs(number, inode)})
+			p.dirs = append(p.dirs, directory{number: number, path: r.dirPath(number), inode: &inode, xattrs: r.xattrs(number, inode), was: r.inBase(number)})
 		default:
 			p.files = append(p.files, r.file(number, inode))
 		}
 	}
 
+	p.above = make(map[string]catalog.Inode)
+	for number, name := range r.paths {
+		if p.above[name] = inodes[number]; p.above[name].Mode == 0 {
+			p.above[name] = r.inBase(number)
+		}
+	}
+
 	slices.SortFunc(p.dirs, func(a, b directory) int { return strings.Compare(a.path, b.path) })
 	return p, r.pathOfKey, nil
+}
+
+func (r *planner) inBase(number uint64) (inode catalog.Inode) {
+	if r.base != nil {
+		inode, _ = r.base.Inode(number) // a new one has none
+	}
+	return inode
 }
 
 // sort files the changes by kind, and returns the inodes.
@@ -177,7 +187,7 @@ func (r *planner) pathOfKey(key string) string {
 }
 
 func (r *planner) file(number uint64, inode catalog.Inode) file {
-	f := file{number: number, inode: inode, xattrs: r.xattrs(number, inode)}
+	f := file{number: number, inode: inode, xattrs: r.xattrs(number, inode), was: r.inBase(number)}
 
 	for _, name := range r.names[number] {
 		f.paths = append(f.paths, r.path(name))

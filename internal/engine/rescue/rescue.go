@@ -49,15 +49,30 @@ func (r *Rescuer) TakeInAside(ctx context.Context, paced bool) (Outcome, error) 
 		return Outcome{}, err
 	}
 
-	from := source{changes: make(map[string]catalog.Change), sealed: remains.Sealed}
+	from := newSource(remains.Sealed)
+	from.add(remains.Line.Merged, true)
+	from.add(remains.Line.New, false)
+
+	// The archive's own record of a segment may be a repair's, and so the newer.
+	err = r.adopt(from, func(record segment.Record) bool {
+		_, err := r.Spool.Segment(record.ID)
+		return err != nil && !remains.Holds(record.ID)
+	})
+	if err != nil {
+		return Outcome{}, err
+	}
+
+	last := newSource(nil)
 	own, commitErr := r.Keys.OpenCommit(remains.Commit)
 	if commitErr == nil {
-		from.addCommit(own)
+		from.addCommit(own, false)
+		last.addCommit(own, false)
 	}
-	maps.Copy(from.changes, remains.Changes)
+	from.add(slices.Collect(maps.Values(remains.Changes)), false)
+	last.add(slices.Collect(maps.Values(remains.Changes)), false)
 
 	// Only the segments of the commit that are not in the spool any more can be needed.
-	err = r.adopt(from, func(record segment.Record) bool { return commitErr == nil && !remains.Holds(record.ID) })
+	err = r.adopt(last, func(record segment.Record) bool { return commitErr == nil && !remains.Holds(record.ID) })
 	if err != nil {
 		return Outcome{}, err
 	}
@@ -74,27 +89,19 @@ func (r *Rescuer) TakeInAside(ctx context.Context, paced bool) (Outcome, error) 
 	return outcome, errkind.First(r.Spool.Sync, func() error { return local.DropAside(r.Disk, remains.Gaps+len(outcome.Lost) > 0) })
 }
 
-func (s source) addCommit(c catalog.Commit) {
-	for _, batch := range c.Batches {
-		for _, change := range slices.Concat(batch.Changes, batch.Added) {
-			s.changes[change.Key] = change
-		}
-	}
-}
-
 // viewAt shows the rows as of a commit, or the present ones if that is not kept.
-func (r *Rescuer) viewAt(commit uint64, read func(local.Rows) error) error {
+func (r *Rescuer) viewAt(commit uint64, read func(rows local.Rows, exact bool) error) error {
 	var point catalog.Point
 	err := r.Spool.View(func(rows local.Rows) (err error) {
 		point, err = rows.Point(commit)
 		return err
 	})
 	if err == nil {
-		err = r.Spool.ViewAt(point.Through, read)
+		err = r.Spool.ViewAt(point, func(rows local.Rows) error { return read(rows, true) })
 	}
 
 	if errors.Is(err, local.ErrNoRow) || errors.Is(err, local.ErrExpired) {
-		return r.Spool.View(read)
+		return r.Spool.View(func(rows local.Rows) error { return read(rows, false) })
 	}
 	return err
 }
@@ -106,7 +113,8 @@ func (r *Rescuer) graft(ctx context.Context, g *graft, base uint64, loss health.
 		p      plan
 		pathOf func(key string) string
 	)
-	err := r.viewAt(base, func(rows local.Rows) (err error) {
+	err := r.viewAt(base, func(rows local.Rows, exact bool) (err error) {
+		g.knowsBase = exact && !g.earlier
 		p, pathOf, err = makePlan(g.source, &rows)
 		return err
 	})
@@ -139,7 +147,9 @@ func (r *Rescuer) adopt(from source, worthHaving func(segment.Record) bool) erro
 
 	for key, change := range from.changes {
 		var record segment.Record
-		if key[:1] == catalog.SegmentPrefix && record.UnmarshalBinary(change.Value) == nil && worthHaving(record) {
+		if from.settled[key] {
+			continue
+		} else if key[:1] == catalog.SegmentPrefix && record.UnmarshalBinary(change.Value) == nil && worthHaving(record) {
 			adopted[record.ID], changes = true, append(changes, change)
 			if loss, found := from.changes[catalog.LossKey(record.ID)]; found {
 				changes = append(changes, loss)

@@ -9,6 +9,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/fmsrfs/fmsrfs/internal/base/units"
 	"github.com/fmsrfs/fmsrfs/internal/engine/evidence"
 	"github.com/fmsrfs/fmsrfs/internal/engine/health"
 	"github.com/fmsrfs/fmsrfs/internal/home"
@@ -67,6 +68,9 @@ func (w *Watcher) Run(ctx context.Context) {
 				w.announce(i, server)
 			}
 		}
+		if err == nil && w.assessor.BackupDue > 0 && verdict.Evidence.Role != health.Superseded {
+			w.announceBackup(verdict.Evidence)
+		}
 	}
 }
 
@@ -74,26 +78,40 @@ func (w *Watcher) Run(ctx context.Context) {
 func (w *Watcher) Wait() { <-w.idle }
 
 func (w *Watcher) announce(server int, now health.ServerVerdict) {
-	key := strconv.Itoa(server + 1)
+	number := strconv.Itoa(server + 1)
+	w.change(subject{number, "server " + number, w.comparer.Pool.Servers[server].URL()}, now.State, now.Reason)
+}
 
-	previous, err := w.known.Get(key)
-	if previous = cmp.Or(previous, health.OK); err != nil || previous == now.State {
+func (w *Watcher) announceBackup(e health.Evidence) {
+	state := health.OK
+	if e.BackupOverdue {
+		state = "overdue"
+	}
+	w.change(subject{key: "backup", name: "the backup"}, state, "the last complete backup: "+units.FormatAge(e.LastBackup, w.assessor.Now()))
+}
+
+// subject is what has a state.
+type subject struct{ key, name, url string }
+
+func (w *Watcher) change(s subject, now health.State, reason string) {
+	previous, err := w.known.Get(s.key)
+	if previous = cmp.Or(previous, health.OK); err != nil || previous == now {
 		return
 	}
-	if err := w.known.Set(key, now.State); err != nil {
+	if err := w.known.Set(s.key, now); err != nil {
 		return // announcing it now would repeat at every change
 	}
 
-	w.comparer.Logger.WithField("reason", now.Reason).Infof("server %s is now %s", key, now.State)
+	w.comparer.Logger.WithField("reason", reason).Infof("%s is now %s", s.name, now)
 	if w.command == "" {
 		return
 	}
 
 	// Details go in the environment only, since a reason can hold a server's own words.
 	environment := append(os.Environ(),
-		"FMSRFS_SERVER="+key, "FMSRFS_URL="+w.comparer.Pool.Servers[server].URL(),
-		"FMSRFS_STATE="+string(now.State), "FMSRFS_PREVIOUS_STATE="+string(previous),
-		"FMSRFS_REASON="+strings.ReplaceAll(now.Reason, "\x00", ""), "FMSRFS_HOME="+string(w.home))
+		"FMSRFS_SERVER="+s.key, "FMSRFS_URL="+s.url,
+		"FMSRFS_STATE="+string(now), "FMSRFS_PREVIOUS_STATE="+string(previous),
+		"FMSRFS_REASON="+strings.ReplaceAll(reason, "\x00", ""), "FMSRFS_HOME="+string(w.home))
 
 	before, done := w.idle, make(chan struct{})
 	w.idle = done

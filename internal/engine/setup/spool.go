@@ -143,7 +143,25 @@ func (r *recovery) fitSpool(index *local.Index) (spoolFit, error) {
 	if fit.Base = own.head.Number; !inHistory && fit.Base > 0 {
 		fit.Base--
 	}
+
+	if err == nil && own.wholeIndex && wrote && !inHistory {
+		if fit.Line, err = r.ownLine(index); err == nil {
+			fit.Base = fit.Line.Base
+		}
+	}
 	return fit, err
+}
+
+// ownLine takes from the old index what only that may know: the servers can have moved away
+// from the places that hold this home's commits.
+func (r *recovery) ownLine(index *local.Index) (local.Line, error) {
+	old, err := local.OpenIndex(r.home.Index(), local.NewSpace(string(r.home)))
+	if err != nil {
+		return local.Line{}, err
+	}
+	defer func() { _ = old.Close() }() // it is only read from
+
+	return old.LineBeside(index)
 }
 
 func (r *recovery) saveSpool(fit spoolFit) error {

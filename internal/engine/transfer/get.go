@@ -1,19 +1,26 @@
 package transfer
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
+	"maps"
 	"os"
 	"path"
 	"path/filepath"
+	"slices"
+	"sync/atomic"
 	"syscall"
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/fmsrfs/fmsrfs/cloudio"
+	"github.com/fmsrfs/fmsrfs/internal/base/errkind"
 	"github.com/fmsrfs/fmsrfs/internal/base/localfs"
+	"github.com/fmsrfs/fmsrfs/internal/base/paths"
 	"github.com/fmsrfs/fmsrfs/internal/base/progress"
+	"github.com/fmsrfs/fmsrfs/internal/base/units"
 	"github.com/fmsrfs/fmsrfs/internal/blobstore"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
@@ -23,65 +30,61 @@ import (
 // parallelFiles keeps enough requests in flight to hide a distant server's latency.
 const parallelFiles = 16
 
-// Get is archive.Get, from the live tree or a past one.
-func (a *Copier) Get(ctx context.Context, files *tree.Tree, src, dest string) (Result, error) {
+// Get is archive.Get, from a tree that does not change.
+func (a *Copier) Get(ctx context.Context, files *tree.Tree, src, dest string, o Options) (Result, error) {
 	n, err := files.Find(src)
 	if err != nil {
 		return Result{}, err
 	}
-
-	own := a.ownPlaces()
-	if err := admitsDestination(a.Home, dest, own); err != nil {
+	if dest, err = localDestination(dest, path.Base(src), n); err != nil {
 		return Result{}, err
 	}
-	parent, name, err := openDestination(dest, n)
-	if err != nil {
-		return Result{}, err
-	}
-	defer parent.Close()
 
 	g := &getter{
-		transfer: newTransfer(a, "get"), files: files, own: own,
-		runs: make(chan struct{}, parallelRuns), links: make(map[uint64]string),
+		transfer: newTransfer(a, o), files: files, own: a.ownPlaces(),
+		sources: newMemo(a.Index, sourcesTable), copies: newMemo(a.Index, copiesTable),
+		runs: make(chan struct{}, parallelRuns), links: make(map[uint64]target), refused: make(map[string]refusal),
 	}
-	g.workers.SetLimit(parallelFiles)
-	g.blobs = a.Blobs.Reporting(func(set segment.ServerSet) { g.avoided.Or(uint32(set)) })
-
-	if progress.Wanted(ctx) {
-		g.total.Store(storedUnder(ctx, files, n))
+	if err := admitsDestination(a.Home, dest, g.own); err != nil {
+		return Result{}, err
 	}
-	g.get(ctx, target{Node: n, source: path.Join(tree.Split(src)...), dir: parent, name: name}, nil)
 
-	if err := cmp.Or(g.workers.Wait(), ctx.Err()); err != nil {
+	root := localfs.Root()
+	defer root.Close()
+
+	top := target{Node: n, source: tree.TrailFrom(src)}
+	if top.dir, top.name, err = g.openParent(root, dest); err != nil {
+		return Result{}, err
+	}
+	if err := g.run(ctx, top); err != nil {
 		return Result{}, err
 	}
 	return g.result()
 }
 
-func openDestination(dest string, n tree.Node) (parent *localfs.Dir, name string, err error) {
-	if dest, err = filepath.Abs(dest); err != nil {
-		return nil, "", err
+// localDestination returns the path that a file is to have. As in cp, it goes into a directory under its own name.
+func localDestination(given, base string, n tree.Node) (string, error) {
+	dest, err := filepath.Abs(given)
+	if err != nil {
+		return "", err
+	}
+	if info, err := os.Stat(dest); !n.IsDir() && (paths.NamesDirectory(given) || (err == nil && info.IsDir())) {
+		dest = filepath.Join(dest, base)
 	}
 
 	switch info, err := os.Stat(dest); {
 	case err == nil && info.IsDir() && !n.IsDir():
-		return nil, "", fmt.Errorf("%s: %w; end the destination with the file's name", dest, syscall.EISDIR)
+		return "", fmt.Errorf("%s: %w; choose another destination", dest, syscall.EISDIR)
 	case err == nil && !info.IsDir() && n.IsDir():
-		return nil, "", fmt.Errorf("%s: %w; choose another destination", dest, syscall.ENOTDIR)
+		return "", fmt.Errorf("%s: %w; choose another destination", dest, syscall.ENOTDIR)
 	case err == nil && info.IsDir():
-		parent, err = localfs.OpenDir(dest)
-		return parent, ".", err
+		return paths.Resolve(dest), nil
 	case isLink(dest) && n.Type() != syscall.S_IFLNK: // such as /dev/stdout
-		return nil, "", fmt.Errorf("%s is a symbolic link, which get would replace; name the file that it leads to", dest)
+		return "", fmt.Errorf("%s is a symbolic link, which get would replace; name the file that it leads to, or use `fmsrfs cat`", dest)
 	case err == nil && !info.Mode().IsRegular() && n.IsRegular():
-		return nil, "", fmt.Errorf("%s is a device or a pipe, which get would replace; choose another destination", dest)
+		return "", fmt.Errorf("%s is a device or a pipe, which get would replace; choose another destination, or use `fmsrfs cat`", dest)
 	}
-
-	if err := os.MkdirAll(filepath.Dir(dest), 0o777); err != nil {
-		return nil, "", err
-	}
-	parent, err = localfs.OpenDir(filepath.Dir(dest))
-	return parent, filepath.Base(dest), err
+	return filepath.Join(paths.Resolve(filepath.Dir(dest)), filepath.Base(dest)), nil
 }
 
 func isLink(path string) bool {
@@ -89,148 +92,209 @@ func isLink(path string) bool {
 	return err == nil && info.Mode()&os.ModeSymlink != 0
 }
 
-// storedUnder adds up content for the progress bar, which can bear an error.
-func storedUnder(ctx context.Context, files *tree.Tree, n tree.Node) int64 {
-	total := n.Stored
+// getter is a Get under way. One goroutine walks, and others fetch.
+type getter struct {
+	*transfer
+	files           *tree.Tree
+	blobs           *blobstore.Store
+	own             placeSet
+	sources, copies *memo
 
+	workers errgroup.Group
+	runs    chan struct{}     // a slot for each run of blobs in memory
+	links   map[uint64]target // where inodes with several names were written
+
+	written atomic.Int64
+	refused map[string]refusal // by what was refused; guarded by mu
+}
+
+// refusal is metadata that the destination did not take.
+type refusal struct {
+	files   int
+	example string
+}
+
+// target is a file of the archive and the local name that it is to have.
+type target struct {
+	tree.Node
+	source *tree.Trail
+	dir    *landing
+	name   string
+	// has describes what is there; nil if nothing is.
+	has *localfs.Info
+}
+
+// openParent returns the directory that holds dest, and its name there.
+func (g *getter) openParent(root *localfs.Dir, dest string) (parent *landing, name string, err error) {
+	parent, name = &landing{isArchived: func(string) bool { return false }}, filepath.Base(dest)
+
+	// Nothing is made beside a directory that exists, so its parent may be closed to this user.
+	if info, err := root.Lstat(dest); err == nil && info.IsDir() {
+		parent.Dir, parent.listed = root, []string{dest}
+		return parent, dest, nil
+	} else if err != nil && g.DryRun {
+		return parent, name, nil
+	}
+
+	if err := os.MkdirAll(filepath.Dir(dest), 0o777); err != nil {
+		return nil, "", err
+	}
+	if parent.Dir, _, err = root.OpenDir(filepath.Dir(dest)); err != nil {
+		return nil, "", err
+	}
+
+	if names, err := parent.Names(); err == nil && !g.DryRun {
+		parent.sweep(names, partPrefix(name))
+	}
+	parent.listed = []string{name}
+	return parent, name, nil
+}
+
+func (g *getter) run(ctx context.Context, top target) error {
+	g.workers.SetLimit(parallelFiles)
+	g.blobs = g.a.Blobs.Reporting(func(set segment.ServerSet) { g.avoided.Or(uint32(set)) })
+
+	// On a slow line, bytes arrive long before the first run of blobs is whole.
+	var arrived atomic.Int64
+	if progress.Wanted(ctx) {
+		g.total.Store(g.storedUnder(ctx, top.Node, top.source))
+		ctx = cloudio.WithProgress(ctx, func(bytes int) { arrived.Add(int64(bytes)) })
+	}
+	defer g.watch(ctx, "get", func() int64 { return g.moved.Load() + max(g.written.Load(), arrived.Load()) })()
+
+	g.get(ctx, top, nil)
+	_ = g.workers.Wait() // each lists its own failure
+
+	if !g.DryRun {
+		g.copies.save()
+	}
+	for _, what := range slices.Sorted(maps.Keys(g.refused)) {
+		g.a.Logger.Warnf("the destination does not take %s of %s, such as %q", what, units.Count(g.refused[what].files, "file"), g.refused[what].example)
+	}
+	return ctx.Err()
+}
+
+// storedUnder adds up content for the progress bar, which can bear an error.
+func (g *getter) storedUnder(ctx context.Context, n tree.Node, trail *tree.Trail) int64 {
+	total := n.Stored
 	if n.IsDir() {
-		_ = files.EachEntry(n.Number, func(entry catalog.Entry) error {
-			child, _ := files.Stat(entry.Inode)
-			total += storedUnder(ctx, files, child)
+		_ = g.files.EachEntry(n.Number, func(entry catalog.Entry) error {
+			if child, _ := g.files.Stat(entry.Inode); !g.excludes(trail.To(entry.Name), child.IsDir()) {
+				total += g.storedUnder(ctx, child, trail.To(entry.Name))
+			}
 			return ctx.Err()
 		})
 	}
 	return total
 }
 
-// getter is a Get under way. One goroutine walks, and others fetch.
-type getter struct {
-	*transfer
-	files   *tree.Tree
-	blobs   *blobstore.Store
-	own     placeSet
-	workers errgroup.Group
-	runs    chan struct{}     // a slot for each run of blobs in memory
-	links   map[uint64]string // where inodes with several names were written
-}
-
-// target is a file of the archive and the local name that it is to have.
-type target struct {
-	tree.Node
-	source string
-	dir    *localfs.Dir
-	name   string
-}
-
 func (g *getter) get(ctx context.Context, t target, parent *pendingDir) {
 	switch {
 	case t.IsDir():
-		g.fail(t.source, g.getDir(ctx, t, parent))
+		g.deliver(t, func(t target) error { return g.getDir(ctx, t, parent) })
 	case t.Links > 1:
-		g.fail(t.source, g.getLinked(ctx, t))
+		g.deliver(t, func(t target) error { return g.getLinked(ctx, t) })
 	case t.Stored >= largeFile: // in order, so that neighbours share their windows
-		g.fail(t.source, g.getFile(ctx, t))
+		g.deliver(t, func(t target) error { return g.getFile(ctx, t) })
 	default:
 		parent.hold()
 		g.workers.Go(func() error {
 			defer parent.release()
-			g.fail(t.source, g.getFile(ctx, t))
+			g.deliver(t, func(t target) error { return g.getFile(ctx, t) })
 			return nil
 		})
 	}
 }
 
-func (g *getter) getDir(ctx context.Context, t target, parent *pendingDir) error {
-	if g.own.has(t.dir.Path(t.name)) {
-		return ownDestination(t.dir.Path(t.name))
+// deliver lists what fails. A file that cannot have its name gets another, and is listed too.
+func (g *getter) deliver(t target, write func(target) error) {
+	attempt := func() (err error) {
+		if t.has, err = t.dir.occupant(t.name); err != nil {
+			return err
+		}
+		return write(t)
 	}
 
-	local, err := t.dir.MakeDir(t.name)
+	err := attempt()
+	if errors.As(err, new(nameError)) && t.source.Below() != "" {
+		if t.name = substitute(t.name); attempt() == nil {
+			err = fmt.Errorf("%w, so it is called %q there", err, t.name)
+		}
+	}
+	if err != nil {
+		g.fail(t.source.String(), err)
+	}
+}
+
+func (g *getter) getDir(ctx context.Context, t target, parent *pendingDir) error {
+	inside, err := g.enter(t)
 	if err != nil {
 		return err
 	}
 
 	dir := parent.enter(func() {
-		g.fail(t.source, errors.Join(g.setMetadata(t, local, "."), local.Close()))
+		if g.DryRun {
+			return
+		}
+
+		now, err := inside.Lstat(".")
+		if t.has = &now; err == nil {
+			err = g.setMetadata(t, inside.Dir, ".")
+		}
+		if err != nil {
+			g.fail(t.source.String(), err)
+		}
 	})
 	defer dir.release()
 
 	return g.files.EachEntry(t.Number, func(entry catalog.Entry) error {
-		child := target{source: path.Join(t.source, entry.Name), dir: local, name: entry.Name}
+		child := target{source: t.source.To(entry.Name), dir: inside, name: entry.Name}
+		if g.excludes(child.source, entry.Type == syscall.S_IFDIR) {
+			return nil
+		}
 
 		var err error
 		if child.Node, err = g.files.Stat(entry.Inode); err == nil && !tree.ValidName(entry.Name) {
 			err = syscall.EINVAL
 		}
-
 		if err == nil {
 			g.get(ctx, child, dir)
 		} else if !tree.IsGone(err) || g.a.Gaps {
-			g.fail(child.source, err)
+			g.fail(child.source.String(), err)
 		}
 		return ctx.Err()
 	})
 }
 
-func (g *getter) getLinked(ctx context.Context, t target) error {
-	// Where the link cannot be made, a second copy is the next best thing.
-	if first, seen := g.links[t.Number]; seen {
-		if t.dir.Place(t.name, func(temporary string) error { return t.dir.Link(first, temporary) }) == nil {
-			g.transfer.files.Add(1)
-			return nil
-		}
-	}
+// enter opens a directory, and makes it unless it is there.
+func (g *getter) enter(t target) (inside *landing, err error) {
+	inside = &landing{isArchived: func(name string) bool {
+		_, err := g.files.Lookup(t.Number, name)
+		return !errors.Is(err, fs.ErrNotExist)
+	}}
 
-	err := g.getFile(ctx, t)
-	if err == nil {
-		g.links[t.Number] = t.dir.Path(t.name)
-	}
-	return err
-}
-
-// getFile writes anything but a directory. A file that changes meanwhile is fetched again,
-// since the copy could be a mixture that the file never was.
-func (g *getter) getFile(ctx context.Context, t target) (err error) {
-	const tries = 4
-
-	for range tries {
-		if err = t.dir.Place(t.name, func(temporary string) error { return g.write(ctx, t, temporary) }); !errors.Is(err, errChanged) {
-			break
-		}
-	}
-
-	if err == nil {
-		g.transfer.files.Add(1)
-	}
-	return err
-}
-
-func (g *getter) write(ctx context.Context, t target, temporary string) (err error) {
-	switch t.Type() {
-	case syscall.S_IFREG:
-		t.Node, err = g.getContent(ctx, t, temporary)
-	case syscall.S_IFLNK:
-		err = t.dir.Symlink(t.Target, temporary)
+	existed := t.has != nil && t.has.IsDir()
+	switch {
+	case existed && g.own[t.has.ID]:
+		return nil, ownDestination(t.dir.Path(t.name))
+	case g.DryRun && !existed:
+		return inside, nil
+	case g.DryRun:
+	case existed:
+		t.dir.Unlock(t.name, *t.has)
+	case t.has != nil:
+		err = errkind.First(func() error { return t.dir.Remove(t.name, false) }, func() error { return t.dir.Mkdir(t.name) })
 	default:
-		err = t.dir.MakeNode(temporary, t.Type(), t.Device)
+		err = t.dir.claim(t.name, func() error { return t.dir.Mkdir(t.name) })
 	}
 
-	if err != nil {
-		return err
+	if err == nil {
+		inside.Dir, _, err = t.dir.OpenDir(t.name)
 	}
-	return g.setMetadata(t, t.dir, temporary)
-}
-
-func (g *getter) setMetadata(t target, dir *localfs.Dir, name string) error {
-	xattrs, err := xattrsOf(g.files, t.Node)
-	if err != nil {
-		return err
+	if err == nil && existed {
+		if inside.listed, err = inside.Names(); !g.DryRun {
+			inside.sweep(inside.listed, ".fmsrfs-")
+		}
 	}
-
-	m := localfs.Metadata{Mode: t.Mode, UID: t.UID, GID: t.GID, Accessed: t.Accessed, Modified: t.Modified, Xattrs: xattrs}
-	refused, err := dir.SetMetadata(name, m)
-	if len(refused) > 0 {
-		g.a.Logger.Warnf("%q: the destination does not take the extended attributes %q", t.source, refused)
-	}
-	return err
+	return inside, err
 }

@@ -16,38 +16,21 @@ import (
 // parallelRuns is how many runs of blobs are fetched at once, for all files together.
 const parallelRuns = 12
 
-var errChanged = errors.New("it kept changing while it was read")
-
-// getContent returns the inode as it was while its content was copied.
-func (g *getter) getContent(ctx context.Context, t target, name string) (n tree.Node, err error) {
+func (g *getter) getContent(ctx context.Context, t target, name string) error {
 	file, err := g.files.Open(t.Number)
 	if err != nil {
-		return n, err
+		return err
 	}
 	defer file.Close(ctx)
 
-	if err := file.Flush(ctx); err != nil {
-		return n, err
-	}
-	if n, err = g.files.Stored(t.Number); err != nil {
-		return n, err
-	}
-
 	local, err := t.dir.Create(name)
 	if err != nil {
-		return n, err
+		return err
 	}
 	if err = g.copyExtents(ctx, file, local); err == nil {
-		err = local.Finish(n.Size)
+		err = local.Finish(t.Size)
 	}
-
-	// A gc may have taken what the file no longer needs, so this explains a failure too.
-	if after, statErr := g.files.Stored(t.Number); statErr == nil && (after.Size != n.Size || after.Sum != n.Sum || !after.Modified.Equal(n.Modified)) {
-		err = errChanged
-	} else {
-		err = cmp.Or(err, statErr)
-	}
-	return n, errors.Join(err, local.Close())
+	return errors.Join(err, local.Close())
 }
 
 // copyExtents fetches runs side by side, and writes them in order.
@@ -122,7 +105,7 @@ func (g *getter) copyRun(ctx context.Context, r run, local *localfs.Writer) erro
 		if err := local.Write(piece, start, e.End); err != nil {
 			return err
 		}
-		g.advance(ctx, e.End-start)
+		g.written.Add(e.End - start)
 	}
 
 	close(r.written)

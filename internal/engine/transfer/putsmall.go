@@ -5,7 +5,6 @@ import (
 	"context"
 	"syscall"
 
-	"github.com/fmsrfs/fmsrfs/internal/base/localfs"
 	"github.com/fmsrfs/fmsrfs/internal/buffer"
 	"github.com/fmsrfs/fmsrfs/internal/tree"
 )
@@ -27,11 +26,12 @@ type fileGroup struct {
 // queuedFile keeps its directory from being finished.
 type queuedFile struct {
 	source
-	dir *pendingDir
+	pending *pendingDir
+	settled bool
 }
 
 func (p *putter) enqueue(ctx context.Context, s source, parent *pendingDir) error {
-	p.next.files, p.next.bytes = append(p.next.files, queuedFile{s, parent.hold()}), p.next.bytes+s.Size
+	p.next.files, p.next.bytes = append(p.next.files, queuedFile{source: s, pending: parent.hold()}), p.next.bytes+s.Size
 	if len(p.next.files) < groupFiles && p.next.bytes < groupBytes {
 		return nil
 	}
@@ -54,7 +54,7 @@ func (p *putter) work(ctx context.Context) error {
 			return err
 		}
 		for _, f := range group.files {
-			f.dir.release()
+			f.pending.release()
 		}
 	}
 	return nil
@@ -66,51 +66,60 @@ func (p *putter) putGroup(ctx context.Context, group fileGroup) error {
 	defer scratch.Release()
 
 	var (
-		sources []source
+		sources []queuedFile
 		small   []tree.SmallFile
 	)
 	free := scratch.Bytes
 
 	for _, f := range group.files {
-		var err error
-
-		if !f.isSmallAndPlain() {
-			_, err = p.putFile(ctx, f.source)
-		} else if err = p.readWhole(f.source, free[:f.Size]); err == nil {
-			sources, small = append(sources, f.source), append(small, tree.SmallFile{Name: f.Name, Like: f.inode(), Data: free[:f.Size]})
+		if !p.DryRun && f.readIfPlain(free) {
+			sources, small = append(sources, f), append(small, tree.SmallFile{Name: f.Name, Like: f.inode(), Data: free[:f.Size]})
 			free = free[f.Size:]
+			continue
 		}
 
-		if err := p.judge(f.path, err); err != nil {
+		_, err := p.putFile(ctx, f.source)
+		if err := p.judge(ctx, f.source, err); err != nil {
 			return err
 		}
 	}
+	if len(small) == 0 {
+		return nil
+	}
 
-	return p.a.Tree.PlaceSmall(ctx, small, func(i int, number uint64, err error) error {
-		if err == nil {
-			p.advance(ctx, sources[i].Size)
-			p.arrived(number, sources[i].Name)
+	return p.a.Tree.PlaceSmall(ctx, small, func(i int, n tree.Node, err error) error {
+		f := sources[i]
+		if err != nil {
+			return p.judge(ctx, f.source, err)
 		}
-		return p.judge(sources[i].path, err)
+
+		if f.settled {
+			p.memo.add(n, f.Info)
+		}
+		p.moved.Add(f.Size)
+		p.copied(f.Size)
+		p.a.Tree.Announce(f.Dir, f.Name.Name, n.Number)
+		return nil
 	})
 }
 
-func (s source) isSmallAndPlain() bool {
-	if s.Type() != syscall.S_IFREG || s.Size > tree.MaxPlaced || s.IsSparse() {
+// readIfPlain is false for a file that needs more care, or meets any trouble.
+func (f *queuedFile) readIfPlain(buf []byte) bool {
+	if f.Type() != syscall.S_IFREG || f.Size > tree.MaxPlaced || f.IsSparse() || f.alike || f.old.IsDir() {
 		return false
 	}
 
-	xattrs, err := localfs.Xattrs(s.path)
-	return err == nil && len(xattrs) == 0
-}
-
-func (p *putter) readWhole(s source, data []byte) error {
-	local, err := localfs.Open(s.path, s.Info)
-	if err != nil {
-		return ofFile(err)
+	f.settled = f.Settle()
+	if xattrs, err := f.dir.Xattrs(f.base); err != nil || len(xattrs) > 0 {
+		return false
 	}
-	defer p.close(local, s)
 
-	_, err = sourceReader{local}.ReadAt(data, 0)
-	return err
+	local, err := f.dir.Open(f.base, f.Info)
+	if err != nil {
+		return false
+	}
+	defer local.Close()
+
+	_, err = local.ReadAt(buf[:f.Size], 0)
+	return err == nil && !local.Changed()
 }

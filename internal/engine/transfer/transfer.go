@@ -1,9 +1,9 @@
 // Package transfer copies files and trees: from the local disk into the archive, out of it,
-// and from its past into its present. It leaves uploading to its caller.
+// and from its past into its present. It copies only what differs, and leaves uploading to
+// its caller.
 package transfer
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -15,93 +15,147 @@ import (
 	"github.com/sirupsen/logrus"
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
-	"github.com/fmsrfs/fmsrfs/internal/base/localfs"
+	"github.com/fmsrfs/fmsrfs/internal/base/pattern"
 	"github.com/fmsrfs/fmsrfs/internal/base/progress"
 	"github.com/fmsrfs/fmsrfs/internal/base/units"
 	"github.com/fmsrfs/fmsrfs/internal/blobstore"
 	"github.com/fmsrfs/fmsrfs/internal/home"
+	"github.com/fmsrfs/fmsrfs/internal/local"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
 	"github.com/fmsrfs/fmsrfs/internal/servers"
 	"github.com/fmsrfs/fmsrfs/internal/tree"
 )
 
+// maxPlanned bounds the paths that a dry run lists.
+const maxPlanned = 100_000
+
 // Copier copies for an archive.
 type Copier struct {
 	Tree   *tree.Tree
 	Blobs  *blobstore.Store
+	Index  *local.Index
 	Pool   *servers.Pool
 	Home   home.Dir
 	Logger logrus.FieldLogger
 	// Gaps means that parts of the catalog were lost, so a name without its inode is a loss.
 	Gaps bool
-	// Sync ends a copy into the archive.
-	Sync func(context.Context) error
+	// Unsent returns the bytes that have yet to be uploaded.
+	Unsent func() int64
 }
+
+// Options choose what is copied; see archive.PutOptions.
+type Options struct {
+	Exclude                      *pattern.Set
+	ExcludeCaches, OneFileSystem bool
+	Delete, Checksum, DryRun     bool
+	// NeedsFiles refuses a source without any file, if the destination has some.
+	NeedsFiles bool
+}
+
+// Finish ends a copy into the archive, of which some files may have failed.
+type Finish func(ctx context.Context, failed int) error
 
 // Result is what a copy moved; see archive.TransferResult.
 type Result struct {
-	Files, Bytes, BytesRead, BytesWritten int64
-	Failed                                []Failure
-	AvoidedServers                        []int
+	Files, Bytes, Unchanged, Deleted int64
+	BytesRead, BytesWritten          int64
+	Failed                           []Failure
+	Changed, Vanished                []string
+	Planned                          []Step
+	AvoidedServers                   []int
 }
 
 // Failure is a file that was not copied.
 type Failure struct{ Path, Error string }
 
-// transfer keeps the score of a Put or Get.
+// Step is what a dry run would do to a path: "copy" or "delete".
+type Step struct{ Path, Action string }
+
+// transfer keeps the score of a Put, Get or Restore.
 type transfer struct {
+	Options
 	a      *Copier
-	stage  string
 	before cloudio.Usage
 
-	files, bytes, total atomic.Int64
-	avoided             atomic.Uint32
+	// moved is the bytes dealt with so far, of about total.
+	moved, total atomic.Int64
+	avoided      atomic.Uint32
 
-	mu     sync.Mutex // guards the fields below
-	failed []Failure
-	lost   bool
+	mu    sync.Mutex // guards the fields below
+	score Result
+	lost  bool
 }
 
-func newTransfer(a *Copier, stage string) *transfer {
-	return &transfer{a: a, stage: stage, before: a.Pool.Usage()}
+func newTransfer(a *Copier, o Options) *transfer {
+	return &transfer{Options: o, a: a, before: a.Pool.Usage()}
 }
 
-func (t *transfer) advance(ctx context.Context, bytes int64) {
-	done, total := t.bytes.Add(bytes), t.total.Load()
-	if total > 0 {
-		total = max(total, done)
-	}
-	progress.Report(ctx, progress.Update{Stage: t.stage, Done: done, Total: total, Bytes: true})
+func (t *transfer) count(add func(*Result)) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+
+	add(&t.score)
+}
+
+func (t *transfer) copied(bytes int64) {
+	t.count(func(r *Result) { r.Files, r.Bytes = r.Files+1, r.Bytes+bytes })
+}
+
+func (t *transfer) unchanged(bytes int64) {
+	t.moved.Add(bytes)
+	t.count(func(r *Result) { r.Files, r.Bytes, r.Unchanged = r.Files+1, r.Bytes+bytes, r.Unchanged+1 })
+}
+
+func (t *transfer) deleted() { t.count(func(r *Result) { r.Deleted++ }) }
+
+func (t *transfer) plan(action, path string) {
+	t.count(func(r *Result) {
+		if len(r.Planned) < maxPlanned {
+			r.Planned = append(r.Planned, Step{path, action})
+		}
+	})
+}
+
+// watch shows progress until stop is called. done may be an estimate.
+func (t *transfer) watch(ctx context.Context, stage string, done func() int64) (stop func()) {
+	return progress.Watch(ctx, func() progress.Update {
+		update := progress.Update{Stage: stage, Done: done(), Total: t.total.Load(), Bytes: true}
+		if update.Total > 0 {
+			update.Done = min(update.Done, update.Total)
+		}
+		return update
+	})
 }
 
 func (t *transfer) fail(path string, err error) {
-	if err == nil {
-		return
-	}
-
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	t.failed = append(t.failed, Failure{Path: path, Error: strings.ReplaceAll(err.Error(), "\n", "; ")})
-	t.lost = t.lost || errors.Is(err, segment.ErrLost)
+	t.count(func(r *Result) {
+		r.Failed = append(r.Failed, Failure{Path: path, Error: strings.ReplaceAll(err.Error(), "\n", "; ")})
+		t.lost = t.lost || errors.Is(err, segment.ErrLost)
+	})
 }
 
 func (t *transfer) result() (Result, error) {
-	usage := t.a.Pool.Usage()
-	slices.SortFunc(t.failed, func(a, b Failure) int { return strings.Compare(a.Path, b.Path) })
+	r, usage := t.score, t.a.Pool.Usage()
+	r.BytesRead, r.BytesWritten = usage.BytesRead-t.before.BytesRead, usage.BytesWritten-t.before.BytesWritten
+	r.AvoidedServers = segment.ServerSet(t.avoided.Load()).Numbers()
 
-	result := Result{
-		Files: t.files.Load(), Bytes: t.bytes.Load(), Failed: t.failed,
-		BytesRead: usage.BytesRead - t.before.BytesRead, BytesWritten: usage.BytesWritten - t.before.BytesWritten,
-		AvoidedServers: segment.ServerSet(t.avoided.Load()).Numbers(),
-	}
+	slices.Sort(r.Changed)
+	slices.Sort(r.Vanished)
+	slices.SortFunc(r.Failed, func(a, b Failure) int { return strings.Compare(a.Path, b.Path) })
+	slices.SortFunc(r.Planned, func(a, b Step) int { return strings.Compare(a.Path, b.Path) })
 
 	switch {
 	case t.lost:
-		return result, fmt.Errorf("%w: %s not copied; `fmsrfs fsck --full` shows the damage", segment.ErrLost, units.Count(int64(len(t.failed)), "file"))
-	case len(t.failed) > 0:
-		return result, fmt.Errorf("%s not copied; remove the cause, and run the command again", units.Count(int64(len(t.failed)), "file"))
+		return r, fmt.Errorf("%w: %s not copied; `fmsrfs fsck --full` shows the damage", segment.ErrLost, units.Count(len(r.Failed), "file"))
+	case len(r.Failed) > 0:
+		return r, fmt.Errorf("%s not copied; remove the cause, and run the command again", units.Count(len(r.Failed), "file"))
 	}
-	return result, nil
+	return r, nil
+}
+
+// excludes judges a path by its part below the top of the copy.
+func (t *transfer) excludes(at *tree.Trail, isDir bool) bool {
+	return t.Exclude != nil && t.Exclude.Matches(at.Below(), isDir)
 }
 
 // pendingDir finishes a directory after all that is copied into it, which would
@@ -129,17 +183,4 @@ func (d *pendingDir) release() {
 		d.finish()
 		d.parent.release()
 	}
-}
-
-func xattrsOf(files *tree.Tree, n tree.Node) (xattrs []localfs.Xattr, err error) {
-	if n.Xattrs == 0 {
-		return nil, nil
-	}
-
-	names, err := files.Xattrs(n.Number)
-	for _, name := range names {
-		value, getErr := files.Xattr(n.Number, name)
-		xattrs, err = append(xattrs, localfs.Xattr{Name: name, Value: value}), cmp.Or(err, getErr)
-	}
-	return xattrs, err
 }

@@ -89,6 +89,7 @@ func (u *Uploader) commit(ctx context.Context, uploads []*upload) error {
 	u.mu.Lock()
 	defer u.mu.Unlock()
 	committed := u.Spool.Committed()
+	u.transit.after(committed)
 	maps.DeleteFunc(u.uploaded, func(batch uint64, _ stored) bool { return batch <= committed })
 	return err
 }

@@ -46,6 +46,7 @@ type Parts struct {
 // after a pause.
 type Uploader struct {
 	Parts
+	transit transit
 	wake    chan struct{} // ends a pause
 	working sched.Turn    // held by an attempt, or by whoever has stopped them
 	coding  sched.Turn    // one segment at a time, which uses all cores

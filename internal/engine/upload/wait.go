@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/fmsrfs/fmsrfs/internal/base/progress"
+	"github.com/fmsrfs/fmsrfs/internal/catalog"
 	"github.com/fmsrfs/fmsrfs/internal/engine/commit"
 	"github.com/fmsrfs/fmsrfs/internal/local"
 )
@@ -27,7 +28,10 @@ func (u *Uploader) flush(ctx context.Context, patient bool) error {
 		return err
 	}
 
-	total := u.Spool.Pending()
+	total := u.Unsent()
+	defer progress.Watch(ctx, func() progress.Update {
+		return progress.Update{Stage: "upload", Done: max(total-u.Unsent(), 0), Total: total, Bytes: true}
+	})()
 	stale := u.hurry()
 
 	for {
@@ -47,7 +51,6 @@ func (u *Uploader) flush(ctx context.Context, patient bool) error {
 			return err
 		}
 
-		progress.Report(ctx, progress.Update{Stage: "upload", Done: max(total-u.Spool.Pending(), 0), Total: total, Bytes: true})
 		select {
 		case <-spoolChanged:
 		case <-changed:
@@ -57,9 +60,14 @@ func (u *Uploader) flush(ctx context.Context, patient bool) error {
 	}
 }
 
-// ClearWay empties a spool that no commit can pass.
+// ClearWay empties a spool that no commit can pass. One that holds rescued segments is in the
+// way of their repair only, so there a try is enough.
 func (u *Uploader) ClearWay(ctx context.Context) error {
 	if can, err := u.Spool.CanPass(); err != nil || can {
+		rescued := false
+		if u.Spool.LastChanges(catalog.SegmentPrefix, func(catalog.Change) { rescued = true }) == nil && rescued {
+			_ = u.Flush(ctx)
+		}
 		return err
 	}
 

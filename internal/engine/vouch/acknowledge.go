@@ -51,6 +51,13 @@ func (s *Syncer) Acknowledge(ctx context.Context, removeLost bool) (notices []he
 			return nil, nil, fmt.Errorf("%q: %w", name, err)
 		}
 	}
+	// A server that is away may hold what snapshots seem to have lost.
+	if s.Pool.Usable() == s.Pool.All() && s.hasSnapshots() {
+		if err := s.Assessor.AcceptLosses(ctx); err != nil {
+			return nil, nil, err
+		}
+	}
+
 	return known.Notices, removed, errkind.First(
 		func() error { return ledger.ClearNotices(s.Spool) },
 		s.Spool.Sync,

@@ -8,7 +8,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"sync"
 	"time"
 
 	"github.com/fmsrfs/fmsrfs/internal/base/errkind"
@@ -58,12 +57,8 @@ func (s *Syncer) Sync(ctx context.Context) (bad segment.ServerSet, err error) {
 		return 0, s.follow(ctx)
 	}
 
-	s.Pool.Retry()
-	s.Pool.Probe(ctx)
-
-	buffered := s.Tree.FlushIdle(ctx, time.Now())
-	if err := cmp.Or(s.flush(ctx), buffered); err != nil {
-		return 0, s.stillPending(ctx, err)
+	if err := s.store(ctx); err != nil {
+		return 0, err
 	}
 
 	// The commit of an interrupted repair or gc is in no batch.
@@ -79,6 +74,9 @@ func (s *Syncer) Sync(ctx context.Context) (bad segment.ServerSet, err error) {
 
 	var tending error
 	if answered.Len() > s.Shape.Need {
+		if s.Pool.Upgraded() || s.hasSnapshots() {
+			s.Pool.Upgrade(ctx)
+		}
 		tending = s.tend(ctx, answered)
 	}
 	if err := cmp.Or(s.Spool.Refusal(), ctx.Err()); err != nil {
@@ -90,6 +88,18 @@ func (s *Syncer) Sync(ctx context.Context) (bad segment.ServerSet, err error) {
 		return 0, err
 	}
 	return verdict.Bad, cmp.Or(s.Tree.TakeUnheard(), verdict.Err(), tending, unsent)
+}
+
+// store gets all closed files committed.
+func (s *Syncer) store(ctx context.Context) error {
+	s.Pool.Retry()
+	s.Pool.Probe(ctx)
+
+	buffered := s.Tree.FlushIdle(ctx, time.Now())
+	if err := cmp.Or(s.flush(ctx), buffered); err != nil {
+		return s.unsaved(ctx, units.FormatSize(s.Spool.Pending())+" not uploaded, and stays in the spool for the next try", err)
+	}
+	return nil
 }
 
 // follow has no writes to vouch for. It compares the servers for the sake of the status.
@@ -132,9 +142,9 @@ func (s *Syncer) flush(ctx context.Context) error {
 	return flush(ctx)
 }
 
-// stillPending explains a failed Sync. Its cause must not pass for lost data or
+// unsaved explains a failed upload. Its cause must not pass for lost data or
 // for a write that is merely degraded.
-func (s *Syncer) stillPending(ctx context.Context, cause error) error {
+func (s *Syncer) unsaved(ctx context.Context, what string, cause error) error {
 	if errors.Is(cause, errkind.ErrReadOnly) || s.Superseded() {
 		return cmp.Or(s.Spool.Refusal(), cause)
 	}
@@ -144,7 +154,7 @@ func (s *Syncer) stillPending(ctx context.Context, cause error) error {
 	} else if errors.Is(cause, context.DeadlineExceeded) {
 		cause = errkind.Errorf(cause, "timed out")
 	}
-	err := fmt.Errorf("%s not uploaded, and stays in the spool for the next try: %w", units.FormatSize(s.Spool.Pending()), cause)
+	err := fmt.Errorf("%s: %w", what, cause)
 
 	if ctx.Err() == nil {
 		_, _ = s.Comparer.Survey(ctx, s.Pool.Usable(), false) // the advice is just vaguer without
@@ -214,12 +224,10 @@ func (s *Syncer) conclude(ctx context.Context) (health.Verdict, error) {
 
 	size, err := s.Comparer.Estimate()
 
-	var filling sync.WaitGroup
 	for _, i := range (s.Pool.All() &^ verdict.Bad).Indexes() {
 		s.Pool.Servers[i].ForgetWriteFailure()
-		filling.Go(func() { s.Pool.Servers[i].FillReserve(ctx, size.ShardBytes) })
 	}
-	filling.Wait()
+	s.Pool.FillReserves(ctx, s.Pool.All()&^verdict.Bad, size.ShardBytes)
 	return verdict, err
 }
 

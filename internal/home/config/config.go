@@ -24,10 +24,15 @@ type Config struct {
 
 	CacheSize, SpoolSize int64
 	Keep                 time.Duration // the history that gc keeps unless told
+	Retention            Retention
+	BackupDue            time.Duration // the age at which the last backup is overdue; 0 is never
 	Check                Check
 	OnStateChange        string // a shell command
 	Servers              []Server
 }
+
+// Retention is archive.Retention.
+type Retention struct{ Last, Daily, Weekly, Monthly, Yearly int }
 
 // Check is the settings of fsck and the idle checker.
 type Check struct {

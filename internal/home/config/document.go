@@ -14,7 +14,13 @@ import (
 type document struct {
 	CacheSize     size          `toml:"cache_size"`
 	SpoolSize     size          `toml:"spool_size"`
-	Keep          duration      `toml:"keep"`
+	Keep          period        `toml:"keep"`
+	KeepLast      count         `toml:"keep_last"`
+	KeepDaily     count         `toml:"keep_daily"`
+	KeepWeekly    count         `toml:"keep_weekly"`
+	KeepMonthly   count         `toml:"keep_monthly"`
+	KeepYearly    count         `toml:"keep_yearly"`
+	BackupDue     duration      `toml:"backup_due"`
 	OnStateChange string        `toml:"on_state_change"`
 	Coding        codingTable   `toml:"coding"`
 	Check         checkTable    `toml:"check"`
@@ -53,6 +59,7 @@ type (
 	count    struct{ value int }
 	share    struct{ value float64 }
 	duration struct{ value time.Duration }
+	period   struct{ value time.Duration }
 )
 
 func (s *size) UnmarshalText(text []byte) (err error) {
@@ -75,6 +82,11 @@ func (d *duration) UnmarshalText(text []byte) (err error) {
 	return err
 }
 
+func (p *period) UnmarshalText(text []byte) (err error) {
+	p.value, err = units.ParsePeriod(string(text))
+	return err
+}
+
 func (c *count) UnmarshalText(text []byte) error {
 	number, err := strconv.Atoi(strings.ReplaceAll(strings.TrimSpace(string(text)), "_", ""))
 	if err != nil || number < 0 {
@@ -92,7 +104,7 @@ func defaultDocument() document {
 	return document{
 		CacheSize: size{c.CacheSize},
 		SpoolSize: size{c.SpoolSize},
-		Keep:      duration{c.Keep},
+		Keep:      period{c.Keep},
 		Coding: codingTable{
 			AECCTotal:        count{c.AECCTotal},
 			AECCData:         count{c.AECCData},
@@ -121,6 +133,8 @@ func (d *document) config() Config {
 		CacheSize:        d.CacheSize.value,
 		SpoolSize:        d.SpoolSize.value,
 		Keep:             d.Keep.value,
+		Retention:        Retention{d.KeepLast.value, d.KeepDaily.value, d.KeepWeekly.value, d.KeepMonthly.value, d.KeepYearly.value},
+		BackupDue:        d.BackupDue.value,
 		OnStateChange:    d.OnStateChange,
 		Check: Check{
 			Sample:          d.Check.Sample.value,

@@ -13,6 +13,8 @@ import (
 	"github.com/fmsrfs/fmsrfs/internal/base/units"
 )
 
+var decimalComma = regexp.MustCompile(`= *[0-9]+,[0-9]`)
+
 var urlScheme = regexp.MustCompile(`^(?i:[a-z][a-z0-9+.-]*://|rclone:|file:)`)
 
 // Load reads a configuration. A server's path is returned absolute: a relative
@@ -112,6 +114,8 @@ func explainSyntax(text string, line int, reason string) string {
 		return "it has a no-break or wide space; retype the line with plain spaces"
 	case strings.ContainsAny(content, "“”„‘’"):
 		return `it has typographic quotes; retype them as "`
+	case decimalComma.MatchString(content):
+		return "it has a comma in a number; write 0.02 or 1500, with a point for decimals"
 	default:
 		return reason + `; write key = "value", with quotes around text and around numbers that have a unit`
 	}

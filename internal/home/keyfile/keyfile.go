@@ -13,6 +13,7 @@ import (
 	"errors"
 	"fmt"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 	"unicode"
@@ -35,6 +36,7 @@ var ErrMalformed = errors.New("not a valid recovery key")
 
 var (
 	crockford  = base32.NewEncoding(alphabet).WithPadding(base32.NoPadding)
+	label      = regexp.MustCompile(`^(?i)[^:]*key[^:]*:`) // no key has a colon
 	lookalikes = strings.NewReplacer("O", "0", "I", "1", "L", "1")
 )
 
@@ -100,12 +102,13 @@ func Write(path string, key [32]byte) error {
 	return smallfile.WriteFile(path, []byte(Format(key)+"\n"))
 }
 
-// significant drops comments, spaces, dashes and invisible characters.
+// significant drops comments, a label such as "Recovery key:", spaces, dashes and invisible characters.
 func significant(text string) []rune {
 	var digits []rune
 
 	for line := range strings.Lines(norm.NFKC.String(text)) {
 		line, _, _ = strings.Cut(line, "#")
+		line = label.ReplaceAllString(line, "")
 
 		for _, r := range lookalikes.Replace(strings.ToUpper(line)) {
 			if !unicode.IsSpace(r) && !unicode.In(r, unicode.Dash, unicode.Cf) {

@@ -29,21 +29,43 @@ func (m Method[Request, Result]) Call(ctx context.Context, conn *net.UnixConn, l
 
 	var result Result
 
-	encoder, h := gob.NewEncoder(conn), header{Method: string(m), Progress: progress.Wanted(ctx)}
+	streams := StreamsOf(ctx)
+	encoder, h := gob.NewEncoder(conn), header{Method: string(m), Progress: progress.Wanted(ctx), In: streams.In != nil, Out: streams.Out != nil}
 	if err := errors.Join(encoder.Encode(h), encoder.Encode(request)); err != nil && !isHangUp(err) {
 		return result, fmt.Errorf("send the %s request: %w", m, err)
 	}
 
 	decoder := gob.NewDecoder(conn)
 
-	last, err := follow(ctx, decoder, log)
+	var (
+		begun    bool
+		outError error
+	)
+	last, err := follow(ctx, decoder, log, func(e event) error {
+		if e.Accepted && h.In {
+			begun = true
+			go sendInput(conn, encoder, streams.In)
+		} else if e.Data != nil {
+			begun = true
+			_, outError = streams.Out.Write(e.Data)
+		}
+		return outError
+	})
 	if err == nil && last.Accepted {
 		err = decoder.Decode(&result)
 	}
 
+	left := isHangUp(err) || (last.Failure != nil && errors.Is(last.Failure, ErrRetry))
+
 	switch {
 	case ctx.Err() != nil && (err != nil || last.Failure != nil):
 		return result, context.Cause(ctx)
+	case outError != nil:
+		return result, outError
+	case left && begun:
+		return result, ErrBroken
+	case left && last.Accepted && ctx.Value(onceKey{}) != nil:
+		return result, errUnsure
 	case isHangUp(err):
 		if last.Accepted {
 			log.Warn("the process that was doing the work has died")
@@ -59,16 +81,25 @@ func (m Method[Request, Result]) Call(ctx context.Context, conn *net.UnixConn, l
 	}
 }
 
+var errUnsure = errors.New("the process that was doing the work has left; look whether it was done before you run the command again")
+
+type onceKey struct{}
+
+// Once returns a context whose call must not be repeated if it may have been carried out.
+func Once(ctx context.Context) context.Context { return context.WithValue(ctx, onceKey{}, true) }
+
 // follow passes events on until the last, which it returns with Accepted set if
 // an earlier one had it.
-func follow(ctx context.Context, decoder *gob.Decoder, log logrus.FieldLogger) (event, error) {
+func follow(ctx context.Context, decoder *gob.Decoder, log logrus.FieldLogger, stream func(event) error) (event, error) {
 	accepted := false
 
 	for {
 		var e event
 
 		err := decoder.Decode(&e)
-		accepted = accepted || e.Accepted
+		if accepted = accepted || e.Accepted; err == nil {
+			err = stream(e)
+		}
 
 		switch {
 		case err != nil || e.Done:

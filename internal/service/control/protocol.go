@@ -3,8 +3,8 @@
 //
 // A connection carries one call, in gob, which keeps names that are not UTF-8:
 //
-//	client: header, request
-//	server: event{Accepted}, any events with progress or warnings, event{Done}, result
+//	client: header, request; once it is accepted, any chunks of input
+//	server: event{Accepted}, any events with progress, warnings or output, event{Done}, result
 //
 // The call is cancelled when the client's side of the connection closes.
 package control
@@ -38,12 +38,14 @@ type Method[Request, Result any] string
 type header struct {
 	Method   string
 	Progress bool // whether anyone is watching, since finding a total costs time
+	In, Out  bool // whether the call has these streams
 }
 
 type event struct {
 	Accepted bool
 	Progress *progress.Update
 	Warning  string
+	Data     []byte // of the output
 	Done     bool
 	Failure  *failure
 }

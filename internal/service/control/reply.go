@@ -20,6 +20,7 @@ type reply struct {
 	queue    chan event
 	throttle *progress.Throttle // nil unless the call was accepted
 	flushed  chan struct{}
+	stream   *stream // nil for a call without any
 }
 
 func newReply(conn io.Writer) *reply {

@@ -97,7 +97,8 @@ func (s *Server) Listen(home string) error {
 func (s *Server) ServeConn(conn net.Conn) {
 	defer conn.Close()
 
-	h, answer, err := s.readCall(gob.NewDecoder(conn))
+	decoder := gob.NewDecoder(conn)
+	h, answer, err := s.readCall(decoder)
 	if isHangUp(err) {
 		return
 	}
@@ -108,6 +109,10 @@ func (s *Server) ServeConn(conn net.Conn) {
 		return
 	}
 
+	input, received := io.Pipe()
+	if h.In || h.Out {
+		r.stream = &stream{in: input, queue: r.queue}
+	}
 	if !s.admit(r) {
 		r.finish(ErrRetry)
 		return
@@ -117,7 +122,11 @@ func (s *Server) ServeConn(conn net.Conn) {
 	ctx, cancel := context.WithCancel(s.evicted)
 	defer cancel()
 
+	context.AfterFunc(ctx, func() { received.CloseWithError(context.Canceled) })
 	go func() {
+		if h.In {
+			receiveInput(decoder, received)
+		}
 		_, _ = io.Copy(io.Discard, conn)
 		cancel()
 	}()
@@ -130,6 +139,9 @@ func (s *Server) ServeConn(conn net.Conn) {
 		ctx = progress.With(ctx, r.throttle.Set)
 	}
 
+	if r.stream != nil {
+		ctx = WithStreams(ctx, Streams{In: r.stream, Out: r.stream})
+	}
 	answer(ctx, r)
 }
 

@@ -4,8 +4,8 @@
 //
 // Only one process can hold a home's lock. Whoever holds it for long serves the
 // home's socket. A command tries the socket, then the lock, and goes round again
-// if it lost a race or its server left. That is safe because every operation can
-// be cancelled and started again.
+// if it lost a race or its server left. That is safe because an operation can
+// be cancelled and started again, unless it has begun a stream.
 package daemon
 
 import (
@@ -35,6 +35,11 @@ const (
 type Client struct {
 	Home string // absolute
 	Log  *logrus.Logger
+	// Finished, if set, hears of the end of an operation in this process, which may then go on
+	// to serve others.
+	Finished func(error)
+
+	onlyAsGuest bool
 }
 
 // Operation is something that a command does to an archive.
@@ -44,14 +49,22 @@ type Operation[Request, Result any] struct {
 
 	// brief is set if others had better wait for the home than be served.
 	brief bool
+	// once is set if a second run would do something else, such as delete another snapshot.
+	once bool
 }
 
 // Run performs the operation in the process that has the home open, or else in
 // this one. A result can come together with an error.
 func (o Operation[Request, Result]) Run(ctx context.Context, c Client, request Request) (Result, error) {
+	if o.once {
+		ctx = control.Once(ctx)
+	}
+
 	return retry(ctx, c, func() (Result, error) {
 		result, err := call(ctx, c, o.method, request)
-		if errors.Is(err, control.ErrNoServer) {
+		if errors.Is(err, control.ErrNoServer) && c.onlyAsGuest {
+			return result, control.ErrBroken
+		} else if errors.Is(err, control.ErrNoServer) {
 			return o.runHere(ctx, c, request)
 		}
 
@@ -74,6 +87,10 @@ func (o Operation[Request, Result]) runHere(ctx context.Context, c Client, reque
 
 	started := time.Now()
 	result, err := o.run(h, ctx, request)
+	if c.Finished != nil {
+		c.Finished(err)
+	}
+	h.server.AwaitStreams(ctx)
 
 	// A guest that is sent away loses at most the time since we started. Waiting
 	// that long again bounds both its loss and our delay.

@@ -20,6 +20,8 @@ func Recover(ctx context.Context, c Client, options archive.RecoverOptions) (arc
 		if status, _ := call(ctx, c, Status.method, archive.StatusOptions{}); status.Mounted {
 			return result, fmt.Errorf("%s is in use by the mount at %s; run `fmsrfs umount` on it, or recover into another --home",
 				c.Home, status.MountPoints[0])
+		} else if status.Attended {
+			return result, fmt.Errorf("%s is in use by `fmsrfs daemon` (pid %d); stop that, or recover into another --home", c.Home, status.PID)
 		}
 
 		return result, err

@@ -11,6 +11,7 @@ import (
 
 	"github.com/fmsrfs/fmsrfs/archive"
 	"github.com/fmsrfs/fmsrfs/internal/base/units"
+	"github.com/fmsrfs/fmsrfs/internal/home"
 )
 
 var errSkipped = errors.New("the last upload was cut short; what is not on the servers stays in the spool, until the next mount or `fmsrfs sync`")
@@ -20,6 +21,9 @@ type Daemon struct {
 	host   *host
 	mounts *mountSet
 	log    logrus.FieldLogger
+	home   home.Dir
+	// leave ends the daemon's own attendance, if it was started without a mount.
+	leave func()
 
 	// An umount command syncs by itself, to learn the outcome. It holds unmounting
 	// for reading, and leaves the outcome so that the drain is not done twice.
@@ -27,7 +31,7 @@ type Daemon struct {
 	drained    atomic.Pointer[error]
 }
 
-// start opens the archive and makes its first mount.
+// start opens the archive and makes its first mount, if the request names a directory.
 func start(ctx context.Context, c Client, request MountRequest) (*Daemon, MountResult, error) {
 	h, err := openHost(ctx, c, archive.Options{
 		CacheSize:  request.CacheSize,
@@ -40,7 +44,7 @@ func start(ctx context.Context, c Client, request MountRequest) (*Daemon, MountR
 		return nil, MountResult{}, err
 	}
 
-	d := &Daemon{host: h, mounts: newMountSet(h.archive, c.Log), log: c.Log}
+	d := &Daemon{host: h, mounts: newMountSet(h.archive, c.Log), log: c.Log, home: home.Dir(c.Home), leave: func() {}}
 	h.daemon = d
 
 	result, err := d.mount(request)
@@ -48,6 +52,7 @@ func start(ctx context.Context, c Client, request MountRequest) (*Daemon, MountR
 		err = h.server.Listen(c.Home)
 	}
 	if err != nil {
+		d.leave()
 		d.mounts.removeAll()
 		return nil, MountResult{}, errors.Join(err, h.close(ctx))
 	}
@@ -56,8 +61,18 @@ func start(ctx context.Context, c Client, request MountRequest) (*Daemon, MountR
 }
 
 func (d *Daemon) mount(request MountRequest) (MountResult, error) {
-	pageURL, err := d.mounts.add(request)
+	if request.Dir == "" {
+		pageURL, leave, err := d.mounts.attend(request.Listen)
+		if err == nil {
+			d.leave = leave
+		}
+		return MountResult{PID: os.Getpid(), HealthURL: pageURL}, err
+	}
 
+	pageURL, err := d.mounts.add(request)
+	if err == nil && !request.Options.ReadOnly {
+		_ = d.home.RememberMountPoint(request.Dir) // it only serves warnings
+	}
 	return MountResult{MountPoint: request.Dir, PID: os.Getpid(), HealthURL: pageURL}, err
 }
 
@@ -77,6 +92,7 @@ func (d *Daemon) run(stop, hurry context.Context) error {
 	// Unmounting can block, as when a container holds a copy of the mount.
 	unmounted := make(chan struct{})
 	go func() {
+		d.leave()
 		d.mounts.removeAll()
 		close(unmounted)
 	}()
@@ -134,7 +150,7 @@ func (d *Daemon) unmount(ctx context.Context, request unmountRequest) (UnmountRe
 	}
 
 	result := UnmountResult{Unmounted: true}
-	if len(d.mounts.dirs()) == 0 {
+	if d.mounts.isLeaving("") {
 		result.LeavingPID = os.Getpid()
 	}
 

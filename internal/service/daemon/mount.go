@@ -11,7 +11,7 @@ import (
 
 // These are only ever called through a socket.
 var (
-	mountOperation        = Operation[MountRequest, MountResult]{method: "mount", run: (*host).mount}
+	mountOperation        = Operation[MountRequest, MountResult]{method: "mount2", run: (*host).mount}
 	awaitUnmountOperation = Operation[string, None]{method: "await", run: (*host).awaitUnmount}
 )
 

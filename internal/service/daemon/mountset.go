@@ -44,9 +44,11 @@ type mountSet struct {
 
 	changing sync.Mutex // held across a mount, so that closing cannot miss one
 
-	mu     sync.Mutex // guards byDir and closed
-	byDir  map[string]*mount
-	closed bool
+	mu    sync.Mutex // guards the fields below
+	byDir map[string]*mount
+	// attendants keep the daemon running without a mount.
+	attendants     int
+	ending, closed bool
 }
 
 func newMountSet(a *archive.Archive, log logrus.FieldLogger) *mountSet {
@@ -96,18 +98,15 @@ func (s *mountSet) add(request MountRequest) (pageURL string, err error) {
 		return "", fmt.Errorf("%s is inside this archive's mount at %s; choose a directory outside it", request.Dir, dir)
 	}
 
-	m := &mount{gone: make(chan struct{}), writable: !request.Options.ReadOnly && request.Options.At == archive.Point{}}
+	m := &mount{gone: make(chan struct{}), writable: !request.Options.ReadOnly && !request.Options.Snapshots && request.Options.At == archive.Point{}}
 	if m.writable && !s.archive.ReadOnly() {
 		if err := s.admitWriter(); err != nil {
 			return "", err
 		}
 	}
 
-	if request.Listen != "" {
-		if m.page, err = statuspage.Listen(request.Listen, s.archive.Status); err != nil {
-			return "", err
-		}
-		pageURL = m.page.URL()
+	if pageURL, err = m.openPage(request.Listen, s.archive); err != nil {
+		return "", err
 	}
 
 	if m.Mounted, err = fs.Mount(s.archive, request.Dir, request.Options); err != nil {
@@ -166,11 +165,16 @@ func (s *mountSet) forget(dir string, m *mount) {
 
 	delete(s.byDir, dir)
 
-	if len(s.byDir) == 0 {
+	s.closeIfEmpty()
+	close(m.gone)
+}
+
+// closeIfEmpty needs s.mu.
+func (s *mountSet) closeIfEmpty() {
+	if len(s.byDir) == 0 && (s.attendants == 0 || s.ending) && !s.closed {
 		s.closed = true
 		close(s.empty)
 	}
-	close(m.gone)
 }
 
 // remove unmounts. With force, a mount that is in use is detached: it vanishes
@@ -202,6 +206,13 @@ func (s *mountSet) remove(dir string, force bool) error {
 
 // removeAll empties the set whatever happens, so that the daemon can leave.
 func (s *mountSet) removeAll() {
+	s.changing.Lock()
+	s.mu.Lock()
+	s.ending = true
+	s.closeIfEmpty()
+	s.mu.Unlock()
+	s.changing.Unlock()
+
 	for dirs := s.dirs(); len(dirs) > 0; dirs = s.dirs() {
 		m := s.find(dirs[0])
 
@@ -242,6 +253,16 @@ func (s *mountSet) await(ctx context.Context, dir string) error {
 	case <-ctx.Done():
 		return ctx.Err()
 	}
+}
+
+func (m *mount) openPage(listen string, a *archive.Archive) (url string, err error) {
+	if listen == "" {
+		return "", nil
+	}
+	if m.page, err = statuspage.Listen(listen, a.Status); err != nil {
+		return "", err
+	}
+	return m.page.URL(), nil
 }
 
 func (m *mount) closePage() {

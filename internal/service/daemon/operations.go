@@ -13,26 +13,32 @@ import (
 // None is an empty request or result.
 type None struct{}
 
-// The operations on an open archive.
+// The operations on an open archive. A method gets a new name when its request gains a field, which
+// an earlier release's daemon would ignore without a word.
 var (
 	Status        = Operation[archive.StatusOptions, StatusResult]{method: "status", run: (*host).status, brief: true}
-	List          = Operation[ListRequest, []archive.Entry]{method: "ls", run: (*host).list, brief: true}
+	List          = Operation[ListRequest, []archive.Entry]{method: "ls2", run: (*host).list, brief: true}
 	History       = Operation[None, []archive.Commit]{method: "history", run: (*host).history, brief: true}
 	SetPassphrase = Operation[string, None]{method: "passwd", run: (*host).setPassphrase, brief: true}
 	ExportAudit   = Operation[string, None]{method: "audit", run: (*host).exportAudit, brief: true}
 
-	Sync        = Operation[SyncRequest, archive.SyncResult]{method: "sync", run: (*host).sync}
-	Check       = Operation[archive.CheckOptions, archive.CheckResult]{method: "fsck", run: (*host).check}
-	Repair      = Operation[archive.RepairOptions, archive.RepairResult]{method: "repair", run: (*host).repair}
-	Put         = Operation[TransferRequest, archive.TransferResult]{method: "put", run: (*host).put}
-	Get         = Operation[TransferRequest, archive.TransferResult]{method: "get", run: (*host).get}
+	Sync   = Operation[SyncRequest, archive.SyncResult]{method: "sync", run: (*host).sync}
+	Check  = Operation[archive.CheckOptions, archive.CheckResult]{method: "fsck", run: (*host).check}
+	Repair = Operation[archive.RepairOptions, archive.RepairResult]{method: "repair", run: (*host).repair}
+	Put    = Operation[TransferRequest, archive.TransferResult]{method: "put2", run: (*host).put}
+	Backup = Operation[TransferRequest, archive.BackupResult]{method: "backup", run: (*host).backup}
+	// PutStream reads the call's input.
+	PutStream   = Operation[string, archive.TransferResult]{method: "stdin", run: (*host).putStream}
+	Remove      = Operation[RemoveRequest, archive.TransferResult]{method: "rm", run: (*host).remove}
+	Get         = Operation[TransferRequest, archive.TransferResult]{method: "get2", run: (*host).get}
 	Acknowledge = Operation[archive.AcknowledgeOptions, archive.AcknowledgeResult]{method: "acknowledge", run: (*host).acknowledge}
-	GC          = Operation[archive.GCOptions, archive.GCResult]{method: "gc", run: (*host).gc}
+	GC          = Operation[archive.GCOptions, archive.GCResult]{method: "gc2", run: (*host).gc}
 )
 
 var served = []interface{ serve(*host) }{
 	Status, List, History, SetPassphrase, ExportAudit, Sync, Check, Repair, Put, Get, GC, Acknowledge,
-	mountOperation, unmountOperation, awaitUnmountOperation,
+	Backup, PutStream, Remove, Snapshots, CreateSnapshot, DeleteSnapshot, Versions, Usage, Cat, Walk, Find, Diff,
+	attendOperation, mountOperation, unmountOperation, awaitUnmountOperation,
 }
 
 // StatusResult is the archive's status and its daemon's.
@@ -42,6 +48,8 @@ type StatusResult struct {
 	Mounted     bool     `json:"mounted"`
 	PID         int      `json:"pid"` // 0 without a daemon
 	MountPoints []string `json:"mount_points"`
+	// Attended means that a daemon command keeps the daemon running.
+	Attended bool `json:"daemon"`
 }
 
 // ListRequest names a directory or file of the archive.
@@ -59,7 +67,7 @@ func (h *host) status(ctx context.Context, options archive.StatusOptions) (Statu
 
 	result.Mounted = len(result.MountPoints) > 0
 	if h.daemon != nil {
-		result.PID = os.Getpid()
+		result.PID, result.Attended = os.Getpid(), h.daemon.mounts.isAttended()
 	}
 
 	return result, err

@@ -8,29 +8,50 @@ import (
 
 	"github.com/fmsrfs/fmsrfs/archive"
 	"github.com/fmsrfs/fmsrfs/internal/base/paths"
+	"github.com/fmsrfs/fmsrfs/internal/service/control"
 )
 
 // TransferRequest is a put or a get. Its local path is absolute.
 type TransferRequest struct {
 	Local, Archived string
 	At              archive.Point
+	Options         archive.BackupOptions
 }
 
-// put refuses this process's mounts: a process that uses its own can deadlock.
+// RemoveRequest names paths in the archive.
+type RemoveRequest struct {
+	Paths []string
+	archive.RemoveOptions
+}
+
+// admitSource refuses this process's mounts: a process that uses its own can deadlock.
+func (h *host) admitSource(local string) error {
+	if dir := h.mountHolding(local); dir != "" {
+		return fmt.Errorf("%s is inside this archive's mount at %s; copy it with `cp -a` instead", local, dir)
+	}
+	return nil
+}
+
 func (h *host) put(ctx context.Context, request TransferRequest) (archive.TransferResult, error) {
-	if dir := h.mountHolding(request.Local); dir != "" {
-		return archive.TransferResult{}, fmt.Errorf(
-			"%s is inside this archive's mount at %s; copy it with `cp -a` instead", request.Local, dir)
+	if err := h.admitSource(request.Local); err != nil {
+		return archive.TransferResult{}, err
 	}
+	return h.archive.Put(ctx, request.Local, request.Archived, request.Options.PutOptions)
+}
 
-	for _, dir := range h.mountPoints() {
-		if paths.Within(dir, paths.Resolve(request.Local)) {
-			return archive.TransferResult{}, fmt.Errorf(
-				"%s holds this archive's mount at %s; unmount it first, or copy with `cp -ax`", request.Local, dir)
-		}
+func (h *host) backup(ctx context.Context, request TransferRequest) (archive.BackupResult, error) {
+	if err := h.admitSource(request.Local); err != nil {
+		return archive.BackupResult{}, err
 	}
+	return h.archive.Backup(ctx, request.Local, request.Archived, request.Options)
+}
 
-	return h.archive.Put(ctx, request.Local, request.Archived, archive.PutOptions{})
+func (h *host) putStream(ctx context.Context, dest string) (archive.TransferResult, error) {
+	return h.archive.PutStream(ctx, control.StreamsOf(ctx).In, dest)
+}
+
+func (h *host) remove(ctx context.Context, request RemoveRequest) (archive.TransferResult, error) {
+	return h.archive.Remove(ctx, request.Paths, request.RemoveOptions)
 }
 
 // get copies into this process's mount inside the archive, without going through it.
@@ -46,13 +67,19 @@ func (h *host) get(ctx context.Context, request TransferRequest) (archive.Transf
 			request.Local, dir)
 	}
 
-	return h.archive.Get(ctx, request.Archived, request.Local, archive.GetOptions{At: request.At})
+	o := request.Options
+	return h.archive.Get(ctx, request.Archived, request.Local, archive.GetOptions{At: request.At, Exclude: o.Exclude, Checksum: o.Checksum, DryRun: o.DryRun})
 }
 
 // restore succeeds once all is delivered, as any get does, and names the servers
 // that did not take part.
 func (h *host) restore(ctx context.Context, request TransferRequest, dest string) (archive.TransferResult, error) {
-	result, err := h.archive.Restore(ctx, request.Archived, dest, archive.RestoreOptions{At: request.At})
+	if paths.NamesDirectory(request.Local) {
+		dest += "/"
+	}
+
+	o := request.Options
+	result, err := h.archive.Restore(ctx, request.Archived, dest, archive.RestoreOptions{At: request.At, Exclude: o.Exclude, DryRun: o.DryRun})
 	if errors.Is(err, archive.ErrDegraded) {
 		h.log.Warn(err)
 		return result, nil

@@ -44,12 +44,15 @@ func Unmount(ctx context.Context, c Client, dir string) (UnmountResult, error) {
 		return UnmountResult{}, fmt.Errorf("no archive is mounted at %s; `fmsrfs status` lists the mount points, and `fmsrfs sync` uploads what is pending", dir)
 	}
 
-	if home := found.Home; filepath.IsAbs(home) && paths.Resolve(home) != paths.Resolve(c.Home) {
+	if home := found.Home; filepath.IsAbs(home) && (c.Home == "" || paths.Resolve(home) != paths.Resolve(c.Home)) {
 		// Opening a home runs its commands and writes files in it.
 		if info, err := os.Stat(home); err == nil && !ownedByUs(info) {
 			return UnmountResult{}, fmt.Errorf("%s was mounted by another user; run this as that user, or use the plain `umount`", dir)
 		}
 		c.Home = home
+	}
+	if c.Home == "" {
+		return UnmountResult{}, fmt.Errorf("the mount table names no home for %s; give it with --home", dir)
 	}
 
 	return unmount(ctx, c, unmountRequest{Dir: dir})

@@ -5,6 +5,7 @@ import (
 	"strconv"
 	"strings"
 	"time"
+	"unicode/utf8"
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
@@ -37,6 +38,18 @@ func collect(out chan<- prometheus.Metric, status archive.Status) {
 		out <- m.with(nil)
 	}
 
+	// Names that are not UTF-8 could meet in one label.
+	for _, series := range status.Series {
+		name := prometheus.Labels{"name": strings.Trim(strconv.Quote(series.Newest.Name), `"`)}
+		if utf8.ValidString(series.Newest.Name) && !strings.Contains(series.Newest.Name, `\`) {
+			name["name"] = series.Newest.Name
+		}
+
+		out <- metric{"series_snapshots", "Snapshots of one name.", float64(series.Count)}.with(name)
+		out <- metric{"series_last_timestamp_seconds", "When the latest of them was made.", seconds(series.Newest.Time)}.with(name)
+		out <- metric{"series_last_failed_files", "Files that its backup could not read.", float64(series.Newest.Failed)}.with(name)
+	}
+
 	for _, server := range status.Servers {
 		number := strconv.Itoa(server.Server)
 
@@ -57,6 +70,9 @@ func collect(out chan<- prometheus.Metric, status archive.Status) {
 
 func archiveMetrics(s archive.Status) []metric {
 	return []metric{
+		{"last_snapshot_timestamp_seconds", "When the latest snapshot was made; 0 if there is none.", seconds(s.LastSnapshotTime)},
+		{"last_commit_timestamp_seconds", "When the latest commit was made.", seconds(s.LastCommitTime)},
+		{"backup_overdue", "1 if the last complete snapshot is older than backup_due.", oneIf(s.BackupOverdue)},
 		{"servers_needed", "Servers that it takes to read everything.", float64(s.Need)},
 		{"servers_can_lose", "Further servers that can be lost now without losing data.", float64(s.CanLose)},
 		{"pending_bytes", "Data that is in the spool and not yet on the servers.", float64(s.PendingBytes)},
@@ -64,6 +80,8 @@ func archiveMetrics(s archive.Status) []metric {
 		{"read_only", "1 if this home cannot write.", oneIf(s.ReadOnly)},
 		{"commit", "Number of the latest commit.", float64(s.Commit)},
 		{"data_bytes", "Size of all segments before coding.", float64(s.DataBytes)},
+		{"live_bytes", "Size of what the present files need, before coding.", float64(s.LiveBytes)},
+		{"history_bytes", "Size of what only earlier versions need, before coding.", float64(s.HistoryBytes)},
 		{"stored_bytes", "Size of all shards.", float64(s.StoredBytes)},
 		{"cache_bytes", "Size of the read cache.", float64(s.CacheBytes)},
 		{"segments", "Segments in the archive.", float64(s.Segments)},

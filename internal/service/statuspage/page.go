@@ -31,12 +31,13 @@ type page struct {
 
 	Now     time.Time
 	Chart   chart
+	Space   spaceChart
 	Repairs []archive.Event // the newest first
 }
 
 func servePage(w http.ResponseWriter, _ *http.Request, status archive.Status) {
 	now := time.Now()
-	p := page{Status: status, Now: now, Chart: newChart(status.Events, now)}
+	p := page{Status: status, Now: now, Chart: newChart(status.Events, now), Space: newSpaceChart(status, now)}
 
 	for _, event := range slices.Backward(status.Events) {
 		if event.Kind == "repair" && len(p.Repairs) < shownRepairs {

@@ -159,7 +159,7 @@ func TestPageInChromium(t *testing.T) {
 		"<h1>Redundancy is reduced</h1>": 1, "1 more server can be lost.": 1, "3 MiB": 1, ">25%<": 1,
 		`class="card server ok"`: 3, `class="card server damaged"`: 1, "fmsrfs repair --server 2": 1,
 		`<i style="height: 100%">`: 2, `<i style="height: 50%">`: 1, "<td>2 and 4</td>": 1,
-		"&lt;img src=x&gt;": 3, "<img": 0, `<b id="injected"`: 0, "<script": 0, "url(": 0,
+		"<b>Server 2 is damaged</b>": 1, "&lt;img src=x&gt;": 4, "<img": 0, `<b id="injected"`: 0, "<script": 0, "url(": 0,
 	} {
 		if got := strings.Count(dom, text); got != times {
 			t.Errorf("%q appears %d times, want %d", text, got, times)

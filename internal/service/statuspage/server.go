@@ -1,5 +1,5 @@
 // Package statuspage serves an archive's status over HTTP, as Prometheus metrics and
-// as one read-only page. It can change nothing, and sees no file's name.
+// as one read-only page. It can change nothing, and sees no file's name, only those of snapshots.
 package statuspage
 
 import (
@@ -190,5 +190,5 @@ func (s *Server) status(ctx context.Context) (archive.Status, error) {
 		s.lastProbe = time.Now()
 	}
 
-	return s.source(ctx, archive.StatusOptions{Probe: probe})
+	return s.source(ctx, archive.StatusOptions{Probe: probe, Backups: true})
 }

@@ -8,7 +8,6 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -47,8 +46,7 @@ func describe(t *testing.T, root string, level detail) (lines []string) {
 			line += fmt.Sprint(" inode ", stat.Ino, " changed ", stat.Ctim, " blocks ", stat.Blocks)
 		}
 
-		xattrs, err := localfs.Xattrs(path)
-		slices.SortFunc(xattrs, func(a, b localfs.Xattr) int { return strings.Compare(a.Name, b.Name) })
+		xattrs, err := localfs.Root().Xattrs(path)
 		line += fmt.Sprintf(" %q", xattrs)
 
 		if target, linkErr := os.Readlink(path); linkErr == nil {

@@ -121,7 +121,7 @@ func (w *world) markHarmed(server int) {
 	w.note("server %d is harmed", server+1)
 
 	if len(w.harmed) > w.spare() {
-		w.overrun, w.passphrases.kept = true, nil
+		w.overrun, w.passphrases.kept, w.snapshots = true, nil, nil
 		left := w.recovered(w.picture(), w.urls, nil)
 		for _, c := range w.contents {
 			c.released = c.released || !left.has(c)

@@ -115,7 +115,7 @@ func (w *world) heal(m *machine, check func() error) {
 
 	for err := check(); err != nil; {
 		advice := adviceIn(err)
-		if len(advice) == 0 && m.settings != nil && strings.Contains(err.Error(), "config.toml: line") {
+		if len(advice) == 0 && m.settings != nil && strings.Contains(err.Error(), "config.toml: ") {
 			advice = []string{"edit"}
 		}
 		if len(advice) == 0 || len(tried) == maxAdvice {
@@ -144,6 +144,11 @@ func (w *world) checkFollowers(writer *machine) {
 		time.Sleep(time.Second)
 		status, ok := m.status(true)
 		if !ok || alarm(status) != "" || w.newestIn(urlsOf(status)...) <= status.Commit {
+			continue
+		}
+
+		// Old places that a move could not tell look like an archive that has fallen quiet.
+		if w.unfinished && !slices.ContainsFunc(urlsOf(status), func(url string) bool { return slices.Contains(w.urls, url) }) {
 			continue
 		}
 

@@ -130,11 +130,15 @@ func (w *world) move(m *machine, s step) {
 	_ = w.repair(m, s, targets)
 }
 
-func (w *world) gc(m *machine, s step, keep time.Duration) error {
+func (w *world) gc(m *machine, s step, keep time.Duration) error { return w.thin(m, s, keep, 0) }
+
+// thin keeps the last few snapshots of each name, or with 0 all.
+func (w *world) thin(m *machine, s step, keep time.Duration, last int) error {
+	w.expire(m, last)
 	calm := w.calm() && !m.follows
 
-	err := w.maintain(m, s, fmt.Sprintf("gc --keep %v", keep), func(ctx context.Context, a *archive.Archive) error {
-		_, err := a.GC(ctx, archive.GCOptions{Keep: keep})
+	err := w.maintain(m, s, fmt.Sprintf("gc --keep %v --keep-last %d", keep, last), func(ctx context.Context, a *archive.Archive) error {
+		_, err := a.GC(ctx, archive.GCOptions{Keep: keep, Snapshots: archive.Retention{Last: last}})
 		return err
 	})
 	if calm && keep == 0 && !concluded(err) && !errors.Is(err, errKilled) {

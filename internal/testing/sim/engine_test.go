@@ -15,7 +15,7 @@ import (
 	"github.com/fmsrfs/fmsrfs/internal/tree"
 )
 
-// This file has all that the simulator needs beyond the first release's public API.
+// This file has all that the simulator needs beyond the public API.
 
 var (
 	errTaken = cloudio.ErrExists

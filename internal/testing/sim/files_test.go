@@ -121,12 +121,16 @@ func (w *world) change(m *machine, what, name string, c *content, do func(contex
 
 	err := m.do(fmt.Sprintf("%s %s (%v)", what, name, c), do)
 	if err == nil || errors.Is(err, archive.ErrDegraded) {
-		if m.expected[name] = c; c != nil {
-			c.promised, c.stored = c.promised && !c.released, c.stored && !c.released
-			m.owed[c], c.released = true, false
-		}
+		m.learn(name, c)
 	}
 	return err
+}
+
+func (m *machine) learn(name string, c *content) {
+	if m.expected[name] = c; c != nil {
+		c.promised, c.stored = c.promised && !c.released, c.stored && !c.released
+		m.owed[c], c.released = true, false
+	}
 }
 
 func (w *world) write(m *machine, name string, c *content) {
@@ -269,6 +273,9 @@ func (w *world) get(m *machine, s step) {
 	dest := w.newDir()
 	_ = m.do("get", func(ctx context.Context, a *archive.Archive) error {
 		_, err := a.Get(ctx, "/", dest, archive.GetOptions{})
+		if err == nil && s.C%4 == 1 { // over what is there
+			_, err = a.Get(ctx, "/", dest, archive.GetOptions{})
+		}
 		m.edit(func() { m.onShard = nil })
 		rewriting.Wait()
 		return err

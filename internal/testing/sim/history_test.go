@@ -38,7 +38,7 @@ type operation struct {
 	run    func(*world, *machine, step)
 }
 
-func operations() []operation { return slices.Concat(work(), commands(), accidents()) }
+func operations() []operation { return slices.Concat(work(), backups(), commands(), accidents()) }
 
 // generate draws from the named operations, or from all.
 func generate(seed uint64, length int, only []string) history {

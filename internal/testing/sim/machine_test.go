@@ -36,6 +36,9 @@ type machine struct {
 	whole     string
 	ownServer objects
 	follows   bool
+	// source is what the local tree holds that is backed up here.
+	source    map[string]*content
+	sourceDir string
 	// settings are what the user can put back in a damaged config.toml.
 	settings []byte
 

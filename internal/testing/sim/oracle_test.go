@@ -21,10 +21,12 @@ type picture struct {
 	urls   []string
 	places map[string]objects
 	wanted []*content
+	// kept are the contents of snapshots.
+	kept []*content
 }
 
 func (w *world) picture() picture {
-	p := picture{urls: slices.Clone(w.urls), places: make(map[string]objects), wanted: w.wanted()}
+	p := picture{urls: slices.Clone(w.urls), places: make(map[string]objects), wanted: w.wanted(), kept: w.inSnapshots()}
 	for url, place := range w.allPlaces() {
 		p.places[url] = place.snapshot()
 	}
@@ -37,9 +39,15 @@ type found struct {
 	// files has nil for a file that was never written to its end.
 	files      map[string]*content
 	unreadable []string
+	snapshots  []snapshot
 }
 
 func (f found) has(c *content) bool { return slices.Contains(slices.Collect(maps.Values(f.files)), c) }
+
+// keeps is has for the present and the snapshots together.
+func (f found) keeps(c *content) bool {
+	return f.has(c) || slices.ContainsFunc(f.snapshots, func(s snapshot) bool { return found{files: s.files}.has(c) })
+}
 
 // recovered finds what some places really hold, whatever their troubles: it recovers from copies of
 // them on a new machine, and reads all files. Those in catalogOnly give no shards.
@@ -95,6 +103,7 @@ func (w *world) recoverAnew(p picture, urls, catalogOnly []string) (f found) {
 	}
 	defer a.Close()
 
+	f.snapshots = w.readSnapshots(ctx, a)
 	f.files = make(map[string]*content)
 	f.err = eachFile(ctx, a, "", func(name string) {
 		if data, err := readFile(ctx, a, name); err == nil {
@@ -152,7 +161,7 @@ func (w *world) vouched(m *machine) {
 		w.fail(promise, "from %v: %v, and unreadable are %v", urls, f.err, f.unreadable)
 	}
 
-	if !w.overrun {
+	if w.checkSnapshots(f, urls); !w.overrun {
 		w.checkPassphrase(urls)
 	}
 
@@ -168,7 +177,7 @@ func (w *world) vouched(m *machine) {
 	}
 
 	m.forget()
-	for _, name := range names {
+	for _, name := range slices.Concat(names, mirrored) {
 		if c, exists := f.files[name]; c != nil || !exists {
 			m.expected[name] = c
 		}
@@ -215,7 +224,8 @@ func (w *world) checkMargin(m *machine) {
 // checkNotLowered confirms that the shards of some servers still give what they gave before a command.
 func (w *world) checkNotLowered(before picture, s step) {
 	after := w.picture()
-	if len(before.wanted) == 0 || !destroys(before, after) {
+	before.kept = slices.DeleteFunc(before.kept, func(c *content) bool { return !slices.Contains(after.kept, c) })
+	if len(before.wanted)+len(before.kept) == 0 || !destroys(before, after) {
 		return
 	}
 
@@ -229,6 +239,11 @@ func (w *world) checkNotLowered(before picture, s step) {
 	}
 
 	now := recover(after)
+	if missing := slices.DeleteFunc(before.kept, now.keeps); len(missing) > 0 {
+		if i := slices.IndexFunc(missing, recover(before).keeps); i >= 0 {
+			w.fail("no command lowers redundancy", "without the shards of %v (from 0), %v is gone from its snapshot: %v", without, missing[i], now.err)
+		}
+	}
 	if missing := slices.DeleteFunc(before.wanted, now.has); len(missing) > 0 {
 		if i := slices.IndexFunc(missing, recover(before).has); i >= 0 {
 			w.fail("no command lowers redundancy", "without the shards of %v (from 0), %v is gone: %v, %v", without, missing[i], now.err, now.unreadable)

@@ -46,8 +46,10 @@ type world struct {
 	homes []*machine // the one that the user takes for the writer is first
 	model
 	passphrases passphrases
-	asked       lastRecover
-	hashSeed    maphash.Seed
+	// snapshots are those that a command has made, and none has deleted.
+	snapshots []snapshot
+	asked     lastRecover
+	hashSeed  maphash.Seed
 
 	step  int
 	trace []string
