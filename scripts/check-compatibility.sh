@@ -101,6 +101,30 @@ check_pending_spool() {
   survives files s3 s4
 }
 
+# The first snapshot upgrades the archive. A release without them must then refuse by name, and
+# do no harm even where the servers kept their plain descriptors.
+check_upgrade() {
+  begin upgrade
+  expect 0 "$old" init s{1..4}
+  expect 0 "$old" put files files
+  for i in 1 2 3 4; do cp "s$i/fmsrfs-archive" "plain$i"; done
+
+  echo more >files/deep/small
+  expect 0 "$new" backup files
+  expect 0 "$new" diff 2
+  grep -qx 'modified  files/deep/small' "$work/output" || fail "diff misses a change to the release's index: $(<"$work/output")"
+  expect 0 "$new" rm -r files
+
+  for descriptors in upgraded plain; do
+    expect 1 "$old" gc --keep 0
+    grep -q 'upgrade fmsrfs' "$work/output" || fail "with $descriptors descriptors: $(<"$work/output")"
+    for i in 1 2 3 4; do cp "plain$i" "s$i/fmsrfs-archive"; done
+  done
+
+  expect 0 "$new" gc --keep 0
+  has --at @files files
+}
+
 check_damage_marks() {
   begin marks
   expect 0 "$old" init s{1..4}
@@ -190,7 +214,7 @@ for commit in $(<"$checkout/.ci/released"); do
   git -C "$checkout" archive "$commit" | tar -x -C "$release/source" || fail "commit $commit is not in this clone; fetch its whole history"
   (cd "$release/source" && go build -trimpath -o "$old" ./cmd/fmsrfs)
 
-  for check in api history_and_passphrase pending_spool damage_marks follower_and_audit agent; do
+  for check in api history_and_passphrase pending_spool upgrade damage_marks follower_and_audit agent; do
     "check_$check"
     echo "ok: ${commit:0:7}, ${check//_/ }"
   done

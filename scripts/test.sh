@@ -25,7 +25,7 @@ for argument in "$@"; do
 done
 
 # The race detector needs a C compiler, though the product does not.
-install_packages fuse3 rclone rsync sqlite3 fio attr git chromium gcc libc6-dev
+install_packages fuse3 rclone rsync sqlite3 fio attr acl samba smbclient exfatprogs exfat-fuse git chromium gcc libc6-dev
 
 scratch=$(mktemp -d)
 trap 'scripts/services.sh stop "$scratch"; rm -rf "$scratch"' EXIT

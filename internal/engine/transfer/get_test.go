@@ -3,6 +3,8 @@ package transfer_test
 import (
 	"bytes"
 	"context"
+	"errors"
+	"maps"
 	"os"
 	"path/filepath"
 	"testing"
@@ -13,7 +15,7 @@ import (
 	"github.com/fmsrfs/fmsrfs/internal/tree"
 )
 
-func TestAFileThatIsRewrittenDuringAGetIsNeverAMixture(t *testing.T) {
+func TestGetCopiesOneMomentWhateverChangesOrIsCollected(t *testing.T) {
 	h := rig.New(t)
 	h.Store("a", 100)
 	old := h.Store("b", 300_000)
@@ -23,14 +25,14 @@ func TestAFileThatIsRewrittenDuringAGetIsNeverAMixture(t *testing.T) {
 	n, err := h.Tree.Resolve("b")
 	rig.Must(t, err)
 	h.Trouble(faults.Only(faults.Get, "data/", faults.First(1, func(context.Context, faults.Op, string) error {
-		return rig.Err(h.Tree.SetAttrs(h.Ctx, n.Number, tree.Attrs{Size: new(int64(10))}))
+		return errors.Join(rig.Err(h.Tree.SetAttrs(h.Ctx, n.Number, tree.Attrs{Size: new(int64(0))})), rig.Err(h.GC(h.Ctx, archive.GCOptions{})))
 	})), 1, 2, 3, 4)
 
 	dest := t.TempDir()
-	result, err := h.Get(h.Ctx, "/", dest, archive.GetOptions{})
+	_, err = h.Get(h.Ctx, "/", dest, archive.GetOptions{})
 	got, readErr := os.ReadFile(dest + "/b")
 
-	if complained := err != nil && len(result.Failed) == 1 && readErr != nil; !complained && !bytes.Equal(got, old) && !bytes.Equal(got, old[:10]) {
+	if err = errors.Join(err, readErr); err != nil || !bytes.Equal(got, old) {
 		t.Errorf("got %d other bytes, with error %v", len(got), err)
 	}
 }
@@ -55,4 +57,59 @@ func TestGetWritesOverNeitherTheHomeNorAServer(t *testing.T) {
 	}
 	h.Open()
 	h.Synced()
+}
+
+func get(t *testing.T, h *rig.Home, out *rig.Local, o archive.GetOptions) archive.TransferResult {
+	t.Helper()
+
+	result, err := h.Get(h.Ctx, "/", out.Dir, o)
+	rig.Must(t, err)
+	return result
+}
+
+func TestGetFetchesOnlyWhatIsWrong(t *testing.T) {
+	h, src, out := rig.New(t), rig.NewLocal(t, "a", "d/b", "d/c"), rig.NewLocal(t)
+	first := h.BackUpTree(src).Snapshot.Commit
+	old := maps.Clone(src.Files)
+	src.Write("a", rig.Random(100))
+	h.BackUpTree(src)
+
+	if result := get(t, h, out, archive.GetOptions{DryRun: true}); len(result.Planned) != 3 {
+		t.Errorf("got %+v", result)
+	}
+	out.Holds(rig.Files{})
+
+	// All of these have the size and the time of the right content.
+	get(t, h, out, archive.GetOptions{At: archive.Point{Commit: first}})
+	out.Holds(old)
+	out.Write("d/b", rig.Random(100))
+	out.Write("d/.fmsrfs-0123456789abcdef.part", nil)
+
+	for _, unchanged := range []int64{1, 3, 3} {
+		result := get(t, h, out, archive.GetOptions{})
+		if out.Holds(src.Files); result.Unchanged != unchanged || (unchanged == 3 && result.BytesRead > 0) {
+			t.Errorf("got %+v", result)
+		}
+	}
+}
+
+func TestADirectoryInAFilesWayGoesOnlyIfTheArchiveHasItsFiles(t *testing.T) {
+	h, src, out := rig.New(t), rig.NewLocal(t, "a/f", "b/f", "c"), rig.NewLocal(t)
+	h.BackUpTree(src)
+	get(t, h, out, archive.GetOptions{})
+	out.Write("b/mine", rig.Random(100))
+
+	for name, replacement := range map[string]string{"a": "a", "b": "b", "c": "c/f"} {
+		src.Remove(name)
+		src.Write(replacement, rig.Random(100))
+	}
+	h.BackUpTree(src)
+	get(t, h, out, archive.GetOptions{})
+
+	saved, _ := filepath.Glob(out.Path("b.replaced-*/mine"))
+	if len(saved) != 1 {
+		t.Fatal("a file that only the destination had is gone")
+	}
+	rig.Must(t, os.RemoveAll(filepath.Dir(saved[0])))
+	out.Holds(src.Files)
 }

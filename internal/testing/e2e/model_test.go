@@ -3,8 +3,10 @@
 package e2e
 
 import (
+	"encoding/binary"
 	"errors"
 	"fmt"
+	"math"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
@@ -15,6 +17,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/fmsrfs/fmsrfs/internal/base/acl"
 	"github.com/fmsrfs/fmsrfs/internal/testing/testenv"
 )
 
@@ -56,6 +59,21 @@ func (g generator) path() string {
 
 func (g generator) size() int64 { return g.Int64N(pick[int64](g, 10, 5000, 5000, 70*kib, 900*kib)) }
 
+// acl returns a list that may name a user, and may say no more than a mode.
+func (g generator) acl() []byte {
+	const owner, user, group, mask, others = 0x01, 0x02, 0x04, 0x10, 0x20
+
+	list := []byte{2, 0, 0, 0}
+	for _, tag := range pick(g, []byte{owner, group, others}, []byte{owner, user, group, mask, others}, []byte{owner, user, group, mask, others}) {
+		id := uint32(math.MaxUint32)
+		if tag == user {
+			id = pick[uint32](g, 1000, 1001)
+		}
+		list = binary.LittleEndian.AppendUint32(append(list, tag, 0, pick[byte](g, 7, 7, 7, 5, 4, 0), 0), id)
+	}
+	return list
+}
+
 func (g generator) operation() operation {
 	from, to, slot := g.path(), g.path(), g.IntN(3)
 	mode := pick[uint32](g, 0o777, 0o777, 0o777, 0o755, 0o644, 0o600, 0o1777, 0o2777, 0o6755, 0o4777)
@@ -66,6 +84,7 @@ func (g generator) operation() operation {
 	access := pick(g, unix.O_RDWR, unix.O_RDWR, unix.O_WRONLY)
 	allocation := pick[uint32](g, 0, unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE)
 
+	aclName, list := pick(g, acl.Access, acl.Default), g.acl()
 	onPaths := func(name string, do func(from, to string) error) operation {
 		return operation{name, func(s *side) (string, error) { return "", do(s.root+"/"+from, s.root+"/"+to) }}
 	}
@@ -124,6 +143,9 @@ func (g generator) operation() operation {
 		onPaths("chown", func(from, _ string) error { return unix.Lchown(from, id, max(id, 0)) }),
 		onPaths("utimes", func(from, _ string) error { return unix.Utimes(from, make([]unix.Timeval, 2)) }),
 		onPaths("setxattr", func(from, _ string) error { return unix.Lsetxattr(from, xattr, data[:min(len(data), 9)], xattrFlags) }),
+		onPaths("setfacl", func(from, _ string) error { return unix.Setxattr(from, aclName, list, 0) }),
+		onPaths("setfacl", func(from, _ string) error { return unix.Setxattr(from, aclName, list, 0) }),
+		onPaths("setfacl -b", func(from, _ string) error { return unix.Removexattr(from, aclName) }),
 		onPaths("removexattr", func(from, _ string) error { return unix.Lremovexattr(from, xattr) }),
 	)
 	op.name += fmt.Sprintf(" (%.20q %.20q slot %d mode %o offset %d size %d flags %x %x)", from, to, slot, mode, offset, len(data), openFlags, renameFlags)
