@@ -60,6 +60,7 @@ linters:
           deny:
             - { pkg: github.com/fmsrfs/fmsrfs/internal/engine/setup, desc: it is in a higher layer }
             - { pkg: github.com/fmsrfs/fmsrfs/internal/engine/transfer, desc: it is in a higher layer }
+            - { pkg: github.com/fmsrfs/fmsrfs/internal/engine/browse, desc: it is in a higher layer }
             - { pkg: github.com/fmsrfs/fmsrfs/internal/engine/vouch, desc: it is in a higher layer }
             - { pkg: github.com/fmsrfs/fmsrfs/internal/engine/scrub, desc: it is in a higher layer }
             - { pkg: github.com/fmsrfs/fmsrfs/internal/engine/gc, desc: it is in a higher layer }

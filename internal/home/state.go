@@ -98,9 +98,12 @@ func (s *State) finishCommit(keys catalog.Keys) error {
 	}
 
 	if saved.Hash() == head.Hash {
-		if saved.Passed == s.Index.Passed() {
+		// The hash does not cover the name.
+		name := head.Position().Name()
+		if saved.Passed == s.Index.Passed() && saved.Name == name {
 			return nil
 		}
+		saved.Name = name
 		// A crash came between the two writes that renumber an empty spool.
 		return local.SaveCommit(s.Disk, local.Saved{Object: saved.Object, Passed: s.Index.Passed()})
 	}

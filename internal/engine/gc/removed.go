@@ -36,7 +36,8 @@ func (c *collection) removedFiles() (files []removedFile, err error) {
 	err = errors.Join(
 		c.Spool.LastChanges(catalog.EntryPrefix, func(change catalog.Change) {
 			entry, err := r.committed.Entry(catalog.KeyNumber(change.Key), change.Key[catalog.NumberedKeySize:])
-			if change.Removed && err == nil && entry.Type == syscall.S_IFREG {
+			now, _ := catalog.DecodeEntry(change.Key, change.Value) // a removal has none
+			if now.Inode != entry.Inode && err == nil && entry.Type == syscall.S_IFREG {
 				names[entry.Inode] = append(names[entry.Inode], change.Key)
 			}
 		}),

@@ -1,12 +1,14 @@
 package sim
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
 	"maps"
 	"math/rand/v2"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -106,6 +108,9 @@ func (w *world) repair(m *machine, s step, targets []archive.RepairTarget) error
 			w.markHarmed(i) // what was rebuilt counts once it is committed
 		case !concluded(err):
 			w.unfinished = true
+		case w.contested && !m.canRead(url) && w.hasOnlyCopyOfACommit(url):
+			w.retire(url)
+			w.markHarmed(i) // the user has given up what no home here knew of
 		case w.newestIn(url) <= newest && (w.harmed[i] || !m.canWrite(url)):
 			w.retire(url)
 		}
@@ -312,6 +317,16 @@ func (w *world) retire(old string) {
 		p := w.place(old)
 		p.edit(func() { p.objects, p.listed = objects{}, nil })
 	}
+}
+
+func (w *world) hasOnlyCopyOfACommit(url string) bool {
+	for name, data := range w.place(url).snapshot() {
+		has := func(other string) bool { return bytes.Equal(w.place(other).snapshot()[name], data) }
+		if strings.HasPrefix(name, catalog.LogDir) && !slices.ContainsFunc(w.urls, has) {
+			return true
+		}
+	}
+	return false
 }
 
 func (w *world) newestIn(urls ...string) (number uint64) {

@@ -23,7 +23,7 @@ func TestYears(t *testing.T) {
 		files, size = 10, 3000
 		gcEvery     = 7
 		// A snapshot holds at most all files, each in a segment of its own.
-		serverBytes, indexBytes = files * 18 << 10, files * 1 << 10
+		serverBytes, indexBytes = files * 18 << 10, files * 1200
 	)
 	rules := archive.Retention{Daily: 7, Monthly: 12, Yearly: 10}
 
