@@ -99,7 +99,7 @@ func (a *Archive) assembleFiles(hooks inject.Hooks) error {
 	files := &evidence.Files{Tree: a.tree, Spool: a.state.Spool}
 	a.comparer = evidence.Comparer{Parts: parts, Listed: hooks.ListedSegments}
 	a.assessor = evidence.NewAssessor(parts, files, a.uploader)
-	a.assessor.BackupDue, a.assessor.Now = a.settings.BackupDue, hooks.Now
+	a.assessor.BackupDue, a.assessor.BackupRetired, a.assessor.Now = a.settings.BackupDue, a.settings.BackupRetired, hooks.Now
 	a.totals = &check.Totals{Index: a.state.Index, Spool: a.state.Spool, Tokens: parts.Tokens, Events: a.events}
 	a.checker = check.Checker{
 		Examiner: check.Examiner{Recorder: recorder}, Comparer: a.comparer, Assessor: a.assessor,

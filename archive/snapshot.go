@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"path"
+	"path/filepath"
 	"strings"
 	"time"
 
@@ -50,11 +51,11 @@ func (a *Archive) CreateSnapshot(ctx context.Context, name string) (Snapshot, er
 	if err := vouch.CheckName(name); err != nil {
 		return Snapshot{}, err
 	}
-	return a.snapshot(ctx, name, 0)
+	return a.snapshot(ctx, catalog.Snapshot{Name: name})
 }
 
-func (a *Archive) snapshot(ctx context.Context, name string, failed int) (Snapshot, error) {
-	made, err := a.syncer.Snapshot(ctx, catalog.Snapshot{Name: name, Failed: int64(failed)}, a.dataBytes)
+func (a *Archive) snapshot(ctx context.Context, s catalog.Snapshot) (Snapshot, error) {
+	made, err := a.syncer.Snapshot(ctx, s, a.dataBytes)
 	if err != nil {
 		return Snapshot{}, err
 	}
@@ -101,11 +102,19 @@ func (a *Archive) Backup(ctx context.Context, src, dest string, o BackupOptions)
 		return result, err
 	}
 
+	source, err := filepath.Abs(src)
+	if err != nil {
+		return result, err
+	}
+	if earlier := a.browser.LastSource(name); earlier != "" && earlier != source && dest == filepath.Base(source) {
+		a.logger.Warnf("%q was a backup of %s, and now mirrors %s instead; to back up both, give each a DEST with a last name of its own", dest, earlier, source)
+	}
+
 	options := o.options()
 	options.Delete, options.NeedsFiles = true, !o.Force
 
 	result.TransferResult, err = a.put(ctx, src, dest, options, func(ctx context.Context, failed int) error {
-		made, err := a.snapshot(ctx, name, failed)
+		made, err := a.snapshot(ctx, catalog.Snapshot{Name: name, Failed: int64(failed), Source: source})
 		if made.Commit != 0 {
 			result.Snapshot = &made
 		}

@@ -36,7 +36,7 @@ type Status struct {
 	ReadOnlyReason string `json:"read_only_reason"`
 
 	LastCommitTime time.Time `json:"last_commit_time"`
-	// BackupOverdue means that the last complete snapshot is older than backup_due in config.toml.
+	// BackupOverdue means that the last complete snapshot of some backup is older than backup_due in config.toml.
 	BackupOverdue bool `json:"backup_overdue"`
 	// The next five need StatusOptions.Backups. In a large archive, HistoryBytes is as of the last GC.
 	LastSnapshotTime time.Time `json:"last_snapshot_time,omitzero"`

@@ -96,6 +96,9 @@ func (a *Archive) put(ctx context.Context, src, dest string, o transfer.Options,
 	if err := a.prepareWrite(ctx); err != nil {
 		return TransferResult{}, err
 	}
+	if o.Delete && !o.DryRun {
+		a.syncer.Checkpoint(ctx)
+	}
 	return transferResult(a.copier.Put(ctx, src, dest, o, finish))
 }
 
@@ -127,6 +130,7 @@ type RemoveOptions struct {
 // Remove removes files from the present, and then syncs. History keeps them. If one of the
 // paths is refused, none is removed.
 func (a *Archive) Remove(ctx context.Context, paths []string, o RemoveOptions) (TransferResult, error) {
+	a.syncer.Checkpoint(ctx)
 	return transferResult(a.copier.Remove(ctx, paths, o.Recursive, a.sync))
 }
 
@@ -158,6 +162,9 @@ func (a *Archive) Restore(ctx context.Context, src, dest string, o RestoreOption
 	}
 
 	err = a.withFixed(ctx, o.At, func(files *tree.Tree) (err error) {
+		if !o.DryRun {
+			a.syncer.Checkpoint(ctx)
+		}
 		options := transfer.Options{Exclude: o.Exclude.compiled(), DryRun: o.DryRun}
 		result, err = transferResult(a.copier.Restore(ctx, files, src, dest, options, a.sync))
 		return err

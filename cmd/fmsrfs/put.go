@@ -2,11 +2,13 @@ package main
 
 import (
 	"bufio"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io"
 	"os"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -97,6 +99,8 @@ func (a *app) printStored(result archive.TransferResult, dryRun bool) {
 	a.printCopied(result, dryRun, "Stored", "uploaded "+units.FormatSize(result.BytesWritten))
 }
 
+const signalDelay = 200 * time.Millisecond
+
 func (a *app) runPutStdin(ctx context.Context, dest string) error {
 	if err := a.checkArchivePaths(dest); err != nil {
 		return err
@@ -106,7 +110,9 @@ func (a *app) runPutStdin(ctx context.Context, dest string) error {
 	piped, to := io.Pipe()
 	go func() {
 		_, err := io.Copy(to, os.Stdin)
-		to.CloseWithError(err)
+		// A signal to the whole pipeline ends the input too, and is heard a moment later.
+		time.Sleep(signalDelay)
+		to.CloseWithError(cmp.Or(err, ctx.Err()))
 	}()
 	defer context.AfterFunc(ctx, func() { to.CloseWithError(ctx.Err()) })()
 

@@ -12,6 +12,7 @@ const (
 	snapshotName = 1 + iota
 	snapshotFailed
 	snapshotDataBytes
+	snapshotSource
 )
 
 // Snapshot gives a name to the commit that sets its row, and keeps that point from gc.
@@ -22,6 +23,8 @@ type Snapshot struct {
 	Failed int64
 	// DataBytes is the size of all segments at that time.
 	DataBytes int64
+	// Source is the local path that a backup read; empty if no backup made the snapshot.
+	Source string
 }
 
 // Key returns the row's key.
@@ -30,6 +33,9 @@ func (s Snapshot) Key() string { return Key(SnapshotPrefix, s.Commit) }
 // Encode returns the row's value.
 func (s Snapshot) Encode() []byte {
 	fields := wire.Fields{snapshotName: []byte(s.Name)}
+	if s.Source != "" {
+		fields[snapshotSource] = []byte(s.Source)
+	}
 	fields.SetSize(snapshotFailed, s.Failed)
 	fields.SetSize(snapshotDataBytes, s.DataBytes)
 
@@ -44,7 +50,7 @@ func DecodeSnapshot(key string, value []byte) (Snapshot, error) {
 	}
 
 	return Snapshot{
-		Commit: KeyNumber(key), Name: string(fields[snapshotName]),
+		Commit: KeyNumber(key), Name: string(fields[snapshotName]), Source: string(fields[snapshotSource]),
 		Failed: fields.Size(snapshotFailed), DataBytes: fields.Size(snapshotDataBytes),
 	}, nil
 }

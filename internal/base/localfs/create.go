@@ -1,10 +1,8 @@
 package localfs
 
 import (
-	"fmt"
 	"os"
 	"path/filepath"
-	"slices"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -104,18 +102,8 @@ func (d *Dir) SetMetadata(name string, m Metadata, has *Info) (refused []string)
 		}
 	}
 
-	var present []Xattr
-	if has != nil && len(m.Xattrs) > 0 {
-		present, _ = d.Xattrs(name) // what cannot be read is set
-	}
-	for _, x := range m.Xattrs {
-		if slices.ContainsFunc(present, x.equals) {
-			continue
-		}
-		if d.callByPath("setxattr", name, func(path string) error { return unix.Lsetxattr(path, x.Name, x.Value, 0) }) != nil {
-			refused = append(refused, fmt.Sprintf("the extended attribute %q", x.Name))
-		}
-	}
+	changed, refusedXattrs := d.matchXattrs(name, m.Xattrs, has)
+	refused = append(refused, refusedXattrs...)
 
 	times := []unix.Timespec{timespec(m.Accessed), timespec(m.Modified)}
 	if has == nil || !has.Modified.Equal(m.Modified) {
@@ -124,8 +112,8 @@ func (d *Dir) SetMetadata(name string, m Metadata, has *Info) (refused []string)
 		}
 	}
 
-	// Changing the owner drops some bits.
-	if m.Mode&unix.S_IFMT != unix.S_IFLNK && (chown || has == nil || has.Mode&permissionBits != mode) && d.chmod(name, mode) != nil {
+	// Changing the owner or the attributes changes some bits.
+	if m.Mode&unix.S_IFMT != unix.S_IFLNK && (chown || changed || has == nil || has.Mode&permissionBits != mode) && d.chmod(name, mode) != nil {
 		refused = append(refused, "the permissions")
 	}
 	return refused

@@ -49,9 +49,14 @@ func (i Info) Stored() int64 {
 }
 
 // Settle waits until any further write would give the file another time of change. It is
-// false if that would take long, as on a filesystem that counts in seconds.
+// false if that would take long, as on a filesystem that counts in seconds, or may never be so.
 func (i Info) Settle() bool {
-	const tick, coarseTick = 12 * time.Millisecond, 2 * time.Second
+	const tick, coarseTick, fatTick = 12 * time.Millisecond, 2 * time.Second, 10 * time.Millisecond
+
+	// FAT, exFAT and SFTP show the time of modification in its place, which any program can set back.
+	if i.Changed.Equal(i.Modified) && i.Changed.Nanosecond()%int(fatTick) == 0 {
+		return false
+	}
 
 	settled := i.Changed.Add(tick)
 	if i.Changed.Nanosecond() == 0 {

@@ -24,6 +24,9 @@ func (d *Dir) Open(name string, info Info) (*File, error) {
 	// Without O_NONBLOCK, a pipe that has taken the name would block for ever.
 	return f, d.call("open", name, func(fd int) (err error) {
 		f.fd, err = unix.Openat(fd, name, unix.O_RDONLY|unix.O_NOFOLLOW|unix.O_NONBLOCK|unix.O_CLOEXEC, 0)
+		if err == nil && info.Size > 0 {
+			cleanPages(f.fd)
+		}
 		return err
 	})
 }

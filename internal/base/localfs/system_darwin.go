@@ -11,3 +11,5 @@ func (d *Dir) mknod(_ int, name string, mode uint32, device int) error {
 }
 
 func setDirect(*os.File, bool) bool { return false }
+
+func cleanPages(int) {}

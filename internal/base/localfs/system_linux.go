@@ -20,3 +20,9 @@ func setDirect(file *os.File, direct bool) bool {
 	_, err := unix.FcntlInt(file.Fd(), unix.F_SETFL, flags)
 	return err == nil
 }
+
+// cleanPages starts writing a file's dirty pages back. A write through a mapping moves the
+// file's times only if it meets a clean page.
+func cleanPages(fd int) {
+	_ = unix.SyncFileRange(fd, 0, 0, unix.SYNC_FILE_RANGE_WAIT_BEFORE|unix.SYNC_FILE_RANGE_WRITE) // not every filesystem can
+}

@@ -3,6 +3,7 @@ package localfs
 import (
 	"bytes"
 	"errors"
+	"fmt"
 	"slices"
 	"strings"
 
@@ -55,4 +56,35 @@ func (d *Dir) Xattrs(name string) (xattrs []Xattr, err error) {
 	}
 
 	return xattrs, nil
+}
+
+func (x Xattr) isACL() bool { return strings.HasPrefix(x.Name, "system.posix_acl_") }
+
+// matchXattrs sets attributes, and removes the ACLs that are not among them, which would let
+// others in. It reports whether it may have changed the mode, and what was refused.
+func (d *Dir) matchXattrs(name string, wanted []Xattr, has *Info) (changed bool, refused []string) {
+	present, _ := d.Xattrs(name) // what cannot be read is set
+	apply := func(x Xattr, call func(path string) error) {
+		if !changed && has != nil && has.Type() != unix.S_IFLNK && has.Mode&unix.S_IWUSR == 0 {
+			_ = d.chmod(name, has.Mode&permissionBits|unix.S_IWUSR) // else the call says no
+		}
+		if changed = true; d.callByPath("setxattr", name, call) != nil {
+			refused = append(refused, fmt.Sprintf("the extended attribute %q", x.Name))
+		}
+	}
+
+	// An ACL comes last, since it can take away the right to set the others.
+	for _, acls := range []bool{false, true} {
+		for _, x := range wanted {
+			if x.isACL() == acls && !slices.ContainsFunc(present, x.equals) {
+				apply(x, func(path string) error { return unix.Lsetxattr(path, x.Name, x.Value, 0) })
+			}
+		}
+	}
+	for _, x := range present {
+		if x.isACL() && !slices.ContainsFunc(wanted, func(w Xattr) bool { return w.Name == x.Name }) {
+			apply(x, func(path string) error { return unix.Lremovexattr(path, x.Name) })
+		}
+	}
+	return changed, refused
 }

@@ -97,3 +97,14 @@ func (b *Browser) Snapshots() (snapshots []local.NamedPoint, err error) {
 	})
 	return snapshots, err
 }
+
+// LastSource returns what the last backup of a series read, if that is known.
+func (b *Browser) LastSource(series string) (source string) {
+	snapshots, _ := b.Snapshots() // it only feeds a warning
+	for _, s := range snapshots {
+		if s.Name == series && s.Source != "" {
+			source = s.Source
+		}
+	}
+	return source
+}

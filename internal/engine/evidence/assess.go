@@ -37,7 +37,9 @@ type Assessor struct {
 	Parts
 	// BackupDue is how old the last snapshot may be by Now; 0 for any age.
 	BackupDue time.Duration
-	Now       func() time.Time
+	// BackupRetired are the series that are no longer made.
+	BackupRetired []string
+	Now           func() time.Time
 
 	// An auditor has neither files nor uploads.
 	files   *Files

@@ -5,7 +5,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
+	"time"
 
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
 	"github.com/fmsrfs/fmsrfs/internal/engine/health"
@@ -96,7 +98,8 @@ func (a *Assessor) harmedSnapshots(ctx context.Context, snapshots []local.NamedP
 	})
 }
 
-// backupAge enters how long ago the last complete snapshot was made, if that is too long.
+// backupAge finds the series of backups that has waited longest for a complete snapshot. Without
+// such a series, any snapshot counts.
 func (a *Assessor) backupAge(e *health.Evidence) error {
 	if a.BackupDue == 0 {
 		return nil
@@ -104,14 +107,24 @@ func (a *Assessor) backupAge(e *health.Evidence) error {
 
 	return a.Spool.View(func(rows local.Rows) error {
 		snapshots, err := rows.Snapshots()
+		complete, watched := make(map[string]time.Time), make(map[string]bool)
 		for _, s := range snapshots {
 			if s.Failed == 0 {
-				e.LastBackup = s.Time
+				e.LastBackup, complete[s.Name] = s.Time, s.Time
+			}
+			if s.Source != "" && !slices.Contains(a.BackupRetired, s.Name) {
+				watched[s.Name] = true
 			}
 		}
 
 		// A date far in the future is a wrong clock's, and would hide any failure.
-		e.BackupOverdue = a.Now().Sub(e.LastBackup).Abs() > a.BackupDue
+		age := func(t time.Time) time.Duration { return a.Now().Sub(t).Abs() }
+		for _, name := range slices.Sorted(maps.Keys(watched)) {
+			if e.LastSeries == "" || age(complete[name]) > age(e.LastBackup) {
+				e.LastSeries, e.LastBackup = name, complete[name]
+			}
+		}
+		e.BackupOverdue = age(e.LastBackup) > a.BackupDue
 		return err
 	})
 }

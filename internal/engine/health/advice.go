@@ -91,7 +91,9 @@ func (v Verdict) advise() (steps []Advice) {
 	add(len(e.LostFiles) > 0, "copy the lost files in again; to list them, and look at them once more, run", "fsck --repair")
 	add(len(e.LostFiles) > 0, "to give them up, run", "acknowledge --remove")
 	add(len(e.Notices) > 0, "copy in again what is missing, and run", "acknowledge")
-	add(e.BackupOverdue, "the last complete backup is too old; find out why, and run it again", "")
+	add(e.BackupOverdue && e.LastSeries == "", "the last complete backup is too old; find out why, and run it again", "")
+	add(e.BackupOverdue && e.LastSeries != "",
+		fmt.Sprintf("the last complete backup of %q is too old; run it again, or list it under backup_retired in config.toml", e.LastSeries), "")
 	return steps
 }
 

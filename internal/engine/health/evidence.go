@@ -76,6 +76,8 @@ type Evidence struct {
 	// BackupOverdue means that LastBackup is longer ago than the user allows.
 	BackupOverdue bool
 	LastBackup    time.Time
+	// LastSeries names the series of LastBackup; it is empty if no backup made one.
+	LastSeries string
 	// Forks counts the other lines of commits whose files have not been taken in.
 	Forks int
 

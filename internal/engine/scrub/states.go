@@ -87,7 +87,11 @@ func (w *Watcher) announceBackup(e health.Evidence) {
 	if e.BackupOverdue {
 		state = "overdue"
 	}
-	w.change(subject{key: "backup", name: "the backup"}, state, "the last complete backup: "+units.FormatAge(e.LastBackup, w.assessor.Now()))
+	what := "the last complete backup"
+	if e.LastSeries != "" {
+		what += " of " + strconv.Quote(e.LastSeries)
+	}
+	w.change(subject{key: "backup", name: "the backup"}, state, what+": "+units.FormatAge(e.LastBackup, w.assessor.Now()))
 }
 
 // subject is what has a state.

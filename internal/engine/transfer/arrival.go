@@ -63,7 +63,9 @@ func (v arrival) destination(dest, base string, isDir bool) (slot, error) {
 	if err == nil && !existing.IsDir() && isDir && !v.Delete {
 		return slot{}, fmt.Errorf("%q in the archive: %w; choose another destination", dest, syscall.ENOTDIR)
 	}
-	if !isDir && (paths.NamesDirectory(dest) || (err == nil && existing.IsDir())) {
+	// A mirror under the source's own name follows it when it changes its type.
+	mirror := v.Delete && dest == base
+	if !isDir && !mirror && (paths.NamesDirectory(dest) || (err == nil && existing.IsDir())) {
 		if base == "" {
 			return slot{}, errkind.Invalidf("%q in the archive is a directory; end the destination with the file's name", dest)
 		}
@@ -89,7 +91,7 @@ func (v arrival) destination(dest, base string, isDir bool) (slot, error) {
 		}
 	}
 
-	if !isDir && at.old.IsDir() {
+	if !isDir && !mirror && at.old.IsDir() {
 		return at, fmt.Errorf("%q in the archive: %w; choose another destination", dest, syscall.EISDIR)
 	}
 	return at, nil

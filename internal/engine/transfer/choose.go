@@ -2,6 +2,8 @@ package transfer
 
 import (
 	"errors"
+	"fmt"
+	"io/fs"
 	"path/filepath"
 	"slices"
 	"syscall"
@@ -70,10 +72,12 @@ func isCache(dir *localfs.Dir) bool {
 
 var (
 	errExcluded = errors.New("excluded")
-	errOwn      = errors.New("it belongs to this archive")
+	// errUnseen is a name that cannot be described, and would be excluded if it were a directory.
+	errUnseen = errors.New("it cannot be looked at")
+	errOwn    = errors.New("it belongs to this archive")
 )
 
-// look describes a name in a directory, or fails with errExcluded or errOwn.
+// look describes a name in a directory, or fails with errExcluded, errUnseen or errOwn.
 func (c chooser) look(dir *localfs.Dir, name string, trail *tree.Trail) (f localFile, err error) {
 	f = localFile{dir: dir, base: name}
 	if slices.ContainsFunc(c.mounts, func(mount string) bool { return filepath.Base(mount) == name && mount == f.path() }) {
@@ -83,10 +87,13 @@ func (c chooser) look(dir *localfs.Dir, name string, trail *tree.Trail) (f local
 	}
 
 	// What cannot be described may be a directory, such as another user's mount.
-	if c.excludes(trail, f.IsDir() || err != nil) {
-		return f, errExcluded
+	switch {
+	case !c.excludes(trail, f.IsDir() || err != nil):
+		return f, err
+	case err != nil && !errors.Is(err, errOwn) && !errors.Is(err, fs.ErrNotExist):
+		return f, fmt.Errorf("%w: %w", errUnseen, err)
 	}
-	return f, err
+	return f, errExcluded
 }
 
 // each visits the files of a tree other than directories, as far as it can be read, until visit is false.

@@ -9,8 +9,8 @@ import (
 	"github.com/fmsrfs/fmsrfs/internal/blob"
 )
 
-// displace takes a local directory out of a file's way. It deletes it only if the archive has
-// all its content, and otherwise gives it another name.
+// displace takes a local directory out of a file's way, or a file out of a directory's. It deletes
+// it only if the archive has all its content, and otherwise gives it another name.
 func (g *getter) displace(ctx context.Context, t target) error {
 	top := localFile{dir: t.dir.Dir, base: t.name, Info: *t.has}
 
@@ -19,7 +19,7 @@ func (g *getter) displace(ctx context.Context, t target) error {
 		if g.own[f.ID] {
 			return ownDestination(f.path())
 		}
-		archived = archived && f.ID.Device == top.ID.Device && (f.Type() != syscall.S_IFREG || g.isInArchive(f))
+		archived = archived && f.ID.Device == top.ID.Device && (f.IsDir() || (f.Type() == syscall.S_IFREG && g.isInArchive(f)))
 		return ctx.Err()
 	})
 	if err != nil {
@@ -31,9 +31,9 @@ func (g *getter) displace(ctx context.Context, t target) error {
 
 	aside := fmt.Sprintf("%.200s.replaced-%08x", t.name, rand.Uint32())
 	if err := t.dir.claim(aside, func() error { return t.dir.Rename(t.name, aside) }); err != nil {
-		return fmt.Errorf("a directory is in its way: %v", err)
+		return fmt.Errorf("something else is in its way: %v", err)
 	}
-	g.a.Logger.Warnf("%s was a directory with files that the archive lacks, so it is now called %s", top.path(), aside)
+	g.a.Logger.Warnf("%s was in the way, and held what the archive lacks, so it is now called %s", top.path(), aside)
 	return nil
 }
 

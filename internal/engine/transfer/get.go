@@ -44,6 +44,7 @@ func (a *Copier) Get(ctx context.Context, files *tree.Tree, src, dest string, o 
 		transfer: newTransfer(a, o), files: files, own: a.ownPlaces(),
 		sources: newMemo(a.Index, sourcesTable), copies: newMemo(a.Index, copiesTable),
 		runs: make(chan struct{}, parallelRuns), links: make(map[uint64]target), refused: make(map[string]refusal),
+		claims: make(map[localfs.FileID]uint64),
 	}
 	if err := admitsDestination(a.Home, dest, g.own); err != nil {
 		return Result{}, err
@@ -53,7 +54,7 @@ func (a *Copier) Get(ctx context.Context, files *tree.Tree, src, dest string, o 
 	defer root.Close()
 
 	top := target{Node: n, source: tree.TrailFrom(src)}
-	if top.dir, top.name, err = g.openParent(root, dest); err != nil {
+	if top.dir, top.name, err = g.openParent(root, src, dest); err != nil {
 		return Result{}, err
 	}
 	if err := g.run(ctx, top); err != nil {
@@ -105,7 +106,8 @@ type getter struct {
 	links   map[uint64]target // where inodes with several names were written
 
 	written atomic.Int64
-	refused map[string]refusal // by what was refused; guarded by mu
+	refused map[string]refusal        // by what was refused; guarded by mu
+	claims  map[localfs.FileID]uint64 // the inodes that local files with several names stand for; guarded by mu
 }
 
 // refusal is metadata that the destination did not take.
@@ -125,8 +127,11 @@ type target struct {
 }
 
 // openParent returns the directory that holds dest, and its name there.
-func (g *getter) openParent(root *localfs.Dir, dest string) (parent *landing, name string, err error) {
-	parent, name = &landing{isArchived: func(string) bool { return false }}, filepath.Base(dest)
+func (g *getter) openParent(root *localfs.Dir, src, dest string) (parent *landing, name string, err error) {
+	parent, name = &landing{isArchived: func(name string) bool {
+		_, err := g.files.Resolve(path.Join("/", src, "..", name))
+		return err == nil
+	}}, filepath.Base(dest)
 
 	// Nothing is made beside a directory that exists, so its parent may be closed to this user.
 	if info, err := root.Lstat(dest); err == nil && info.IsDir() {
@@ -143,10 +148,11 @@ func (g *getter) openParent(root *localfs.Dir, dest string) (parent *landing, na
 		return nil, "", err
 	}
 
-	if names, err := parent.Names(); err == nil && !g.DryRun {
-		parent.sweep(names, partPrefix(name))
+	if parent.listed, err = parent.Names(); err != nil {
+		parent.listed = []string{name}
+	} else if !g.DryRun {
+		parent.sweep(parent.listed, partPrefix(name))
 	}
-	parent.listed = []string{name}
 	return parent, name, nil
 }
 
@@ -227,7 +233,7 @@ func (g *getter) deliver(t target, write func(target) error) {
 }
 
 func (g *getter) getDir(ctx context.Context, t target, parent *pendingDir) error {
-	inside, err := g.enter(t)
+	inside, err := g.enter(ctx, t)
 	if err != nil {
 		return err
 	}
@@ -267,7 +273,7 @@ func (g *getter) getDir(ctx context.Context, t target, parent *pendingDir) error
 }
 
 // enter opens a directory, and makes it unless it is there.
-func (g *getter) enter(t target) (inside *landing, err error) {
+func (g *getter) enter(ctx context.Context, t target) (inside *landing, err error) {
 	inside = &landing{isArchived: func(name string) bool {
 		_, err := g.files.Lookup(t.Number, name)
 		return !errors.Is(err, fs.ErrNotExist)
@@ -282,6 +288,8 @@ func (g *getter) enter(t target) (inside *landing, err error) {
 	case g.DryRun:
 	case existed:
 		t.dir.Unlock(t.name, *t.has)
+	case t.has != nil && t.has.Type() == syscall.S_IFREG:
+		err = errkind.First(func() error { return g.displace(ctx, t) }, func() error { return t.dir.Mkdir(t.name) })
 	case t.has != nil:
 		err = errkind.First(func() error { return t.dir.Remove(t.name, false) }, func() error { return t.dir.Mkdir(t.name) })
 	default:

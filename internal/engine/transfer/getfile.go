@@ -70,6 +70,8 @@ func (g *getter) isRight(ctx context.Context, t target) bool {
 		return false
 	case has.Links > uint64(t.Links) && (!sameTime || has.Mode != t.Mode || has.UID != t.UID || has.GID != t.GID):
 		return false // new metadata would change its other names too
+	case has.Links > 1 && !g.claim(has.ID, t.Number):
+		return false
 	case t.Type() == syscall.S_IFLNK:
 		target, err := t.dir.Readlink(t.name)
 		return err == nil && target == t.Target
@@ -126,4 +128,15 @@ func (g *getter) setMetadata(t target, dir *localfs.Dir, name string) error {
 		})
 	}
 	return nil
+}
+
+// claim is false if a local file stands for another inode already, whose names must stay apart.
+func (g *getter) claim(id localfs.FileID, inode uint64) bool {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+
+	if g.claims[id] == 0 {
+		g.claims[id] = inode
+	}
+	return g.claims[id] == inode
 }

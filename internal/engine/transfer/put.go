@@ -247,6 +247,7 @@ func (p *putter) putDir(ctx context.Context, s source, parent *pendingDir) error
 			return p.put(ctx, child, dir)
 		case errors.Is(err, errOwn):
 			p.a.Logger.Warnf("left out %s, which belongs to this archive", child.path())
+		case errors.Is(err, errUnseen) && (old.Number == 0 || p.excludes(child.trail, old.IsDir())):
 		case !errors.Is(err, errExcluded):
 			return p.judge(ctx, child, ofFile(err))
 		case p.Delete && old.Number != 0:

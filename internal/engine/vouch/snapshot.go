@@ -66,3 +66,11 @@ func (s *Syncer) hasSnapshots() (has bool) {
 	})
 	return has
 }
+
+// Checkpoint commits what is pending, so that history has it before a command removes it. A
+// failure stops nothing, since removing is how room is made, and the Sync that follows reports it.
+func (s *Syncer) Checkpoint(ctx context.Context) {
+	if s.Spool.Refusal() == nil && s.Spool.Pending() > 0 {
+		_ = s.store(ctx)
+	}
+}

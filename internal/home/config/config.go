@@ -26,6 +26,7 @@ type Config struct {
 	Keep                 time.Duration // the history that gc keeps unless told
 	Retention            Retention
 	BackupDue            time.Duration // the age at which the last backup is overdue; 0 is never
+	BackupRetired        []string      // the series that are never overdue
 	Check                Check
 	OnStateChange        string // a shell command
 	Servers              []Server

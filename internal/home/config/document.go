@@ -21,6 +21,7 @@ type document struct {
 	KeepMonthly   count         `toml:"keep_monthly"`
 	KeepYearly    count         `toml:"keep_yearly"`
 	BackupDue     duration      `toml:"backup_due"`
+	BackupRetired []string      `toml:"backup_retired"`
 	OnStateChange string        `toml:"on_state_change"`
 	Coding        codingTable   `toml:"coding"`
 	Check         checkTable    `toml:"check"`
@@ -135,6 +136,7 @@ func (d *document) config() Config {
 		Keep:             d.Keep.value,
 		Retention:        Retention{d.KeepLast.value, d.KeepDaily.value, d.KeepWeekly.value, d.KeepMonthly.value, d.KeepYearly.value},
 		BackupDue:        d.BackupDue.value,
+		BackupRetired:    d.BackupRetired,
 		OnStateChange:    d.OnStateChange,
 		Check: Check{
 			Sample:          d.Check.Sample.value,

@@ -72,7 +72,7 @@ func archiveMetrics(s archive.Status) []metric {
 	return []metric{
 		{"last_snapshot_timestamp_seconds", "When the latest snapshot was made; 0 if there is none.", seconds(s.LastSnapshotTime)},
 		{"last_commit_timestamp_seconds", "When the latest commit was made.", seconds(s.LastCommitTime)},
-		{"backup_overdue", "1 if the last complete snapshot is older than backup_due.", oneIf(s.BackupOverdue)},
+		{"backup_overdue", "1 if the last complete snapshot of some backup is older than backup_due.", oneIf(s.BackupOverdue)},
 		{"servers_needed", "Servers that it takes to read everything.", float64(s.Need)},
 		{"servers_can_lose", "Further servers that can be lost now without losing data.", float64(s.CanLose)},
 		{"pending_bytes", "Data that is in the spool and not yet on the servers.", float64(s.PendingBytes)},

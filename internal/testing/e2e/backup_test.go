@@ -63,7 +63,7 @@ func TestNothingIsDeletedBelowADirectoryThatCannotBeRead(t *testing.T) {
 		f() { "$0" --home home "$@"; }
 		mkdir -p src/closed src/unsearchable; touch src/{closed,unsearchable}/kept src/gone src/stays
 		f init s{1..3} && f backup src && rm src/gone && chmod 0 src/closed && chmod 444 src/unsearchable
-		f backup src; echo "exit $?"; f gc --keep-last 1; f snapshot list; f ls -R src; chmod 755 src/*' "$1"`, program)
+		f backup --exclude kept/ src; echo "exit $?"; f gc --keep-last 1; f snapshot list; f ls -R src; chmod 755 src/*' "$1"`, program)
 
 	want := regexp.MustCompile(`(?s)exit 1\n.*  src\n.*  src: incomplete, 2 files failed\nclosed\nclosed/kept\nstays\nunsearchable\nunsearchable/kept\n$`)
 	if !want.MatchString(output) {
@@ -94,4 +94,39 @@ func TestGetOntoExFAT(t *testing.T) {
 			t.Errorf("got %q, with %+v", contents, got)
 		}
 	}
+
+	u.run(0, "get", "src/photo.JPG", work+"/usb/")
+	u.run(1, "get", "src/photo.jpg", work+"/usb/")
+
+	// It has no time of change that would betray new content.
+	for _, content := range []string{"old", "new"} {
+		shell(t, work, `echo "$1" >usb/f; touch -d 2020-01-01 usb/f`, content)
+		u.run(0, "put", work+"/usb/f", "f")
+	}
+	u.says(0, "new", "cat", "f")
+}
+
+func TestAUserGetsTheAttributesOfAReadOnlyFileWithAnACL(t *testing.T) {
+	testenv.Root(t)
+	work := scratch(t)
+	must(t, errors.Join(os.Chmod(filepath.Dir(program), 0o755), os.Chown(work, 1000, 1000)))
+
+	shell(t, work, `setpriv --reuid 1000 --regid 1000 --clear-groups bash -ec '
+		"$0" --home home init s{1..3}; touch f
+		for value in 1 2; do
+			chmod 644 f; setfattr -n user.x -v $value f; setfacl -m u:5:r f; chmod 444 f
+			"$0" --home home put f f; "$0" --home home get f copy
+			[ "$(getfattr --only-values -n user.x copy) $(stat -c %a copy)" = "$value 444" ]
+		done' "$1"`, program)
+}
+
+func TestASignalToAPipelineLeavesTheEarlierDump(t *testing.T) {
+	u := newArchive(t)
+	shell(t, t.TempDir(), `f() { "$1" --home "$2" "${@:3}"; }; echo good | f "$@" put --stdin dump; set -m
+		for try in 1 2 3 4 5; do
+			rm -f fed; { head -c 1M /dev/zero; touch fed; exec sleep 600; } | "$1" --home "$2" put --stdin dump &
+			until [ -e fed ]; do sleep 0.05; done
+			kill -TERM -- "-$(jobs -p %+)"; wait
+			[ "$(f "$@" cat dump)" = good ]
+		done`, program, u.home)
 }
