@@ -58,6 +58,8 @@ type Comparison struct {
 type Copies struct {
 	Faults      []Fault
 	Unreachable segment.ServerSet
+	// Ahead are the servers that list a commit after the head.
+	Ahead segment.ServerSet
 	// Twins are commits of a fork that have the name of one of the head's own.
 	Twins []Commit
 	Key   KeyCopies
@@ -87,11 +89,11 @@ func (c Copies) Faulty() (set segment.ServerSet) {
 // Compare confirms that some servers hold every object that a head needs.
 func (l *Log) Compare(ctx context.Context, c Comparison) (Copies, error) {
 	names, key := l.neededNames(ctx, c)
-	sizes, unreachable := l.listSizes(ctx, names, c.Servers)
+	sizes, unreachable, ahead := l.listSizes(ctx, names, c)
 	c.Servers &^= unreachable
 
 	var mu sync.Mutex // guards result
-	result := Copies{Unreachable: unreachable, Key: key}
+	result := Copies{Unreachable: unreachable, Ahead: ahead, Key: key}
 	large := c.Budget / 4
 
 	var group errgroup.Group
@@ -193,27 +195,30 @@ func (l *Log) FindKey(ctx context.Context) KeyCopies {
 }
 
 // listSizes returns each server's listed size of each name; 0 if it is not listed.
-func (l *Log) listSizes(ctx context.Context, names []string, servers segment.ServerSet) (sizes [][]int64, unreachable segment.ServerSet) {
+func (l *Log) listSizes(ctx context.Context, names []string, c Comparison) (sizes [][]int64, unreachable, ahead segment.ServerSet) {
 	place := make(map[string]int, len(names))
 	for i, name := range names {
 		place[name] = i
 	}
 
 	sizes = make([][]int64, len(l.stores))
+	later := make([]bool, len(l.stores))
 	errs := l.each(func(server int, store cloudio.Store) error {
-		if !servers.Has(server) {
+		if !c.Servers.Has(server) {
 			return nil
 		}
 		sizes[server] = make([]int64, len(names))
 
 		for _, dir := range []string{LogDir, CheckpointDir} {
-			if !slices.ContainsFunc(names, func(name string) bool { return strings.HasPrefix(name, dir) }) {
+			if dir != LogDir && !slices.ContainsFunc(names, func(name string) bool { return strings.HasPrefix(name, dir) }) {
 				continue
 			}
 
 			err := store.List(ctx, dir, func(o cloudio.Object) error {
 				if i, ok := place[o.Name]; ok {
 					sizes[server][i] = o.Size
+				} else if at, ok := ParseCommitName(o.Name); ok && at.Number > c.Head.Number {
+					later[server] = true
 				}
 				return nil
 			})
@@ -227,9 +232,11 @@ func (l *Log) listSizes(ctx context.Context, names []string, servers segment.Ser
 	for server, err := range errs {
 		if err != nil {
 			unreachable = unreachable.With(server)
+		} else if later[server] {
+			ahead = ahead.With(server)
 		}
 	}
-	return sizes, unreachable
+	return sizes, unreachable, ahead
 }
 
 func commonSize(sizes [][]int64, servers segment.ServerSet, i int) (size int64, agreed bool) {

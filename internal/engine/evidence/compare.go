@@ -170,6 +170,13 @@ func (c Comparer) CompareCatalog(ctx context.Context, among segment.ServerSet, b
 		return found, err
 	}
 
+	// A commit that was lost everywhere leaves a hole, just where this home would look for news.
+	if found.Ahead != 0 && !c.Identity.Follows() {
+		if _, err := c.Look(ctx, among, found.Ahead); err != nil {
+			return found, err
+		}
+	}
+
 	altered := c.Ledger.Where(among, func(_ int, facts ledger.Server) bool { return facts.Altered })
 	if altered != 0 && budget != math.MaxInt64 {
 		comparison.Servers, comparison.Budget, comparison.SizesOnly = altered, math.MaxInt64, false

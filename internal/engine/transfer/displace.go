@@ -31,7 +31,7 @@ func (g *getter) displace(ctx context.Context, t target) error {
 
 	aside := fmt.Sprintf("%.200s.replaced-%08x", t.name, rand.Uint32())
 	if err := t.dir.claim(aside, func() error { return t.dir.Rename(t.name, aside) }); err != nil {
-		return fmt.Errorf("something else is in its way: %v", err)
+		return fmt.Errorf("something else is in its way: %s", err.Error()) // not as a name that is refused
 	}
 	g.a.Logger.Warnf("%s was in the way, and held what the archive lacks, so it is now called %s", top.path(), aside)
 	return nil

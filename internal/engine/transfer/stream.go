@@ -58,7 +58,7 @@ func (v arrival) fill(ctx context.Context, number uint64, content io.Reader) err
 		}
 		v.moved.Add(int64(n))
 
-		if readErr == io.EOF { //nolint:errorlint // a wrapped one is a broken connection
+		if readErr == io.EOF { // a wrapped one is a broken connection
 			return file.Flush(ctx)
 		} else if readErr != nil {
 			return readErr

@@ -51,7 +51,7 @@ func sendInput(conn *net.UnixConn, encoder *gob.Encoder, in io.Reader) {
 	buf := make([]byte, chunkSize)
 	for {
 		n, err := in.Read(buf)
-		last := err == io.EOF //nolint:errorlint // as io.Reader has it
+		last := err == io.EOF
 		if (err != nil && !last) || encoder.Encode(chunk{buf[:n], last}) != nil {
 			_ = conn.CloseWrite()
 			return
