@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 
-	"github.com/fmsrfs/fmsrfs/internal/engine/evidence"
 	"github.com/fmsrfs/fmsrfs/internal/engine/repair"
 )
 
@@ -58,7 +57,7 @@ func (a *Archive) Repair(ctx context.Context, o RepairOptions) (RepairResult, er
 		return result, err
 	}
 
-	verdict, verdictErr := a.assessor.Verdict(ctx, evidence.Scope{})
+	verdict, verdictErr := a.syncer.Conclude(ctx)
 	if result.LostFiles = verdict.Evidence.LostFiles; len(result.LostFiles) > 0 {
 		return result, cmp.Or(err, verdict.Err())
 	}

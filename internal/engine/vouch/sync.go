@@ -83,7 +83,7 @@ func (s *Syncer) Sync(ctx context.Context) (bad segment.ServerSet, err error) {
 		return 0, err
 	}
 
-	verdict, err := s.conclude(ctx)
+	verdict, err := s.Conclude(ctx)
 	if err != nil {
 		return 0, err
 	}
@@ -159,7 +159,7 @@ func (s *Syncer) unsaved(ctx context.Context, what string, cause error) error {
 	if ctx.Err() == nil {
 		_, _ = s.Comparer.Survey(ctx, s.Pool.Usable(), false) // the advice is just vaguer without
 	}
-	if verdict, _ := s.conclude(context.WithoutCancel(ctx)); len(verdict.Advice) > 0 {
+	if verdict, _ := s.Conclude(context.WithoutCancel(ctx)); len(verdict.Advice) > 0 {
 		return fmt.Errorf("%w; %s", err, verdict.AdviceText())
 	}
 	return err
@@ -210,8 +210,8 @@ func (s *Syncer) MergeForks(ctx context.Context) error {
 		func() error { _, err := s.Comparer.Survey(ctx, s.Pool.Usable(), false); return err })
 }
 
-// conclude judges the evidence, remembers which servers are full, and gives the others their reserves.
-func (s *Syncer) conclude(ctx context.Context) (health.Verdict, error) {
+// Conclude judges the evidence, remembers which servers are full, and gives the others their reserves.
+func (s *Syncer) Conclude(ctx context.Context) (health.Verdict, error) {
 	verdict, err := s.Assessor.Verdict(ctx, evidence.Scope{})
 	if err != nil {
 		return verdict, err

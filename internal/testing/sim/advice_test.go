@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -87,17 +88,21 @@ func (w *world) converge() {
 	}
 
 	m := w.homes[0]
-	if w.overrun && w.recovered(w.picture(), w.urls, nil).err != nil {
-		return // too little is left
+	if w.tooLittleLeft() {
+		return
 	}
 
 	sync := func() error { return w.sync(m, step{}) }
 	full := func() error { return w.fsck(m, step{}, archive.CheckOptions{Full: true}) }
 
-	if w.heal(m, sync); w.rotten {
-		w.heal(m, full)
-		w.rotten = false
-		w.heal(m, sync)
+	if !w.heal(m, sync) {
+		return
+	}
+	if w.rotten {
+		healed := w.heal(m, full)
+		if w.rotten = false; !healed || !w.heal(m, sync) {
+			return
+		}
 	}
 
 	if err := full(); err != nil {
@@ -109,8 +114,13 @@ func (w *world) converge() {
 	w.checkFollowers(m)
 }
 
-// heal follows advice until a check passes.
-func (w *world) heal(m *machine, check func() error) {
+// tooLittleLeft reports whether more servers were harmed than the code bears, and it cost a part of the catalog.
+func (w *world) tooLittleLeft() bool {
+	return w.overrun && w.recovered(w.picture(), w.urls, nil).err != nil
+}
+
+// heal follows advice until a check passes. It is false if that cannot be.
+func (w *world) heal(m *machine, check func() error) bool {
 	var tried []string
 
 	for err := check(); err != nil; {
@@ -119,6 +129,10 @@ func (w *world) heal(m *machine, check func() error) {
 			advice = []string{"edit"}
 		}
 		if len(advice) == 0 || len(tried) == maxAdvice {
+			// A server that gets its descriptor back can show a commit whose parent is lost everywhere.
+			if (errors.Is(err, archive.ErrReadOnly) || strings.Contains(err.Error(), "the index stays")) && w.tooLittleLeft() {
+				return false
+			}
 			w.fail("the advice leads to health", "after %q: %v", tried, err)
 		}
 
@@ -128,10 +142,19 @@ func (w *world) heal(m *machine, check func() error) {
 		}
 		next := slices.MinFunc(advice, func(a, b string) int { return cmp.Compare(times(a), times(b)) })
 		tried = append(tried, next)
+		for _, other := range w.homes {
+			if other == m || other.follows || !strings.Contains(err.Error(), next+"` in the writer's home") {
+				continue
+			}
+			if concluded(w.follow(other, step{}, next)) && !w.heal(other, func() error { return w.sync(other, step{}) }) {
+				return false
+			}
+		}
 		if err = w.follow(m, step{}, next); len(adviceIn(err)) == 0 {
 			err = check()
 		}
 	}
+	return true
 }
 
 // checkFollowers confirms that each one catches up, or says that it cannot.

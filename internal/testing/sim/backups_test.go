@@ -252,3 +252,17 @@ func (w *world) browse(m *machine, s step) {
 		return err
 	})
 }
+
+// forkSnapshots gives up the snapshots that a takeover could not see. They are on a fork, of
+// which a merge keeps the files alone.
+func (w *world) forkSnapshots(before picture, m *machine) {
+	reached := slices.DeleteFunc(slices.Clone(w.urls), func(url string) bool { return !m.canRead(url) })
+	if len(w.snapshots) == 0 || len(reached) == len(w.urls) {
+		return
+	}
+
+	seen := w.recovered(before, reached, nil).snapshots
+	w.snapshots = slices.DeleteFunc(w.snapshots, func(s snapshot) bool {
+		return !slices.ContainsFunc(seen, func(other snapshot) bool { return other.is(s.Snapshot) })
+	})
+}

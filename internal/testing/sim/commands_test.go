@@ -235,6 +235,7 @@ func (w *world) recover(m *machine, s step, urls []string, force bool) error {
 
 	if err == nil && !m.follows {
 		w.prefer(m)
+		w.forkSnapshots(before, m)
 	}
 	if w.checkNotLowered(before, s); errors.Is(err, archive.ErrLost) && w.overrun && !m.follows {
 		panic(errOver)
