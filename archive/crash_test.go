@@ -14,7 +14,7 @@ import (
 	"time"
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
-	"github.com/fmsrfs/fmsrfs/internal/local"
+	"github.com/fmsrfs/fmsrfs/internal/local/volume"
 	"github.com/fmsrfs/fmsrfs/internal/testing/faults"
 	"github.com/fmsrfs/fmsrfs/internal/testing/testenv"
 )
@@ -66,11 +66,11 @@ func (s crashingStore) Delete(ctx context.Context, name string) error {
 }
 
 type crashingDisk struct {
-	local.Directory
+	volume.Directory
 	*crashes
 }
 
-func (d crashingDisk) Open(name string, create bool) (file local.File, err error) {
+func (d crashingDisk) Open(name string, create bool) (file volume.File, err error) {
 	if !create {
 		return d.Directory.Open(name, create)
 	}
@@ -104,7 +104,7 @@ func newCrashes(t *testing.T) *crashes {
 	must(t, err)
 
 	c.r = r
-	r.wrap, r.hooks.Disk = c.wrap, crashingDisk{local.Directory(filepath.Join(r.dir, "spool")), c}
+	r.wrap, r.hooks.Disk = c.wrap, crashingDisk{volume.Directory(filepath.Join(r.dir, "spool")), c}
 	r.open()
 	return c
 }

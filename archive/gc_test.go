@@ -15,6 +15,7 @@ import (
 
 	"github.com/fmsrfs/fmsrfs/internal/home"
 	"github.com/fmsrfs/fmsrfs/internal/local"
+	"github.com/fmsrfs/fmsrfs/internal/local/volume"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
 	"github.com/fmsrfs/fmsrfs/internal/testing/faults"
 )
@@ -218,13 +219,13 @@ func TestGCKeepsOldSegmentsWhileTheNewOnesAreDegraded(t *testing.T) {
 
 // spoilingDisk alters the blobs that are written while it is armed.
 type spoilingDisk struct {
-	local.Directory
+	volume.Directory
 	armed *atomic.Bool
 }
 
-type spoilingFile struct{ local.File }
+type spoilingFile struct{ volume.File }
 
-func (d spoilingDisk) Open(name string, create bool) (local.File, error) {
+func (d spoilingDisk) Open(name string, create bool) (volume.File, error) {
 	file, err := d.Directory.Open(name, create)
 	if err == nil && d.armed.Load() && filepath.Ext(name) == ".segment" {
 		file = spoilingFile{file}
@@ -241,7 +242,7 @@ func (f spoilingFile) WriteAt(data []byte, offset int64) (int, error) {
 // aboutToSpoilAMove leaves a blob for gc to move, through a disk that spoils it.
 func aboutToSpoilAMove(t *testing.T) (*rig, spoilingDisk, files) {
 	r := newRig(t)
-	disk := spoilingDisk{local.Directory(r.home.Spool()), new(atomic.Bool)}
+	disk := spoilingDisk{volume.Directory(r.home.Spool()), new(atomic.Bool)}
 	r.hooks.Disk = disk
 	r.reopen()
 

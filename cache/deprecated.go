@@ -8,6 +8,7 @@ import (
 
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
 	"github.com/fmsrfs/fmsrfs/internal/local"
+	"github.com/fmsrfs/fmsrfs/internal/local/volume"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
 )
 
@@ -49,12 +50,12 @@ type Index struct{ x *local.Index }
 
 // Deprecated: it belongs to the engine.
 func CreateIndex(dir string, space *Space) (*Index, error) {
-	return wrapIndex(local.CreateIndex(dir, (*local.Space)(space)))
+	return wrapIndex(local.CreateIndex(dir, (*volume.Space)(space)))
 }
 
 // Deprecated: it belongs to the engine.
 func OpenIndex(dir string, space *Space) (*Index, error) {
-	return wrapIndex(local.OpenIndex(dir, (*local.Space)(space)))
+	return wrapIndex(local.OpenIndex(dir, (*volume.Space)(space)))
 }
 
 func wrapIndex(x *local.Index, err error) (*Index, error) {

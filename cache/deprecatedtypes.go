@@ -7,6 +7,7 @@ import (
 	"github.com/fmsrfs/fmsrfs/internal/blob"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
 	"github.com/fmsrfs/fmsrfs/internal/local"
+	"github.com/fmsrfs/fmsrfs/internal/local/volume"
 )
 
 // These are the types behind the names in deprecated.go. They are no aliases, since a type
@@ -43,23 +44,23 @@ type Disk interface {
 	Sync() error
 }
 
-// localDisk makes a Disk a local.Disk.
+// localDisk makes a Disk a volume.Disk.
 type localDisk struct{ Disk }
 
-func (d localDisk) Open(name string, create bool) (local.File, error) {
+func (d localDisk) Open(name string, create bool) (volume.File, error) {
 	return d.Disk.Open(name, create)
 }
 
 // Deprecated: it belongs to the engine.
 type Directory string
 
-func (d Directory) List() (names []string, err error) { return local.Directory(d).List() }
-func (d Directory) Remove(name string) error          { return local.Directory(d).Remove(name) }
-func (d Directory) Rename(from, to string) error      { return local.Directory(d).Rename(from, to) }
-func (d Directory) Sync() error                       { return local.Directory(d).Sync() }
+func (d Directory) List() (names []string, err error) { return volume.Directory(d).List() }
+func (d Directory) Remove(name string) error          { return volume.Directory(d).Remove(name) }
+func (d Directory) Rename(from, to string) error      { return volume.Directory(d).Rename(from, to) }
+func (d Directory) Sync() error                       { return volume.Directory(d).Sync() }
 
 func (d Directory) Open(name string, create bool) (File, error) {
-	return local.Directory(d).Open(name, create)
+	return volume.Directory(d).Open(name, create)
 }
 
 // Deprecated: it belongs to the engine.

@@ -10,7 +10,7 @@ import (
 	"strings"
 	"sync"
 
-	"github.com/fmsrfs/fmsrfs/internal/local"
+	"github.com/fmsrfs/fmsrfs/internal/local/volume"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
 )
 
@@ -36,7 +36,7 @@ func parseWindow(name string) (w Window, ok bool) {
 type ReadCache struct {
 	dir   string
 	limit int64
-	space *local.Space
+	space *volume.Space
 
 	scan sync.Once // on first use, so that mounting does not wait for it
 
@@ -46,9 +46,9 @@ type ReadCache struct {
 
 // NewReadCache returns a cache of at most limit bytes in dir.
 func NewReadCache(dir string, limit int64, space *Space) *ReadCache {
-	c := &ReadCache{dir: dir, limit: limit, space: (*local.Space)(space)}
+	c := &ReadCache{dir: dir, limit: limit, space: (*volume.Space)(space)}
 
-	local.ShedWith(c.space, func() { c.trim(0) })
+	volume.ShedWith(c.space, func() { c.trim(0) })
 	return c
 }
 
@@ -89,7 +89,7 @@ func (c *ReadCache) Get(w Window, buf []byte) bool {
 // Put keeps a window if there is room.
 func (c *ReadCache) Put(w Window, data []byte) {
 	size := int64(len(data))
-	if size > c.limit || !local.RoomToCache(c.space, size) {
+	if size > c.limit || !volume.RoomToCache(c.space, size) {
 		return
 	}
 
@@ -136,7 +136,7 @@ func (c *ReadCache) Size() int64 {
 }
 
 // Space rations the free space of the home's disk, of which the read cache gets the rest.
-type Space local.Space
+type Space volume.Space
 
 // NewSpace watches the disk that holds home.
-func NewSpace(home string) *Space { return (*Space)(local.NewSpace(home)) }
+func NewSpace(home string) *Space { return (*Space)(volume.NewSpace(home)) }

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"io"
 
+	"github.com/fmsrfs/fmsrfs/internal/base/exactjson"
 	"github.com/fmsrfs/fmsrfs/internal/service/daemon"
 )
 
@@ -48,7 +49,7 @@ func addItem[Item any](l *longList, item Item, row ...string) {
 
 func indented[Item any](item Item) []byte {
 	var text bytes.Buffer
-	_ = json.Indent(&text, encodeJSON(item), "    ", "  ") // it has just been encoded
+	_ = json.Indent(&text, exactjson.Encode(item), "    ", "  ") // it has just been encoded
 	return text.Bytes()
 }
 
@@ -68,7 +69,7 @@ func (l *longList) end(failure error) {
 // endObject ends a JSON object that was printed piece by piece.
 func (p *printer) endObject(failure error) {
 	if failure != nil {
-		fmt.Fprintf(p.w, ",\n  \"error\": %s", encodeJSON(oneLine(failure)))
+		fmt.Fprintf(p.w, ",\n  \"error\": %s", exactjson.Encode(oneLine(failure)))
 	}
 	fmt.Fprint(p.w, "\n}\n")
 	p.wroteJSON = true

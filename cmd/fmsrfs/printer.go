@@ -2,6 +2,8 @@ package main
 
 import (
 	"bufio"
+	"bytes"
+	"encoding/json"
 	"fmt"
 	"io"
 	"regexp"
@@ -10,6 +12,8 @@ import (
 	"text/tabwriter"
 	"unicode"
 	"unicode/utf8"
+
+	"github.com/fmsrfs/fmsrfs/internal/base/exactjson"
 )
 
 const timeLayout = "2006-01-02 15:04:05"
@@ -89,4 +93,27 @@ func shellQuote(word string) string {
 
 func number[N int | int64 | uint32 | uint64](n N) string {
 	return fmt.Sprint(n)
+}
+
+// json prints a result as one object, with an "error" field if there was one.
+func (p *printer) json(result any, failure error) {
+	object := exactjson.Encode(result)
+
+	if failure != nil {
+		field := exactjson.Encode(struct {
+			Error string `json:"error"`
+		}{oneLine(failure)})
+
+		if string(object) == "{}" {
+			object = field
+		} else {
+			object = fmt.Appendf(object[:len(object)-1], ",%s", field[1:])
+		}
+	}
+
+	var indented bytes.Buffer
+	_ = json.Indent(&indented, object, "", "  ")
+
+	fmt.Fprintf(p.w, "%s\n", indented.Bytes())
+	p.wroteJSON = true
 }

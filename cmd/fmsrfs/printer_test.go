@@ -10,6 +10,8 @@ import (
 	"unicode/utf8"
 
 	"github.com/spf13/cobra"
+
+	"github.com/fmsrfs/fmsrfs/internal/base/exactjson"
 )
 
 func TestEscape(t *testing.T) {
@@ -51,7 +53,7 @@ func FuzzOutputIsHarmlessAndExact(f *testing.F) {
 	}
 
 	f.Fuzz(func(t *testing.T, text string) {
-		encoded := encodeJSON(text)
+		encoded := exactjson.Encode(text)
 
 		for _, output := range []string{escape(text), string(encoded)} {
 			if !utf8.ValidString(output) || strings.ContainsFunc(output, unicode.IsControl) {

@@ -11,7 +11,7 @@ import (
 
 	"github.com/fmsrfs/fmsrfs/archive"
 	"github.com/fmsrfs/fmsrfs/internal/engine/inject"
-	"github.com/fmsrfs/fmsrfs/internal/local"
+	"github.com/fmsrfs/fmsrfs/internal/local/volume"
 	"github.com/fmsrfs/fmsrfs/internal/testing/rig"
 )
 
@@ -56,11 +56,11 @@ func TestADamagedReadCacheIsReadAround(t *testing.T) {
 
 // refusingDisk fails to open segments, as when too many files are open.
 type refusingDisk struct {
-	local.Directory
+	volume.Directory
 	refuses atomic.Bool
 }
 
-func (d *refusingDisk) Open(name string, create bool) (local.File, error) {
+func (d *refusingDisk) Open(name string, create bool) (volume.File, error) {
 	if d.refuses.Load() && strings.HasSuffix(name, ".segment") {
 		return nil, syscall.EMFILE
 	}
@@ -72,7 +72,7 @@ func TestASpoolThatCannotBeOpenedIsNoLoss(t *testing.T) {
 	h.Away(3, 4)
 	want := rig.Files{"f": h.Store("f", 1000)}
 
-	disk, hooks := &refusingDisk{Directory: local.Directory(h.Dir + "/spool")}, inject.From(h.Ctx)
+	disk, hooks := &refusingDisk{Directory: volume.Directory(h.Dir + "/spool")}, inject.From(h.Ctx)
 	hooks.Disk = disk
 	h.Ctx = inject.With(h.Ctx, hooks)
 	h.Open()

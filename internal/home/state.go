@@ -8,6 +8,7 @@ import (
 	"github.com/fmsrfs/fmsrfs/internal/base/errkind"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
 	"github.com/fmsrfs/fmsrfs/internal/local"
+	"github.com/fmsrfs/fmsrfs/internal/local/volume"
 )
 
 const (
@@ -21,8 +22,8 @@ var errNotLoaded = errors.New("the index is being rebuilt from the servers; try 
 // State is a home that is open.
 type State struct {
 	Identity Identity
-	Disk     local.Disk
-	Space    *local.Space
+	Disk     volume.Disk
+	Space    *volume.Space
 	Index    *local.Index
 	Spool    *local.Spool
 }
@@ -33,7 +34,7 @@ func (h Dir) Open(keys catalog.Keys, o local.SpoolOptions) (*State, error) {
 		return nil, err
 	}
 
-	s := &State{Disk: cmp.Or[local.Disk](o.Disk, local.Directory(h.Spool())), Space: local.NewSpace(string(h))}
+	s := &State{Disk: cmp.Or[volume.Disk](o.Disk, volume.Directory(h.Spool())), Space: volume.NewSpace(string(h))}
 
 	var err error
 	if s.Index, err = local.OpenIndex(h.Index(), s.Space); err != nil {

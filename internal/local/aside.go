@@ -9,6 +9,7 @@ import (
 
 	"github.com/fmsrfs/fmsrfs/internal/base/errkind"
 	"github.com/fmsrfs/fmsrfs/internal/base/wire"
+	"github.com/fmsrfs/fmsrfs/internal/local/volume"
 )
 
 // Batches that cannot be committed as they are get set aside: those from a damaged
@@ -26,7 +27,7 @@ const (
 )
 
 // HasAside reports whether anything is set aside on a disk.
-func HasAside(disk Disk) (bool, error) {
+func HasAside(disk volume.Disk) (bool, error) {
 	names, err := disk.List()
 	return slices.ContainsFunc(names, func(name string) bool { return strings.HasSuffix(name, asideSuffix) }), err
 }
@@ -62,7 +63,7 @@ type Stranding struct {
 }
 
 // Strand sets that aside, and drops the other batches.
-func Strand(disk Disk, s Stranding) error {
+func Strand(disk volume.Disk, s Stranding) error {
 	after, withCommit := s.After, s.WithCommit
 
 	var note wire.Writer
@@ -95,17 +96,17 @@ func Strand(disk Disk, s Stranding) error {
 
 	return errkind.First(
 		func() error {
-			if noted, err := readIfThere(disk, strandedFile); err != nil || len(noted) > 0 {
+			if noted, err := volume.ReadIfThere(disk, strandedFile); err != nil || len(noted) > 0 {
 				return err // an interrupted recover knew better
 			}
-			return writeFile(disk, strandedFile, note)
+			return volume.WriteFile(disk, strandedFile, note)
 		},
 		func() error { return noteAside(disk, first, durable) },
 		func() error {
 			if len(s.Line.Merged)+len(s.Line.New) == 0 {
 				return nil
 			}
-			return writeFile(disk, lineFile, s.Line.encode())
+			return volume.WriteFile(disk, lineFile, s.Line.encode())
 		},
 		func() error {
 			if !withCommit {
@@ -118,37 +119,37 @@ func Strand(disk Disk, s Stranding) error {
 }
 
 // noteAside records which batches there should be, so that one that is gone shows.
-func noteAside(disk Disk, first uint64, durable place) error {
-	if begun, err := readIfThere(disk, syncedAside); err != nil || begun != nil {
+func noteAside(disk volume.Disk, first uint64, durable place) error {
+	if begun, err := volume.ReadIfThere(disk, syncedAside); err != nil || begun != nil {
 		return err
 	}
 
 	marks := append(record{kind: recordSynced, synced: place{batch: first}}.encode(), record{kind: recordSynced, synced: durable}.encode()...)
-	if err := writeFile(disk, syncedAside, marks); err != nil {
+	if err := volume.WriteFile(disk, syncedAside, marks); err != nil {
 		return err
 	}
 	return disk.Sync()
 }
 
 // copyAside leaves a copy that is already there, since the original may have been cut since.
-func copyAside(disk Disk, name string) error {
+func copyAside(disk volume.Disk, name string) error {
 	const temporary = "copy.new"
 
-	if copied, err := readIfThere(disk, name+asideSuffix); err != nil || copied != nil {
+	if copied, err := volume.ReadIfThere(disk, name+asideSuffix); err != nil || copied != nil {
 		return err
 	}
-	data, err := readIfThere(disk, name)
+	data, err := volume.ReadIfThere(disk, name)
 	if err != nil || data == nil {
 		return err
 	}
 
-	if err := writeFile(disk, temporary, data); err != nil {
+	if err := volume.WriteFile(disk, temporary, data); err != nil {
 		return fmt.Errorf("keeping a copy of a damaged batch: %w", err)
 	}
 	return disk.Rename(temporary, name+asideSuffix)
 }
 
-func moveAside(disk Disk, numbers []uint64) error {
+func moveAside(disk volume.Disk, numbers []uint64) error {
 	names, err := disk.List()
 	for _, number := range numbers {
 		for _, name := range []string{Batch{Number: number}.journalName(), Batch{Number: number}.segmentName()} {
@@ -163,7 +164,7 @@ func moveAside(disk Disk, numbers []uint64) error {
 }
 
 // DropAside removes what is aside, or with keep only takes it out of use.
-func DropAside(disk Disk, keep bool) error {
+func DropAside(disk volume.Disk, keep bool) error {
 	names, err := disk.List()
 
 	// The batches go last. Left alone by a crash, they are merely taken in once more.
@@ -181,7 +182,7 @@ func DropAside(disk Disk, keep bool) error {
 }
 
 // DropDamaged removes the files that DropAside has kept.
-func DropDamaged(disk Disk) error {
+func DropDamaged(disk volume.Disk) error {
 	names, err := disk.List()
 	for _, name := range names {
 		if strings.HasSuffix(name, keptSuffix) {

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
+	"github.com/fmsrfs/fmsrfs/internal/local/volume"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
 )
 
@@ -39,11 +40,11 @@ func (b Batch) size() int64         { return b.SegmentSize + b.JournalSize }
 // openBatch is the batch that takes new operations.
 type openBatch struct {
 	*Batch
-	journal, content File
+	journal, content volume.File
 	began, touched   time.Time
 }
 
-func beginBatch(disk Disk, number uint64) (*openBatch, error) {
+func beginBatch(disk volume.Disk, number uint64) (*openBatch, error) {
 	b := &openBatch{Batch: &Batch{Number: number, Segment: segment.NewID()}, began: time.Now()}
 	b.touched = b.began
 
@@ -61,7 +62,7 @@ func beginBatch(disk Disk, number uint64) (*openBatch, error) {
 }
 
 // appendTo writes at the known end, so what a failed write left is overwritten.
-func (b *Batch) appendTo(journal File, rec record) error {
+func (b *Batch) appendTo(journal volume.File, rec record) error {
 	data := rec.encode()
 	if _, err := journal.WriteAt(data, b.JournalSize); err != nil {
 		return errors.Join(err, journal.Truncate(b.JournalSize))
@@ -91,7 +92,7 @@ func (b *openBatch) add(changes []catalog.Change, content []byte) error {
 
 func (b *openBatch) closeFiles() error { return errors.Join(b.journal.Close(), b.content.Close()) }
 
-func (b Batch) eachUpdate(disk Disk, visit func(record)) error {
+func (b Batch) eachUpdate(disk volume.Disk, visit func(record)) error {
 	journal := make([]byte, b.JournalSize)
 	if err := readAt(disk, b.journalName(), 0, journal); err != nil && !errors.Is(err, io.EOF) && !errors.Is(err, fs.ErrNotExist) {
 		return err
@@ -109,8 +110,8 @@ func (b Batch) eachUpdate(disk Disk, visit func(record)) error {
 	return nil
 }
 
-func readAt(disk Disk, name string, offset int64, buf []byte) error {
-	return withFile(disk, name, false, func(file File) error {
+func readAt(disk volume.Disk, name string, offset int64, buf []byte) error {
+	return volume.WithFile(disk, name, false, func(file volume.File) error {
 		_, err := file.ReadAt(buf, offset)
 		return err
 	})

@@ -7,6 +7,7 @@ import (
 
 	"github.com/fmsrfs/fmsrfs/internal/base/wire"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
+	"github.com/fmsrfs/fmsrfs/internal/local/volume"
 )
 
 // The newest commit is kept whole in the spool. A restart thus sends the very
@@ -24,10 +25,10 @@ type Saved struct {
 
 // LastCommit returns what SaveCommit stored. It is false if there is nothing. The
 // object's signature tells whether it is damaged.
-func LastCommit(disk Disk) (Saved, bool, error) { return readCommit(disk, commitFile) }
+func LastCommit(disk volume.Disk) (Saved, bool, error) { return readCommit(disk, commitFile) }
 
-func readCommit(disk Disk, name string) (saved Saved, found bool, err error) {
-	data, err := readFile(disk, name)
+func readCommit(disk volume.Disk, name string) (saved Saved, found bool, err error) {
+	data, err := volume.ReadFile(disk, name)
 	if errors.Is(err, fs.ErrNotExist) {
 		return saved, false, nil
 	} else if err != nil {
@@ -46,7 +47,7 @@ func readCommit(disk Disk, name string) (saved Saved, found bool, err error) {
 }
 
 // SaveCommit replaces what LastCommit returns, atomically and durably.
-func SaveCommit(disk Disk, saved Saved) error {
+func SaveCommit(disk volume.Disk, saved Saved) error {
 	const temporary = commitFile + ".new"
 
 	var w wire.Writer
@@ -57,13 +58,13 @@ func SaveCommit(disk Disk, saved Saved) error {
 	if saved.Passed > 0 {
 		w.Uint(saved.Passed)
 		w.Uint(saved.Passed)
-		err = writeFile(disk, passedGuard, guardOf(saved))
+		err = volume.WriteFile(disk, passedGuard, guardOf(saved))
 	} else {
 		err = disk.Remove(passedGuard)
 	}
 
 	if err == nil {
-		err = writeFile(disk, temporary, w)
+		err = volume.WriteFile(disk, temporary, w)
 	}
 	if err == nil {
 		err = disk.Rename(temporary, commitFile)
@@ -89,7 +90,7 @@ func (s *Spool) Committed() uint64 {
 func (s *Spool) Record(c catalog.Commit, last uint64) error {
 	passed := c.Through - last
 
-	if err := s.index.space.forIndex(int64(len(c.Object.Data))); err != nil {
+	if err := s.index.space.ForIndex(int64(len(c.Object.Data))); err != nil {
 		return err
 	}
 	if err := SaveCommit(s.disk, Saved{Object: c.Object, Passed: passed}); err != nil {

@@ -14,6 +14,7 @@ import (
 
 	"github.com/fmsrfs/fmsrfs/internal/blob"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
+	"github.com/fmsrfs/fmsrfs/internal/local/volume"
 	"github.com/fmsrfs/fmsrfs/internal/testing/testenv"
 )
 
@@ -26,13 +27,13 @@ func must(t testing.TB, err error) {
 
 func newIndex(t *testing.T) *Index {
 	home := t.TempDir()
-	index, err := CreateIndex(filepath.Join(home, "index"), NewSpace(home))
+	index, err := CreateIndex(filepath.Join(home, "index"), volume.NewSpace(home))
 	must(t, err)
 	t.Cleanup(func() { must(t, index.Close()) })
 	return index
 }
 
-func openSpool(t *testing.T, index *Index, disk Disk) *Spool {
+func openSpool(t *testing.T, index *Index, disk volume.Disk) *Spool {
 	t.Helper()
 	spool, err := OpenSpool(index, SpoolOptions{Disk: disk, Limit: 1 << 30, SegmentSize: 5000})
 	if aside, _ := HasAside(disk); err != nil || aside {
@@ -43,22 +44,22 @@ func openSpool(t *testing.T, index *Index, disk Disk) *Spool {
 
 // volatileDisk remembers what was synced, and can lose the rest.
 type volatileDisk struct {
-	Directory
+	volume.Directory
 	contents map[string][]byte // as last synced
 	names    map[string]bool   // as of the last directory sync
 }
 
 func newVolatileDisk(t *testing.T) *volatileDisk {
-	return &volatileDisk{Directory: Directory(t.TempDir()), contents: map[string][]byte{}, names: map[string]bool{}}
+	return &volatileDisk{Directory: volume.Directory(t.TempDir()), contents: map[string][]byte{}, names: map[string]bool{}}
 }
 
 type volatileFile struct {
-	File
+	volume.File
 	disk *volatileDisk
 	name string
 }
 
-func (d *volatileDisk) Open(name string, create bool) (File, error) {
+func (d *volatileDisk) Open(name string, create bool) (volume.File, error) {
 	if create {
 		delete(d.contents, name)
 	}
@@ -67,7 +68,7 @@ func (d *volatileDisk) Open(name string, create bool) (File, error) {
 }
 
 func (f volatileFile) Sync() (err error) {
-	f.disk.contents[f.name], err = os.ReadFile(f.disk.path(f.name))
+	f.disk.contents[f.name], err = os.ReadFile(f.disk.Path(f.name))
 	return err
 }
 
@@ -86,7 +87,7 @@ func (d *volatileDisk) cutPower(t *testing.T, random *rand.Rand) {
 	must(t, err)
 
 	for _, name := range names {
-		data, err := os.ReadFile(d.path(name))
+		data, err := os.ReadFile(d.Path(name))
 		must(t, err)
 		safe := min(len(d.contents[name]), len(data))
 		point := safe + random.IntN(len(data)-safe+1)
@@ -102,7 +103,7 @@ func (d *volatileDisk) cutPower(t *testing.T, random *rand.Rand) {
 				continue
 			}
 		}
-		must(t, os.WriteFile(d.path(name), data, 0o600))
+		must(t, os.WriteFile(d.Path(name), data, 0o600))
 	}
 }
 
@@ -189,7 +190,7 @@ func TestAPowerCutKeepsWhatWasSyncedAndAPrefixOfTheRest(t *testing.T) {
 
 // failingDisk fails one operation, or all from one on.
 type failingDisk struct {
-	Directory
+	volume.Directory
 	left    int
 	forGood bool
 }
@@ -203,7 +204,7 @@ func (d *failingDisk) fault() error {
 	return nil
 }
 
-func (d *failingDisk) Open(name string, create bool) (File, error) {
+func (d *failingDisk) Open(name string, create bool) (volume.File, error) {
 	if err := d.fault(); err != nil {
 		return nil, err
 	}
@@ -214,7 +215,7 @@ func (d *failingDisk) Open(name string, create bool) (File, error) {
 func (d *failingDisk) Sync() error { return d.fault() }
 
 type failingFile struct {
-	File
+	volume.File
 	disk *failingDisk
 }
 
@@ -233,7 +234,7 @@ func TestEachFailingOperationLeavesExactlyTheStepsThatSucceeded(t *testing.T) {
 
 	for _, forGood := range []bool{false, true} {
 		for nth := 1; ; nth++ {
-			disk := &failingDisk{Directory: Directory(t.TempDir()), left: math.MaxInt, forGood: forGood}
+			disk := &failingDisk{Directory: volume.Directory(t.TempDir()), left: math.MaxInt, forGood: forGood}
 			spool, done := openSpool(t, index, disk), 0
 			disk.left = nth
 
@@ -257,7 +258,7 @@ func TestEachFailingOperationLeavesExactlyTheStepsThatSucceeded(t *testing.T) {
 }
 
 func TestAFailedSyncIsNeverFollowedByASuccess(t *testing.T) {
-	disk := &failingDisk{Directory: Directory(t.TempDir()), left: -1}
+	disk := &failingDisk{Directory: volume.Directory(t.TempDir()), left: -1}
 	spool := openSpool(t, newIndex(t), disk)
 	must(t, step(spool, 1))
 
@@ -268,13 +269,13 @@ func TestAFailedSyncIsNeverFollowedByASuccess(t *testing.T) {
 }
 
 func TestDamageBeforeSyncedBatchesIsReportedAndTheyAreKept(t *testing.T) {
-	index, disk := newIndex(t), Directory(t.TempDir())
+	index, disk := newIndex(t), volume.Directory(t.TempDir())
 	spool := openSpool(t, index, disk)
 	for i := range 30 {
 		must(t, step(spool, i+1))
 	}
 	must(t, spool.Close())
-	must(t, os.Truncate(disk.path(fmt.Sprintf(journalNameFormat, 2)), 100))
+	must(t, os.Truncate(disk.Path(fmt.Sprintf(journalNameFormat, 2)), 100))
 
 	spool, err := OpenSpool(index, SpoolOptions{Disk: disk})
 	must(t, err)
@@ -288,7 +289,7 @@ func TestDamageBeforeSyncedBatchesIsReportedAndTheyAreKept(t *testing.T) {
 }
 
 func TestARecordOfALaterVersionIsNotCutOff(t *testing.T) {
-	index, disk := newIndex(t), Directory(t.TempDir())
+	index, disk := newIndex(t), volume.Directory(t.TempDir())
 	s := openSpool(t, index, disk)
 	must(t, step(s, 0))
 	must(t, s.open.appendTo(s.open.journal, record{kind: recordEnd + 1}))
@@ -321,12 +322,12 @@ func FuzzRecord(f *testing.F) {
 }
 
 func TestASegmentThatIsCutShortNeverPassesOnTheBuffersOldBytes(t *testing.T) {
-	disk := Directory(t.TempDir())
+	disk := volume.Directory(t.TempDir())
 	spool := openSpool(t, newIndex(t), disk)
 	must(t, errors.Join(step(spool, 1), step(spool, 2), spool.Close()))
 
 	closed, _ := spool.Closed(0, 1)
-	must(t, os.Truncate(disk.path(closed[0].segmentName()), 800))
+	must(t, os.Truncate(disk.Path(closed[0].segmentName()), 800))
 
 	data := bytes.Repeat([]byte("secret!"), 200)
 	spoilt, err := spool.ReadSegment(closed[0], data)

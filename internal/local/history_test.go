@@ -8,6 +8,7 @@ import (
 	"testing"
 
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
+	"github.com/fmsrfs/fmsrfs/internal/local/volume"
 	"github.com/fmsrfs/fmsrfs/internal/testing/testenv"
 )
 
@@ -49,7 +50,7 @@ func TestEveryPastStateReadsAsItWas(t *testing.T) {
 
 	random := rand.New(rand.NewPCG(testenv.Seed(t), 0))
 	index := newIndex(t)
-	spool := openSpool(t, index, Directory(t.TempDir()))
+	spool := openSpool(t, index, volume.Directory(t.TempDir()))
 	states, now := []state{{}}, state{}
 
 	for number := uint64(1); number <= commits; number++ {

@@ -23,6 +23,7 @@ import (
 	"github.com/dgraph-io/badger/v4/options"
 
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
+	"github.com/fmsrfs/fmsrfs/internal/local/volume"
 )
 
 // A Badger key starts with the table that it belongs to.
@@ -48,7 +49,7 @@ var ErrIndexDamaged = errors.New("the local index is damaged")
 type Index struct {
 	db    *badger.DB
 	dir   string
-	space *Space
+	space *volume.Space
 
 	readers readers
 
@@ -63,7 +64,7 @@ type Index struct {
 }
 
 // CreateIndex makes an empty index in place of whatever dir holds.
-func CreateIndex(dir string, space *Space) (*Index, error) {
+func CreateIndex(dir string, space *volume.Space) (*Index, error) {
 	if err := errors.Join(os.RemoveAll(dir), os.MkdirAll(dir, 0o700)); err != nil {
 		return nil, err
 	}
@@ -74,21 +75,21 @@ var badgerFile = regexp.MustCompile(`^(\d+\.(sst|vlog|mem)|LOCK|DISCARD|(REWRITE
 
 // IsIndex reports whether dir holds nothing but the files of an index, whole or not.
 func IsIndex(dir string) bool {
-	names, err := Directory(dir).List()
+	names, err := volume.Directory(dir).List()
 	return err == nil && !slices.ContainsFunc(names, func(name string) bool { return !badgerFile.MatchString(name) })
 }
 
 // OpenIndex opens an index and verifies its checksums.
-func OpenIndex(dir string, space *Space) (*Index, error) {
+func OpenIndex(dir string, space *volume.Space) (*Index, error) {
 	if _, err := os.Stat(filepath.Join(dir, badger.ManifestFilename)); errors.Is(err, fs.ErrNotExist) {
 		return nil, fmt.Errorf("%w: %s is missing or empty", ErrIndexDamaged, dir)
 	}
 	return openIndex(dir, space)
 }
 
-func openIndex(dir string, space *Space) (*Index, error) {
-	space.measureIndex(dir)
-	if err := space.forIndex(0); err != nil {
+func openIndex(dir string, space *volume.Space) (*Index, error) {
+	space.MeasureIndex(dir)
+	if err := space.ForIndex(0); err != nil {
 		return nil, err
 	}
 
@@ -117,12 +118,9 @@ func openBadger(dir string) (db *badger.DB, err error) {
 	return badger.Open(badgerOptions(dir))
 }
 
-// megabyte is the unit of the memory and the disk space that a home sets aside.
-var megabyte int64 = 1 << 20
-
 // Miniaturize makes homes quick to open, and slow with many files, for tests that
 // open thousands. It must be called before any is opened.
-func Miniaturize() { megabyte = 16 << 10 }
+func Miniaturize() { volume.Megabyte = 16 << 10 }
 
 // badgerOptions keeps memory small. Writes come in large batches, so syncing
 // each costs little.
@@ -134,10 +132,10 @@ func badgerOptions(dir string) badger.Options {
 		WithDetectConflicts(false).
 		WithChecksumVerificationMode(options.OnBlockRead).
 		WithCompression(options.Snappy).
-		WithBlockCacheSize(8 * megabyte).
-		WithMemTableSize(12 * megabyte).
-		WithValueThreshold(megabyte).
-		WithBaseTableSize(2 * megabyte).
+		WithBlockCacheSize(8 * volume.Megabyte).
+		WithMemTableSize(12 * volume.Megabyte).
+		WithValueThreshold(volume.Megabyte).
+		WithBaseTableSize(2 * volume.Megabyte).
 		WithNumMemtables(2).
 		WithNumCompactors(2).
 		WithValueLogFileSize(16 << 20)
@@ -236,7 +234,7 @@ func (x *Index) Close() error {
 
 	// Closing writes a table through a mapping, which on a full disk is a SIGBUS.
 	// All writes are synced, so leaving the files as they are loses nothing.
-	if err := x.space.forIndex(0); err != nil {
+	if err := x.space.ForIndex(0); err != nil {
 		return fmt.Errorf("closing the index: %w", err)
 	}
 
@@ -265,10 +263,10 @@ func get(txn *badger.Txn, key string) ([]byte, error) {
 // write runs fill with a batch of about size bytes. Its writes become durable in
 // order, but not all at once.
 func (x *Index) write(size int, fill func(*badger.WriteBatch) error) error {
-	if err := x.space.forIndex(int64(size)); err != nil {
+	if err := x.space.ForIndex(int64(size)); err != nil {
 		return err
 	}
-	defer x.space.measureIndex(x.dir)
+	defer x.space.MeasureIndex(x.dir)
 	defer x.readers.retire()
 
 	batch := x.db.NewWriteBatch()

@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
+	"github.com/fmsrfs/fmsrfs/internal/local/volume"
 )
 
 // tenSyncedSteps leaves one batch on a disk, and returns its journal.
@@ -27,7 +28,7 @@ func TestOneBadByteInAJournalCostsOneRecordAtMost(t *testing.T) {
 	index, first := newIndex(t), Batch{Number: 1}
 
 	for offset := 0; ; offset += 7 {
-		disk := Directory(t.TempDir())
+		disk := volume.Directory(t.TempDir())
 		options := SpoolOptions{Disk: disk, Limit: 1 << 30, SegmentSize: 1 << 20}
 		journal := tenSyncedSteps(t, index, options)
 		if offset >= len(journal) {
@@ -35,7 +36,7 @@ func TestOneBadByteInAJournalCostsOneRecordAtMost(t *testing.T) {
 		}
 
 		journal[offset] ^= 1
-		must(t, os.WriteFile(disk.path(first.journalName()), journal, 0o600))
+		must(t, os.WriteFile(disk.Path(first.journalName()), journal, 0o600))
 
 		s, err := OpenSpool(index, options)
 		must(t, err)
@@ -65,10 +66,10 @@ func TestAJournalThatIsGoneOrCutShortIsMissed(t *testing.T) {
 		"gone": os.Remove,
 		"cut":  func(path string) error { return os.Truncate(path, 200) },
 	} {
-		index, disk := newIndex(t), Directory(t.TempDir())
+		index, disk := newIndex(t), volume.Directory(t.TempDir())
 		options := SpoolOptions{Disk: disk, Limit: 1 << 30, SegmentSize: 1 << 20}
 		tenSyncedSteps(t, index, options)
-		must(t, harm(disk.path(Batch{Number: 1}.journalName())))
+		must(t, harm(disk.Path(Batch{Number: 1}.journalName())))
 
 		_, err := OpenSpool(index, options)
 		must(t, err)
@@ -79,7 +80,7 @@ func TestAJournalThatIsGoneOrCutShortIsMissed(t *testing.T) {
 }
 
 func TestATearAfterWhatWasSyncedIsNoDamage(t *testing.T) {
-	index, disk := newIndex(t), Directory(t.TempDir())
+	index, disk := newIndex(t), volume.Directory(t.TempDir())
 	s := openSpool(t, index, disk)
 	must(t, step(s, 1))
 
@@ -91,7 +92,7 @@ func TestATearAfterWhatWasSyncedIsNoDamage(t *testing.T) {
 	journal, err := readJournal(disk, 1)
 	must(t, err)
 	clear(journal[s.synced.offset:][:20])
-	must(t, os.WriteFile(disk.path(s.open.journalName()), journal, 0o600))
+	must(t, os.WriteFile(disk.Path(s.open.journalName()), journal, 0o600))
 
 	if steps := stepsIn(t, openSpool(t, index, disk)); steps != 1 {
 		t.Errorf("%d steps are left", steps)
@@ -99,7 +100,7 @@ func TestATearAfterWhatWasSyncedIsNoDamage(t *testing.T) {
 }
 
 func TestDamageInASpilledBatchLeavesNoneOfItsLostRows(t *testing.T) {
-	index, disk := newIndex(t), Directory(t.TempDir())
+	index, disk := newIndex(t), volume.Directory(t.TempDir())
 	options := SpoolOptions{Disk: disk, Limit: 1 << 30, SegmentSize: 1 << 20}
 	journal := tenSyncedSteps(t, index, options)
 
@@ -108,7 +109,7 @@ func TestDamageInASpilledBatchLeavesNoneOfItsLostRows(t *testing.T) {
 	must(t, s.spillIfFull())
 
 	journal[len(journal)/3] ^= 1
-	must(t, os.WriteFile(disk.path(Batch{Number: 1}.journalName()), journal, 0o600))
+	must(t, os.WriteFile(disk.Path(Batch{Number: 1}.journalName()), journal, 0o600))
 
 	s, err := OpenSpool(index, options)
 	if must(t, err); stepsIn(t, s) == 10 {
@@ -118,7 +119,7 @@ func TestDamageInASpilledBatchLeavesNoneOfItsLostRows(t *testing.T) {
 
 // The first release put batches among the committed rows when uploads lagged.
 func TestDamageInABatchThatIsInTheIndexIsRefused(t *testing.T) {
-	index, disk := newIndex(t), Directory(t.TempDir())
+	index, disk := newIndex(t), volume.Directory(t.TempDir())
 	options := SpoolOptions{Disk: disk, Limit: 1 << 30, SegmentSize: 1 << 20}
 	journal := tenSyncedSteps(t, index, options)
 
@@ -130,7 +131,7 @@ func TestDamageInABatchThatIsInTheIndexIsRefused(t *testing.T) {
 	}
 
 	journal[len(journal)/3] ^= 1
-	must(t, os.WriteFile(disk.path(Batch{Number: 1}.journalName()), journal, 0o600))
+	must(t, os.WriteFile(disk.Path(Batch{Number: 1}.journalName()), journal, 0o600))
 	if _, err := OpenSpool(index, options); !errors.Is(err, ErrIndexDamaged) {
 		t.Errorf("got %v", err)
 	}

@@ -7,6 +7,7 @@ import (
 
 	"github.com/fmsrfs/fmsrfs/internal/base/wire"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
+	"github.com/fmsrfs/fmsrfs/internal/local/volume"
 )
 
 // passedGuard exists while the spool's numbers are not the catalog's. It is a journal
@@ -62,7 +63,7 @@ func (s *Spool) Pass(seal Sealer) error {
 // sealAndRecord keeps updates out until the commit is recorded, even if that takes
 // another try: one of them could lean on a blob that the commit removes.
 func (s *Spool) sealAndRecord(seal Sealer, numbers int, last func(catalog.Commit) uint64) error {
-	if err := s.index.space.forIndex(0); err != nil {
+	if err := s.index.space.ForIndex(0); err != nil {
 		return err
 	}
 
@@ -138,8 +139,8 @@ func guardOf(saved Saved) []byte {
 
 // RestorePassed repairs a home in which the first release's recover has run. That keeps the
 // pending batches and the guard, and forgets how they are numbered.
-func RestorePassed(disk Disk, index *Index) error {
-	guard, err := readIfThere(disk, passedGuard)
+func RestorePassed(disk volume.Disk, index *Index) error {
+	guard, err := volume.ReadIfThere(disk, passedGuard)
 	if err != nil || guard == nil || index.Passed() != 0 {
 		return err
 	}

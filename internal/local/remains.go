@@ -6,6 +6,7 @@ import (
 	"github.com/fmsrfs/fmsrfs/internal/base/wire"
 	"github.com/fmsrfs/fmsrfs/internal/blob"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
+	"github.com/fmsrfs/fmsrfs/internal/local/volume"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
 )
 
@@ -27,7 +28,7 @@ type Remains struct {
 	// Line is all of its commits that the archive lacks, if they are known.
 	Line Line
 
-	disk     Disk
+	disk     volume.Disk
 	blobs    map[blob.ID]remainingBlob
 	segments map[segment.ID]bool
 }
@@ -38,10 +39,10 @@ type remainingBlob struct {
 }
 
 // ReadAside reads the batches that are set aside.
-func ReadAside(disk Disk) (*Remains, error) {
+func ReadAside(disk volume.Disk) (*Remains, error) {
 	r := newRemains(disk)
 
-	stranded, err := readIfThere(disk, strandedFile)
+	stranded, err := volume.ReadIfThere(disk, strandedFile)
 	if err != nil {
 		return nil, err
 	}
@@ -56,7 +57,7 @@ func ReadAside(disk Disk) (*Remains, error) {
 		r.Gaps++
 	}
 
-	line, err := readIfThere(disk, lineFile)
+	line, err := volume.ReadIfThere(disk, lineFile)
 	if err != nil {
 		return nil, err
 	}
@@ -65,7 +66,7 @@ func ReadAside(disk Disk) (*Remains, error) {
 		r.Gaps++
 	}
 
-	marks, err := readIfThere(disk, syncedAside)
+	marks, err := volume.ReadIfThere(disk, syncedAside)
 	if err != nil {
 		return nil, err
 	}
@@ -74,7 +75,7 @@ func ReadAside(disk Disk) (*Remains, error) {
 }
 
 // ReadAll reads every batch on a disk, in the queue or aside, and changes nothing.
-func ReadAll(disk Disk) (*Remains, error) {
+func ReadAll(disk volume.Disk) (*Remains, error) {
 	r := newRemains(disk)
 
 	numbers, err := BatchNumbers(disk)
@@ -88,7 +89,7 @@ func ReadAll(disk Disk) (*Remains, error) {
 	return r, errors.Join(r.read("", 0, durable), r.read(asideSuffix, 0, place{}))
 }
 
-func newRemains(disk Disk) *Remains {
+func newRemains(disk volume.Disk) *Remains {
 	return &Remains{Changes: make(map[string]catalog.Change), disk: disk, blobs: make(map[blob.ID]remainingBlob), segments: make(map[segment.ID]bool)}
 }
 
@@ -117,7 +118,7 @@ func (r *Remains) read(suffix string, first uint64, durable place) error {
 }
 
 func (r *Remains) readBatch(b Batch, suffix string, durable place) error {
-	journal, err := readIfThere(r.disk, b.journalName()+suffix)
+	journal, err := volume.ReadIfThere(r.disk, b.journalName()+suffix)
 	if err != nil {
 		return err
 	}

@@ -8,6 +8,7 @@ import (
 	"slices"
 
 	"github.com/fmsrfs/fmsrfs/internal/blob"
+	"github.com/fmsrfs/fmsrfs/internal/local/volume"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
 )
 
@@ -84,9 +85,9 @@ func (r *replay) end() place {
 }
 
 // BatchNumbers returns the numbers of the batches on a disk, in order.
-func BatchNumbers(disk Disk) ([]uint64, error) { return numbersWithSuffix(disk, "") }
+func BatchNumbers(disk volume.Disk) ([]uint64, error) { return numbersWithSuffix(disk, "") }
 
-func numbersWithSuffix(disk Disk, suffix string) (numbers []uint64, err error) {
+func numbersWithSuffix(disk volume.Disk, suffix string) (numbers []uint64, err error) {
 	names, err := disk.List()
 	for _, name := range names {
 		var b Batch
@@ -100,8 +101,8 @@ func numbersWithSuffix(disk Disk, suffix string) (numbers []uint64, err error) {
 	return slices.Compact(numbers), err
 }
 
-func readJournal(disk Disk, number uint64) ([]byte, error) {
-	return readIfThere(disk, Batch{Number: number}.journalName())
+func readJournal(disk volume.Disk, number uint64) ([]byte, error) {
+	return volume.ReadIfThere(disk, Batch{Number: number}.journalName())
 }
 
 func (r *replay) run() error {
@@ -223,7 +224,7 @@ func (r *replay) cutOff() error {
 	}
 
 	intact := r.torn.JournalSize
-	return withFile(r.disk, r.torn.journalName(), false, func(journal File) error {
+	return volume.WithFile(r.disk, r.torn.journalName(), false, func(journal volume.File) error {
 		if err := journal.Truncate(intact); err != nil {
 			return err
 		}
@@ -238,7 +239,7 @@ func (r *replay) cutOff() error {
 }
 
 // Clear removes all batches from a disk.
-func Clear(disk Disk) error {
+func Clear(disk volume.Disk) error {
 	numbers, err := BatchNumbers(disk)
 	if err != nil {
 		return err
@@ -247,7 +248,7 @@ func Clear(disk Disk) error {
 }
 
 // discard takes batches out of the spool, durably: their numbers are used again.
-func discard(disk Disk, numbers []uint64) (err error) {
+func discard(disk volume.Disk, numbers []uint64) (err error) {
 	if len(numbers) == 0 {
 		return nil
 	}

@@ -3,6 +3,8 @@ package local
 import (
 	"fmt"
 	"syscall"
+
+	"github.com/fmsrfs/fmsrfs/internal/local/volume"
 )
 
 // Room is how full the spool is.
@@ -28,8 +30,8 @@ func (s *Spool) Room(size int64) Room {
 
 	if room.Pending > 0 && room.Pending+size > s.limit {
 		room.Lack = errSpoolFull
-	} else if !s.index.space.has(size+forIndex, contentMargin) {
-		room.Lack = s.index.space.full()
+	} else if !s.index.space.Has(size+forIndex, volume.ContentMargin) {
+		room.Lack = s.index.space.Full()
 	}
 	return room
 }

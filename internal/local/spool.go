@@ -5,6 +5,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/fmsrfs/fmsrfs/internal/local/volume"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
 )
 
@@ -22,7 +23,7 @@ const (
 
 // SpoolOptions are a spool's settings.
 type SpoolOptions struct {
-	Disk        Disk
+	Disk        volume.Disk
 	Limit       int64 // bytes that may wait for upload
 	SegmentSize int64
 }
@@ -31,7 +32,7 @@ type SpoolOptions struct {
 // not on the servers yet. Batches leave in order, so every commit is the
 // namespace as it really was at some moment. Only a repair's or a gc's commit passes them.
 type Spool struct {
-	disk        Disk
+	disk        volume.Disk
 	index       *Index
 	limit       int64
 	segmentSize int64

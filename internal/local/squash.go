@@ -7,6 +7,7 @@ import (
 
 	"github.com/fmsrfs/fmsrfs/internal/blob"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
+	"github.com/fmsrfs/fmsrfs/internal/local/volume"
 )
 
 // maxSquashed bounds the changes that a squash puts in one batch, and so in one commit.
@@ -34,8 +35,8 @@ func (s *Spool) Squash(intact func(blob.ID, []byte) bool, seal Sealer) error {
 	if err != nil {
 		return err
 	}
-	if !s.index.space.has(net.blobBytes+net.changeBytes, contentMargin) {
-		return s.index.space.full()
+	if !s.index.space.Has(net.blobBytes+net.changeBytes, volume.ContentMargin) {
+		return s.index.space.Full()
 	}
 
 	if err := s.restate(net, intact); err != nil {

@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"io/fs"
 	"slices"
+
+	"github.com/fmsrfs/fmsrfs/internal/local/volume"
 )
 
 // syncedFile repeats the last mark, so that a journal that is gone or cut short is missed.
@@ -56,7 +58,7 @@ func (s *Spool) unsynced() (unsynced []Batch, err error) {
 
 // syncFile passes over a file that is gone: its batch has been committed.
 func (s *Spool) syncFile(name string) error {
-	if err := withFile(s.disk, name, false, File.Sync); !errors.Is(err, fs.ErrNotExist) {
+	if err := volume.WithFile(s.disk, name, false, volume.File.Sync); !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
 	return nil
@@ -71,11 +73,11 @@ func (s *Spool) markSynced() {
 	b := s.batches[len(s.batches)-1]
 	size := b.JournalSize
 
-	_ = withFile(s.disk, b.journalName(), false, func(journal File) error {
+	_ = volume.WithFile(s.disk, b.journalName(), false, func(journal volume.File) error {
 		return b.appendTo(journal, record{kind: recordSynced, synced: s.synced})
 	})
 
-	_ = withFile(s.disk, syncedFile, true, func(file File) error {
+	_ = volume.WithFile(s.disk, syncedFile, true, func(file volume.File) error {
 		_, err := file.WriteAt(record{kind: recordSynced, synced: s.synced}.encode(), 0)
 		return err
 	})
@@ -89,8 +91,8 @@ func (s *Spool) markSynced() {
 }
 
 // lastSynced returns the place up to which the spool is known to have been durable.
-func lastSynced(disk Disk, numbers []uint64) (place, error) {
-	repeated, err := readIfThere(disk, syncedFile)
+func lastSynced(disk volume.Disk, numbers []uint64) (place, error) {
+	repeated, err := volume.ReadIfThere(disk, syncedFile)
 	if err != nil {
 		return place{}, err
 	}

@@ -7,6 +7,7 @@ import (
 
 	"github.com/fmsrfs/fmsrfs/internal/blob"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
+	"github.com/fmsrfs/fmsrfs/internal/local/volume"
 )
 
 // Update is one atomic operation on the catalog. It reads its own changes, and
@@ -105,8 +106,8 @@ func (u *Update) rollBack() {
 func (u *Update) journal() error {
 	s := u.spool
 
-	if !s.index.space.has(s.overlay.size+int64(len(u.sealed)), journalMargin) {
-		return errors.Join(s.index.space.full(), s.closeBatch())
+	if !s.index.space.Has(s.overlay.size+int64(len(u.sealed)), volume.JournalMargin) {
+		return errors.Join(s.index.space.Full(), s.closeBatch())
 	}
 
 	if err := s.ensureOpen(); err != nil {

@@ -19,6 +19,7 @@ import (
 	"github.com/fmsrfs/fmsrfs/internal/home"
 	"github.com/fmsrfs/fmsrfs/internal/home/config"
 	"github.com/fmsrfs/fmsrfs/internal/local"
+	"github.com/fmsrfs/fmsrfs/internal/local/volume"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
 	"github.com/fmsrfs/fmsrfs/internal/servers"
 )
@@ -96,8 +97,8 @@ func (a *audit) openScratch(c credential) (_ *commit.Gate, err error) {
 		return nil, err
 	}
 
-	s.Identity, s.Disk = home.Identity{Archive: c.Archive, Shape: c.Shape}, local.Directory(h.Spool())
-	if s.Index, err = local.CreateIndex(h.Index(), local.NewSpace(a.scratch)); err != nil {
+	s.Identity, s.Disk = home.Identity{Archive: c.Archive, Shape: c.Shape}, volume.Directory(h.Spool())
+	if s.Index, err = local.CreateIndex(h.Index(), volume.NewSpace(a.scratch)); err != nil {
 		return nil, err
 	}
 	if s.Spool, err = local.OpenSpool(s.Index, local.SpoolOptions{Disk: s.Disk}); err != nil {

@@ -6,7 +6,7 @@ import (
 	"context"
 	"time"
 
-	"github.com/fmsrfs/fmsrfs/internal/local"
+	"github.com/fmsrfs/fmsrfs/internal/local/volume"
 	"github.com/fmsrfs/fmsrfs/internal/servers"
 )
 
@@ -14,7 +14,7 @@ import (
 type Hooks struct {
 	Dial servers.Dialer
 	// Disk stands for the spool's directory.
-	Disk local.Disk
+	Disk volume.Disk
 	// Clock is the wall clock, which can jump. Waits do not go by it.
 	Clock func() time.Time
 

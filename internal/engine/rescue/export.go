@@ -16,6 +16,7 @@ import (
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
 	"github.com/fmsrfs/fmsrfs/internal/home"
 	"github.com/fmsrfs/fmsrfs/internal/local"
+	"github.com/fmsrfs/fmsrfs/internal/local/volume"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
 	"github.com/fmsrfs/fmsrfs/internal/tree"
 )
@@ -28,7 +29,7 @@ func Export(ctx context.Context, h home.Dir, master integrity.MasterKey, dest st
 	if err != nil {
 		return outcome, err
 	}
-	remains, err := local.ReadAll(local.Directory(h.Spool()))
+	remains, err := local.ReadAll(volume.Directory(h.Spool()))
 	if err != nil {
 		return outcome, err
 	}
@@ -72,7 +73,7 @@ func Export(ctx context.Context, h home.Dir, master integrity.MasterKey, dest st
 func planWithIndex(h home.Dir, from source, damage *local.Remains) (p plan, suspects []string, err error) {
 	var base *local.Rows
 
-	if index, err := local.OpenIndex(h.Index(), local.NewSpace(string(h))); err == nil {
+	if index, err := local.OpenIndex(h.Index(), volume.NewSpace(string(h))); err == nil {
 		defer func() { _ = index.Close() }() // it was only read from
 
 		snapshot := index.Snapshot()

@@ -28,6 +28,7 @@ import (
 	"github.com/fmsrfs/fmsrfs/internal/home/config"
 	"github.com/fmsrfs/fmsrfs/internal/home/keyfile"
 	"github.com/fmsrfs/fmsrfs/internal/local"
+	"github.com/fmsrfs/fmsrfs/internal/local/volume"
 	"github.com/fmsrfs/fmsrfs/internal/servers"
 	"github.com/fmsrfs/fmsrfs/internal/servers/dial"
 	"github.com/fmsrfs/fmsrfs/internal/tree"
@@ -253,12 +254,12 @@ func (f *founding) found(ctx context.Context) error {
 }
 
 func (f *founding) buildIndex(writer catalog.Writer, first catalog.Commit, key string) (err error) {
-	disk := local.Directory(f.home.Spool())
+	disk := volume.Directory(f.home.Spool())
 	if err := errors.Join(f.home.MakeFolders(), local.Clear(disk), local.SaveCommit(disk, local.Saved{Object: first.Object})); err != nil {
 		return err
 	}
 
-	index, err := local.CreateIndex(f.home.Index(), local.NewSpace(string(f.home)))
+	index, err := local.CreateIndex(f.home.Index(), volume.NewSpace(string(f.home)))
 	if err != nil {
 		return err
 	}

@@ -18,6 +18,7 @@ import (
 	"github.com/fmsrfs/fmsrfs/internal/home/config"
 	"github.com/fmsrfs/fmsrfs/internal/home/keyfile"
 	"github.com/fmsrfs/fmsrfs/internal/local"
+	"github.com/fmsrfs/fmsrfs/internal/local/volume"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
 	"github.com/fmsrfs/fmsrfs/internal/servers"
 )
@@ -50,7 +51,7 @@ func Recover(ctx context.Context, h home.Dir, o RecoverOptions, settle func(Reco
 	}
 
 	hooks := inject.From(ctx)
-	r := &recovery{home: h, options: o, hooks: hooks, disk: cmp.Or[local.Disk](hooks.Disk, local.Directory(h.Spool()))}
+	r := &recovery{home: h, options: o, hooks: hooks, disk: cmp.Or[volume.Disk](hooks.Disk, volume.Directory(h.Spool()))}
 
 	var err error
 	if r.replacesTrial, err = r.holdsUntouchedTrial(); err != nil {
@@ -81,7 +82,7 @@ func Recover(ctx context.Context, h home.Dir, o RecoverOptions, settle func(Reco
 type recovery struct {
 	*servers.Remote
 	home    home.Dir
-	disk    local.Disk
+	disk    volume.Disk
 	options RecoverOptions
 	hooks   inject.Hooks
 
@@ -166,7 +167,7 @@ func (r *recovery) build(ctx context.Context) error {
 }
 
 func (r *recovery) buildIndex(ctx context.Context) (fit spoolFit, err error) {
-	index, err := local.CreateIndex(r.home.NewIndex(), local.NewSpace(string(r.home)))
+	index, err := local.CreateIndex(r.home.NewIndex(), volume.NewSpace(string(r.home)))
 	if err != nil {
 		return fit, err
 	}

@@ -10,6 +10,7 @@ import (
 	"github.com/fmsrfs/fmsrfs/internal/engine/ledger"
 	"github.com/fmsrfs/fmsrfs/internal/home"
 	"github.com/fmsrfs/fmsrfs/internal/local"
+	"github.com/fmsrfs/fmsrfs/internal/local/volume"
 )
 
 // ownState is what a home has left of its own.
@@ -50,7 +51,7 @@ func (r *recovery) readOwnState() (err error) {
 		return err
 	}
 
-	if index, err := local.OpenIndex(r.home.Index(), local.NewSpace(string(r.home))); err == nil {
+	if index, err := local.OpenIndex(r.home.Index(), volume.NewSpace(string(r.home))); err == nil {
 		_ = local.RestorePassed(r.disk, index) // a failure shows in what follows
 		id, err := home.IdentityNote(index).Get()
 		if own.wholeIndex = err == nil && id.Version != 0 && !id.Gaps && index.Head().Number != 0; own.wholeIndex {
@@ -155,7 +156,7 @@ func (r *recovery) fitSpool(index *local.Index) (spoolFit, error) {
 // ownLine takes from the old index what only that may know: the servers can have moved away
 // from the places that hold this home's commits.
 func (r *recovery) ownLine(index *local.Index) (local.Line, error) {
-	old, err := local.OpenIndex(r.home.Index(), local.NewSpace(string(r.home)))
+	old, err := local.OpenIndex(r.home.Index(), volume.NewSpace(string(r.home)))
 	if err != nil {
 		return local.Line{}, err
 	}

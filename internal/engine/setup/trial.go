@@ -11,6 +11,7 @@ import (
 	"github.com/fmsrfs/fmsrfs/internal/home"
 	"github.com/fmsrfs/fmsrfs/internal/home/config"
 	"github.com/fmsrfs/fmsrfs/internal/local"
+	"github.com/fmsrfs/fmsrfs/internal/local/volume"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
 	"github.com/fmsrfs/fmsrfs/internal/servers/dial"
 	"github.com/fmsrfs/fmsrfs/internal/tree"
@@ -44,7 +45,7 @@ func (r *recovery) isTrialBesideURLs() bool {
 // isUntouched needs the home's lock, but not its key, which the user may have replaced. In
 // doubt it is false.
 func (r *recovery) isUntouched() bool {
-	index, err := local.OpenIndex(r.home.Index(), local.NewSpace(string(r.home)))
+	index, err := local.OpenIndex(r.home.Index(), volume.NewSpace(string(r.home)))
 	if err != nil {
 		return false
 	}

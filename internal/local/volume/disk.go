@@ -1,4 +1,6 @@
-package local
+// Package volume is the home's disk: the files that the spool keeps on it, and the rationing
+// of its free space.
+package volume
 
 import (
 	"errors"
@@ -33,7 +35,8 @@ type File interface {
 // Directory is a Disk at a path.
 type Directory string
 
-func (d Directory) path(name string) string { return filepath.Join(string(d), name) }
+// Path returns where a name is.
+func (d Directory) Path(name string) string { return filepath.Join(string(d), name) }
 
 // Open implements Disk.
 func (d Directory) Open(name string, create bool) (File, error) {
@@ -41,14 +44,14 @@ func (d Directory) Open(name string, create bool) (File, error) {
 	if create {
 		flags |= os.O_CREATE | os.O_TRUNC
 	}
-	return os.OpenFile(d.path(name), flags, 0o600)
+	return os.OpenFile(d.Path(name), flags, 0o600)
 }
 
 // Rename implements Disk.
-func (d Directory) Rename(from, to string) error { return os.Rename(d.path(from), d.path(to)) }
+func (d Directory) Rename(from, to string) error { return os.Rename(d.Path(from), d.Path(to)) }
 
 // Remove implements Disk. Removing a missing file is no error.
-func (d Directory) Remove(name string) error { return os.RemoveAll(d.path(name)) }
+func (d Directory) Remove(name string) error { return os.RemoveAll(d.Path(name)) }
 
 // List implements Disk.
 func (d Directory) List() (names []string, err error) {
@@ -68,7 +71,8 @@ func (d Directory) Sync() error {
 	return errors.Join(dir.Sync(), dir.Close())
 }
 
-func withFile(disk Disk, name string, create bool, use func(File) error) error {
+// WithFile opens a file for the time of a call.
+func WithFile(disk Disk, name string, create bool, use func(File) error) error {
 	file, err := disk.Open(name, create)
 	if err != nil {
 		return err
@@ -76,8 +80,9 @@ func withFile(disk Disk, name string, create bool, use func(File) error) error {
 	return errors.Join(use(file), file.Close())
 }
 
-func readFile(disk Disk, name string) (data []byte, err error) {
-	err = withFile(disk, name, false, func(file File) error {
+// ReadFile returns all of a file.
+func ReadFile(disk Disk, name string) (data []byte, err error) {
+	err = WithFile(disk, name, false, func(file File) error {
 		info, err := file.Stat()
 		if err != nil {
 			return err
@@ -90,17 +95,18 @@ func readFile(disk Disk, name string) (data []byte, err error) {
 	return data, err
 }
 
-// readIfThere returns nil only for a file that does not exist.
-func readIfThere(disk Disk, name string) ([]byte, error) {
-	data, err := readFile(disk, name)
+// ReadIfThere returns nil only for a file that does not exist.
+func ReadIfThere(disk Disk, name string) ([]byte, error) {
+	data, err := ReadFile(disk, name)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, nil
 	}
 	return data, err
 }
 
-func writeFile(disk Disk, name string, data []byte) error {
-	return withFile(disk, name, true, func(file File) error {
+// WriteFile writes a file durably.
+func WriteFile(disk Disk, name string, data []byte) error {
+	return WithFile(disk, name, true, func(file File) error {
 		if _, err := file.WriteAt(data, 0); err != nil {
 			return err
 		}

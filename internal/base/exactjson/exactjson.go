@@ -1,4 +1,5 @@
-package main
+// Package exactjson encodes results for scripts: no list is null, and no byte of a name is lost.
+package exactjson
 
 import (
 	"bytes"
@@ -16,30 +17,8 @@ import (
 // The pattern also finds what JSON allows but a terminal would obey.
 var needsRespelling = regexp.MustCompile(`\\\\|\\u0000[0-9a-f]{2}|[\x{7f}-\x{9f}]`)
 
-// json prints a result as one object, with an "error" field if there was one.
-func (p *printer) json(result any, failure error) {
-	object := encodeJSON(result)
-
-	if failure != nil {
-		field := encodeJSON(struct {
-			Error string `json:"error"`
-		}{oneLine(failure)})
-
-		if string(object) == "{}" {
-			object = field
-		} else {
-			object = fmt.Appendf(object[:len(object)-1], ",%s", field[1:])
-		}
-	}
-
-	var indented bytes.Buffer
-	_ = json.Indent(&indented, object, "", "  ")
-
-	fmt.Fprintf(p.w, "%s\n", indented.Bytes())
-	p.wroteJSON = true
-}
-
-func encodeJSON(result any) []byte {
+// Encode returns plain data on one line.
+func Encode(result any) []byte {
 	var object bytes.Buffer
 
 	encoder := json.NewEncoder(&object)

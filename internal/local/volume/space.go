@@ -1,4 +1,4 @@
-package local
+package volume
 
 import (
 	"crypto/rand"
@@ -17,20 +17,23 @@ import (
 // the read cache for content, content for the journal, the journal for the index.
 const (
 	indexMargin   = 4 << 20
-	journalMargin = 10 << 20
-	contentMargin = 16 << 20
+	JournalMargin = 10 << 20
+	ContentMargin = 16 << 20
 	cacheMargin   = 64 << 20
 
 	// A compaction rewrites at most about this much of the index at once.
 	maxCompaction = 256 << 20
 	// A byte of changes takes this many in Badger's log and then in a table.
-	indexGrowth = 4
+	IndexGrowth = 4
 
 	// The ballast lets uploads finish when another program has filled the disk.
 	ballastName = "fmsrfs.reserve"
 )
 
-func ballastSize() int64 { return 8 * megabyte }
+// Megabyte is the unit of the memory and the disk space that a home sets aside.
+var Megabyte int64 = 1 << 20
+
+func ballastSize() int64 { return 8 * Megabyte }
 
 // Space rations the free space of the home's disk.
 type Space struct {
@@ -78,8 +81,8 @@ func (s *Space) spare(margin int64) int64 {
 	return s.free() + s.ballast.Load() - margin - min(s.indexSize.Load(), maxCompaction)
 }
 
-// has reports whether size bytes are spare, giving up the read cache for them.
-func (s *Space) has(size, margin int64) bool {
+// Has reports whether size bytes are spare, giving up the read cache for them.
+func (s *Space) Has(size, margin int64) bool {
 	if s.spare(margin) >= size {
 		return true
 	}
@@ -92,15 +95,16 @@ func (s *Space) has(size, margin int64) bool {
 	return s.spare(margin) >= size
 }
 
-func (s *Space) forIndex(size int64) error {
-	if !s.has(size*indexGrowth, indexMargin) {
-		return s.full()
+// ForIndex makes sure of room for changes of a size, and keeps or gives up the ballast.
+func (s *Space) ForIndex(size int64) error {
+	if !s.Has(size*IndexGrowth, indexMargin) {
+		return s.Full()
 	}
 
 	s.mu.Lock()
 	defer s.mu.Unlock()
 
-	path, spare := filepath.Join(s.home, ballastName), s.spare(indexMargin)-size*indexGrowth
+	path, spare := filepath.Join(s.home, ballastName), s.spare(indexMargin)-size*IndexGrowth
 	switch held := s.ballast.Load(); {
 	case spare < held:
 		s.ballast.Store(0)
@@ -114,11 +118,13 @@ func (s *Space) forIndex(size int64) error {
 	return nil
 }
 
-func (s *Space) full() error {
+// Full returns the error for a lack of room.
+func (s *Space) Full() error {
 	return fmt.Errorf("the disk that holds %s is full; free some space there: %w", s.home, syscall.ENOSPC)
 }
 
-func (s *Space) measureIndex(dir string) {
+// MeasureIndex notes how much a compaction may need.
+func (s *Space) MeasureIndex(dir string) {
 	const blockSize = 512
 
 	var size int64
