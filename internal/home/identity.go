@@ -17,7 +17,9 @@ type Identity struct {
 	Writer  catalog.Writer `json:"writer"` // zero for a follower
 
 	Superseded bool `json:"superseded,omitempty"`
-	Gaps       bool `json:"gaps,omitempty"` // parts of the catalog were lost
+	// Displaced means that it saw another commit under the number of its own last one.
+	Displaced bool `json:"displaced,omitempty"`
+	Gaps      bool `json:"gaps,omitempty"` // parts of the catalog were lost
 }
 
 // Follows reports whether the home only follows the archive's writer.

@@ -154,7 +154,7 @@ func (c *Committer) finish(ctx context.Context, order Order) error {
 	}
 
 	if _, err := order.Append(ctx, commit.Object); errors.Is(err, catalog.ErrTaken) {
-		return c.supersede()
+		return c.supersede(true)
 	} else if err != nil {
 		return fmt.Errorf("commit %d: %w", commit.Number, err)
 	}

@@ -234,11 +234,11 @@ func (g *Gate) admits(server int) bool {
 	return g.last.Witnesses.Has(server) && time.Since(g.lastAt) < proofLife
 }
 
-func (g *Gate) supersede() error {
+func (g *Gate) supersede(displaced bool) error {
 	g.Spool.Refuse(ErrSuperseded)
 
 	id := g.Identity
-	id.Superseded = true
+	id.Superseded, id.Displaced = true, displaced
 	if err := home.IdentityNote(g.Index).Set(id); err != nil {
 		return errors.Join(ErrSuperseded, err)
 	}

@@ -16,7 +16,7 @@ func (g *Gate) weigh(head catalog.Head, testimonies []catalog.Testimony, proof *
 	at, own := head.Position(), g.Identity.Writer
 	writer := cmp.Or(own, at.Writer)
 
-	overtaken := hasRival(writer, testimonies)
+	overtaken, displaced := hasRival(writer, testimonies), false
 	for i, t := range testimonies {
 		if errors.Is(proof.Silent[i], catalog.ErrUnsupported) {
 			return proof.Silent[i]
@@ -41,6 +41,7 @@ func (g *Gate) weigh(head catalog.Head, testimonies []catalog.Testimony, proof *
 			}
 			if stranger {
 				overtaken, proof.Beyond = overtaken || g.ends(c.Position()), proof.Beyond || later(c.Position())
+				displaced = displaced || c.Number == newest.Number
 				g.addFork(c)
 			}
 		}
@@ -49,7 +50,7 @@ func (g *Gate) weigh(head catalog.Head, testimonies []catalog.Testimony, proof *
 	if g.Identity.Follows() {
 		proof.Beyond = proof.Beyond || overtaken
 	} else if overtaken {
-		return g.supersede()
+		return g.supersede(displaced)
 	}
 	return nil
 }

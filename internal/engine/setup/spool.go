@@ -23,6 +23,7 @@ type ownState struct {
 
 	writer     catalog.Writer
 	wholeIndex bool
+	displaced  bool
 	batches    []uint64
 	servers    []ledger.Server
 }
@@ -55,7 +56,7 @@ func (r *recovery) readOwnState() (err error) {
 		_ = local.RestorePassed(r.disk, index) // a failure shows in what follows
 		id, err := home.IdentityNote(index).Get()
 		if own.wholeIndex = err == nil && id.Version != 0 && !id.Gaps && index.Head().Number != 0; own.wholeIndex {
-			own.head, own.passed, own.writer = index.Head(), index.Passed(), id.Writer
+			own.head, own.passed, own.writer, own.displaced = index.Head(), index.Passed(), id.Writer, id.Displaced
 		}
 		own.servers = ledger.Lasting(index, r.shape.Servers)
 		_ = index.Close() // it was only read from
@@ -129,6 +130,9 @@ func (r *recovery) fitSpool(index *local.Index) (spoolFit, error) {
 	// that are taken in needlessly do no harm.
 	if hash, known := index.HashOf(own.head.Number); known && hash == own.head.Hash {
 		fit.After = own.committed()
+	} else if own.displaced && !hasPoint(index, own.head.Number) {
+		// Where a server cannot create exclusively, a rival can have written over it unaware.
+		inHistory = false
 	}
 
 	// A follower's last commit is no work of its own.
@@ -172,4 +176,12 @@ func (r *recovery) saveSpool(fit spoolFit) error {
 		}
 	}
 	return local.SaveCommit(r.disk, fit.head)
+}
+
+func hasPoint(index *local.Index, commit uint64) bool {
+	snapshot := index.Snapshot()
+	defer snapshot.Close()
+
+	_, err := snapshot.Rows().Point(commit)
+	return err == nil
 }
