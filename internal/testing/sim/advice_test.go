@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"os"
 	"path/filepath"
 	"regexp"
@@ -74,6 +75,14 @@ func (w *world) targetsIn(words []string) (targets []archive.RepairTarget) {
 
 // acknowledge gives up what was written in a home and never synced. What was promised stays so.
 func (w *world) acknowledge(m *machine, remove bool) error {
+	// A clone has the files of its original, so it may be the one to report them.
+	status, _ := m.status(false)
+	for _, other := range w.homes {
+		maps.DeleteFunc(other.owed, func(c *content, _ bool) bool {
+			return remove && slices.ContainsFunc(status.LostFiles, func(name string) bool { return c.names[name] })
+		})
+	}
+
 	m.forget()
 	w.forgetStored()
 	return m.do("acknowledge", func(ctx context.Context, a *archive.Archive) error { return acknowledge(ctx, a, remove) })
