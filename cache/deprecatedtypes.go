@@ -69,6 +69,8 @@ type Rows struct{ localRows }
 // localRows lends its methods under a name that is not exported.
 type localRows = local.Rows
 
+func (r Rows) Points(visit func(catalog.Point) error) error { return r.RecentPoints(visit) }
+
 func (r Rows) Scan(prefix, after string, visit Visitor) error {
 	return r.localRows.Scan(prefix, after, local.Visitor(visit))
 }
