@@ -32,6 +32,8 @@ type Committer struct {
 	turn sched.Turn // guards unsent, and admits one commit at a time
 	// unsent is a commit that has not finished. No other may take its number.
 	unsent *sealed
+	// dropped is the last commit that was sent, if no server showed it any more.
+	dropped *catalog.Object
 }
 
 type sealed struct {
@@ -118,6 +120,11 @@ func (c *Committer) prove(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	if c.unsent == nil && proof.Holding == 0 {
+		if saved, found, err := local.LastCommit(c.Disk); err == nil && found && saved.Object.Hash() == c.Index.Head().Hash {
+			c.dropped = &saved.Object
+		}
+	}
 	return catalog.Quorum(c.Shape.Need+1, proof.Silent)
 }
 
@@ -153,9 +160,16 @@ func (c *Committer) finish(ctx context.Context, order Order) error {
 		}
 	}
 
-	if _, err := order.Append(ctx, commit.Object); errors.Is(err, catalog.ErrTaken) {
+	_, err := order.Append(ctx, commit.Object)
+	if errors.Is(err, catalog.ErrTaken) {
 		return c.supersede(true)
-	} else if err != nil {
+	}
+
+	// Without its parent, a commit is a hole to a recover. Sent first, the parent would hide the rollback from a clone.
+	if parent := c.dropped; parent != nil && parent.Hash() == commit.Parent {
+		_, _ = order.Append(ctx, *parent) // the comparison that is due finds what is still missing
+	}
+	if c.dropped = nil; err != nil {
 		return fmt.Errorf("commit %d: %w", commit.Number, err)
 	}
 	if err := c.readBack(ctx, commit.Commit); err != nil {

@@ -137,7 +137,13 @@ func (w *world) heal(m *machine, check func() error) bool {
 		if len(advice) == 0 && m.settings != nil && strings.Contains(err.Error(), "config.toml: ") {
 			advice = []string{"edit"}
 		}
-		if len(advice) == 0 || len(tried) == maxAdvice {
+
+		// Files of which too little is left take two more: one to look again, and one to give them up.
+		limit := maxAdvice
+		if errors.Is(err, archive.ErrLost) && len(w.recovered(w.picture(), w.urls, nil).unreadable) > 0 {
+			limit += 2
+		}
+		if len(advice) == 0 || len(tried) >= limit {
 			// A server that gets its descriptor back can show a commit whose parent is lost everywhere.
 			if (errors.Is(err, archive.ErrReadOnly) || strings.Contains(err.Error(), "the index stays")) && w.tooLittleLeft() {
 				return false
