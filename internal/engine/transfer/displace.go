@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"math/rand/v2"
+	"os"
 	"syscall"
 
 	"github.com/fmsrfs/fmsrfs/internal/blob"
@@ -84,4 +85,10 @@ func (g *getter) isInArchive(f localFile) bool {
 		}
 	}
 	return !file.Changed()
+}
+
+// leadsToDirectory recognises a link by which the user keeps a part of the tree elsewhere.
+func leadsToDirectory(path string) bool {
+	info, err := os.Stat(path)
+	return err == nil && info.IsDir()
 }

@@ -283,6 +283,8 @@ func (g *getter) enter(ctx context.Context, t target) (inside *landing, err erro
 	switch {
 	case existed && g.own[t.has.ID]:
 		return nil, ownDestination(t.dir.Path(t.name))
+	case !existed && t.has != nil && leadsToDirectory(t.dir.Path(t.name)):
+		return nil, fmt.Errorf("%s is a link to a directory, which get neither follows nor replaces", t.dir.Path(t.name))
 	case g.DryRun && !existed:
 		return inside, nil
 	case g.DryRun:

@@ -1,13 +1,13 @@
 package daemon
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
 	"net"
 	"os"
 	"path/filepath"
+	"regexp"
 	"syscall"
 	"time"
 
@@ -135,6 +135,10 @@ func awaitReaped(pid int) {
 	}
 }
 
+// exiting matches the status of a process whose first thread has ended, or is itself the one
+// that hangs, with the SIGKILL of the exit pending.
+var exiting = regexp.MustCompile(`(?m)^State:\tZ|^SigPnd:\t[0-9a-f]*[13579bdf][0-9a-f]{2}$`)
+
 // awaitExit also returns for a daemon that has exited but for a thread which a hung
 // filesystem holds in the kernel. Its connections stay open for as long.
 func awaitExit(ctx context.Context, watch *net.UnixConn, pid int) error {
@@ -146,7 +150,7 @@ func awaitExit(ctx context.Context, watch *net.UnixConn, pid int) error {
 	go func() {
 		for waiting.Err() == nil {
 			time.Sleep(poll)
-			if status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", pid)); bytes.Contains(status, []byte("\nState:\tZ")) {
+			if status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", pid)); exiting.Match(status) {
 				stop()
 			}
 		}
