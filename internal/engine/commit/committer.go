@@ -32,8 +32,6 @@ type Committer struct {
 	turn sched.Turn // guards unsent, and admits one commit at a time
 	// unsent is a commit that has not finished. No other may take its number.
 	unsent *sealed
-	// dropped is the last commit that was sent, if no server showed it any more.
-	dropped *catalog.Object
 }
 
 type sealed struct {
@@ -120,12 +118,15 @@ func (c *Committer) prove(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if c.unsent == nil && proof.Holding == 0 {
-		if saved, found, err := local.LastCommit(c.Disk); err == nil && found && saved.Object.Hash() == c.Index.Head().Hash {
-			c.dropped = &saved.Object
-		}
+	if err := catalog.Quorum(c.Shape.Need+1, proof.Silent); err != nil || proof.Holding != 0 || c.unsent != nil {
+		return err
 	}
-	return catalog.Quorum(c.Shape.Need+1, proof.Silent)
+
+	// Every server has lost the head, and without it the next commit would be a hole to a recover.
+	if saved, found, err := local.LastCommit(c.Disk); err == nil && found && saved.Object.Hash() == c.Index.Head().Hash {
+		_, _ = c.Log.Append(ctx, saved.Object) // the comparison that is due finds what is still missing
+	}
+	return nil
 }
 
 // seal numbers the draft's batches.
@@ -160,16 +161,9 @@ func (c *Committer) finish(ctx context.Context, order Order) error {
 		}
 	}
 
-	_, err := order.Append(ctx, commit.Object)
-	if errors.Is(err, catalog.ErrTaken) {
+	if _, err := order.Append(ctx, commit.Object); errors.Is(err, catalog.ErrTaken) {
 		return c.supersede(true)
-	}
-
-	// Without its parent, a commit is a hole to a recover. Sent first, the parent would hide the rollback from a clone.
-	if parent := c.dropped; parent != nil && parent.Hash() == commit.Parent {
-		_, _ = order.Append(ctx, *parent) // the comparison that is due finds what is still missing
-	}
-	if c.dropped = nil; err != nil {
+	} else if err != nil {
 		return fmt.Errorf("commit %d: %w", commit.Number, err)
 	}
 	if err := c.readBack(ctx, commit.Commit); err != nil {
