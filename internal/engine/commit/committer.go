@@ -118,13 +118,27 @@ func (c *Committer) prove(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if err := catalog.Quorum(c.Shape.Need+1, proof.Silent); err != nil || proof.Holding != 0 || c.unsent != nil {
+	if err := catalog.Quorum(c.Shape.Need+1, proof.Silent); err != nil || c.unsent != nil {
 		return err
 	}
+	return c.secureHead(ctx, proof.Holding)
+}
 
-	// Every server has lost the head, and without it the next commit would be a hole to a recover.
-	if saved, found, err := local.LastCommit(c.Disk); err == nil && found && saved.Object.Hash() == c.Index.Head().Hash {
-		_, _ = c.Log.Append(ctx, saved.Object) // the comparison that is due finds what is still missing
+// secureHead sends the head again if every server has lost it, or if a takeover found it on too
+// few. Without it, the next commit would be a hole to a recover.
+func (c *Committer) secureHead(ctx context.Context, holding segment.ServerSet) error {
+	head := c.Index.Head()
+	inherited := head.Position().Writer != c.Identity.Writer
+	if holding.Len() > c.Shape.Need || (holding != 0 && !inherited) {
+		return nil
+	}
+
+	saved, found, err := local.LastCommit(c.Disk)
+	if err != nil || !found || saved.Object.Hash() != head.Hash {
+		return nil // the comparison that is due leads to a checkpoint
+	}
+	if _, err := c.Urgent.Append(ctx, saved.Object); err != nil && !errors.Is(err, catalog.ErrTaken) {
+		return fmt.Errorf("commit %d: %w", head.Number, err)
 	}
 	return nil
 }
