@@ -128,6 +128,12 @@ func (w *world) change(m *machine, what, name string, c *content, do func(contex
 
 func (m *machine) learn(name string, c *content) {
 	if m.expected[name] = c; c != nil {
+		// What was given up is owed only by the home that stores it anew.
+		for _, other := range m.w.homes {
+			if c.released {
+				delete(other.owed, c)
+			}
+		}
 		c.promised, c.stored = c.promised && !c.released, c.stored && !c.released
 		m.owed[c], c.released = true, false
 	}
