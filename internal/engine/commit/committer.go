@@ -134,7 +134,7 @@ func (c *Committer) secureHead(ctx context.Context, holding segment.ServerSet) e
 	}
 
 	saved, found, err := local.LastCommit(c.Disk)
-	if err != nil || !found || saved.Object.Hash() != head.Hash {
+	if err != nil || !found || saved.Hash() != head.Hash {
 		return nil // the comparison that is due leads to a checkpoint
 	}
 	if _, err := c.Urgent.Append(ctx, saved.Object); err != nil && !errors.Is(err, catalog.ErrTaken) {
