@@ -125,7 +125,7 @@ func (c *Committer) prove(ctx context.Context) error {
 }
 
 // secureHead sends the head again if every server has lost it, or if a takeover found it on too
-// few. Without it, the next commit would be a hole to a recover.
+// few servers. A recover cannot use a commit whose parent is missing.
 func (c *Committer) secureHead(ctx context.Context, holding segment.ServerSet) error {
 	head := c.Index.Head()
 	inherited := head.Position().Writer != c.Identity.Writer

@@ -131,7 +131,7 @@ func (r *recovery) fitSpool(index *local.Index) (spoolFit, error) {
 	if hash, known := index.HashOf(own.head.Number); known && hash == own.head.Hash {
 		fit.After = own.committed()
 	} else if own.displaced && !hasPoint(index, own.head.Number) {
-		// Where a server cannot create exclusively, a rival can have written over it unaware.
+		// Where a server cannot create exclusively, a rival can have written over this home's last commit.
 		inHistory = false
 	}
 

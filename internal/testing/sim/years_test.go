@@ -3,6 +3,8 @@ package sim
 import (
 	"flag"
 	"maps"
+	"os"
+	"os/exec"
 	"path/filepath"
 	"strconv"
 	"testing"
@@ -14,13 +16,17 @@ import (
 	"github.com/fmsrfs/fmsrfs/internal/testing/rig"
 )
 
-var nights = flag.Int("nights", 0, "how many nightly backups TestYears makes; 3653 are ten years")
+var nights = flag.Int("nights", 0, "how many nightly backups TestYears makes, by default 100; 3653 are ten years")
 
 // TestYears replaces one of a few files every night. What is stored must follow the snapshots
 // that the rules keep, however many nights there have been.
 func TestYears(t *testing.T) {
+	// TestHistories leaves channels of its bubble in this process, so the nights get another.
 	if *nights == 0 {
-		t.Skip("it cannot share a process with the bubble of TestHistories; give -run Years and -nights")
+		if output, err := exec.Command(os.Args[0], "-test.run=^TestYears$", "-nights=100").CombinedOutput(); err != nil {
+			t.Fatalf("%v\n%s", err, output)
+		}
+		return
 	}
 
 	const (
