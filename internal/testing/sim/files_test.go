@@ -206,6 +206,11 @@ func (w *world) remove(m *machine, s step) {
 	name := nameOf(s.A)
 
 	_ = w.change(m, "remove", name, nil, func(ctx context.Context, a *archive.Archive) error {
+		if s.C%3 == 0 {
+			_, err := a.Remove(ctx, []string{name}, archive.RemoveOptions{})
+			return err
+		}
+
 		return unlinking(ctx, a, name, func(files *tree.Tree) error { return files.Unlink(tree.Root, name) })
 	})
 }
