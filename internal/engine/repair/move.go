@@ -162,15 +162,18 @@ func (m *moving) rebuildThere(ctx context.Context, record segment.Record, bad, u
 	if err != nil {
 		return err
 	}
+
+	absent := m.Ledger.Brief(record.ID).Absent
 	if !next.SameShards(record) {
-		return m.stage(rebuilt{record, next})
+		if err := m.stage(rebuilt{record, next}); err != nil {
+			return err
+		}
+	} else if unread&^absent != 0 {
+		m.stranded.Add(1) // the segment is beyond the code's reach
 	}
 
-	// The segment is beyond the code's reach, so whatever is left of it moves as it is.
-	if unread&^m.Ledger.Brief(record.ID).Absent != 0 {
-		m.stranded.Add(1)
-	}
-	for _, server := range (bad &^ unread).Indexes() {
+	// Whatever is left moves as it is. Even a rebuilt shard counts only once it is committed.
+	for _, server := range (bad &^ unread &^ absent).Indexes() {
 		if err := m.Cluster.CopyShard(ctx, record, server, m.places[server].Store(), true); !catalog.IsBad(err) && err != nil {
 			return err
 		}
