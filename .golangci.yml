@@ -56,7 +56,7 @@ linters:
             - { pkg: github.com/fmsrfs/fmsrfs/archive, desc: it is in a higher layer }
         engine-repair:
           list-mode: lax
-          files: ["${config-path}/internal/engine/{repair,rescue}/**", "!$test"]
+          files: ["${config-path}/internal/engine/{repair,rescue,locks}/**", "!$test"]
           deny:
             - { pkg: github.com/fmsrfs/fmsrfs/internal/engine/setup, desc: it is in a higher layer }
             - { pkg: github.com/fmsrfs/fmsrfs/internal/engine/transfer, desc: it is in a higher layer }
@@ -178,3 +178,4 @@ linters:
           deny: [{ pkg: github.com/fmsrfs/fmsrfs, desc: it is in a higher layer }]
           allow:
             - github.com/fmsrfs/fmsrfs/cloudio
+            - github.com/fmsrfs/fmsrfs/internal/base

@@ -34,6 +34,7 @@ import (
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
 	"github.com/fmsrfs/fmsrfs/internal/engine/commit"
 	"github.com/fmsrfs/fmsrfs/internal/engine/inject"
+	"github.com/fmsrfs/fmsrfs/internal/engine/scrub"
 	"github.com/fmsrfs/fmsrfs/internal/home"
 	"github.com/fmsrfs/fmsrfs/internal/home/config"
 	"github.com/fmsrfs/fmsrfs/internal/home/keyfile"
@@ -135,7 +136,11 @@ func (a *Archive) load(ctx context.Context, o Options) (err error) {
 	if err := a.params().Validate(); err != nil {
 		return fmt.Errorf("%s: %w", a.home.Config(), err)
 	}
-	if a.remote, err = servers.Connect(keys, a.state.Identity.Shape, a.settings.Servers, hooks.Dial); err != nil {
+	dialer := hooks.Dial.Within(a.settings.Bandwidth)
+	if a.state.Identity.Pinned {
+		dialer = dialer.Pinned(keys, a.state.Index.Head().Position(), a.state.Spool.Segment)
+	}
+	if a.remote, err = servers.Connect(keys, a.state.Identity.Shape, a.settings.Servers, dialer); err != nil {
 		return err
 	}
 
@@ -150,7 +155,10 @@ func (a *Archive) params() segment.Params { return servers.Params(a.state.Identi
 
 // takeUpRole first rescues what is set aside in the spool, which even a former writer can show.
 func (a *Archive) takeUpRole(ctx context.Context) (err error) {
-	if a.state.Identity.Follows() {
+	if a.state.Identity.Pinned {
+		a.state.Spool.Refuse(commit.ErrPinned)
+		return nil
+	} else if a.state.Identity.Follows() {
 		a.state.Spool.Refuse(commit.ErrFollower)
 		return nil
 	}
@@ -183,9 +191,11 @@ func (a *Archive) start(o Options) {
 	}
 
 	a.background.Go(func() { a.watcher.Run(ctx) })
-	if a.state.Identity.Follows() {
-		a.background.Go(func() { a.follower.Run(ctx) })
-	} else {
+	switch id := a.state.Identity; {
+	case id.Pinned:
+	case id.Follows():
+		a.background.Go(func() { scrub.Trail(ctx, a.follower, &a.tree.Activity, a.budget) })
+	default:
 		a.background.Go(func() { a.uploader.Run(ctx) })
 		a.background.Go(func() { a.syncer.FlushWhenIdle(ctx) })
 	}

@@ -1,6 +1,7 @@
 package archive
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"time"
@@ -36,17 +37,27 @@ type GCResult struct {
 	// replaced shards, and the log before its checkpoint.
 	Leftovers  int64 `json:"leftovers"`
 	BytesFreed int64 `json:"bytes_freed"`
+	// BytesHeld were not freed, since buckets keep them as old versions: locked, or for want of a permission.
+	BytesHeld int64 `json:"bytes_held"`
 }
 
 // GC drops the points older than the period, and reclaims what no other point
 // needs. It needs every server, but neither room on them nor an empty spool. It can be
-// interrupted at any moment, and files can be written while it runs.
+// interrupted at any moment, and files can be written while it runs. It also extends the locks that are due.
 func (a *Archive) GC(ctx context.Context, o GCOptions) (GCResult, error) {
 	var result gc.Result
 
 	err := a.maintain(ctx, func() (err error) {
 		result, err = a.collector.Collect(ctx, gc.Options{Keep: o.Keep, Rules: gc.Rules(o.Snapshots), DryRun: o.DryRun})
-		if err != nil || o.DryRun {
+		for _, warning := range result.Warnings {
+			a.logger.Warn(warning)
+		}
+		if o.DryRun || errors.Is(err, ErrInvalid) {
+			return err
+		}
+
+		// Afterwards, so that nothing dead is locked anew, and even if a server was away.
+		if err = cmp.Or(err, a.locks.Extend(ctx, nil)); err != nil {
 			return err
 		}
 
@@ -55,5 +66,9 @@ func (a *Archive) GC(ctx context.Context, o GCOptions) (GCResult, error) {
 		}
 		return nil
 	})
-	return GCResult(result), err
+
+	return GCResult{
+		ExpiredPoints: result.ExpiredPoints, ExpiredSnapshots: result.ExpiredSnapshots, DeadSegments: result.DeadSegments,
+		RepackedSegments: result.RepackedSegments, Leftovers: result.Leftovers, BytesFreed: result.BytesFreed, BytesHeld: result.BytesHeld,
+	}, err
 }

@@ -2,6 +2,7 @@ package archive
 
 import (
 	"context"
+	"time"
 
 	"github.com/fmsrfs/fmsrfs/internal/engine/setup"
 	"github.com/fmsrfs/fmsrfs/internal/home"
@@ -18,6 +19,8 @@ type InitOptions struct {
 	Code string
 	// Passphrase, if set, recovers the archive just as the key file does.
 	Passphrase string
+	// Lock, if set, keeps the objects in use undeletable for about that long, on the S3 servers.
+	Lock time.Duration
 }
 
 // InitResult describes the archive that Init made.
@@ -29,7 +32,7 @@ type InitResult struct {
 	KeyFile string   `json:"key_file"`
 	// SharedDisk means that the servers are the default ones, in the home.
 	SharedDisk bool `json:"shared_disk"`
-	// Warnings name servers that share a disk, or a directory with other files.
+	// Warnings name servers that share a disk, a directory with other files, or a place where gc can free nothing.
 	Warnings []string `json:"warnings"`
 }
 

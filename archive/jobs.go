@@ -13,6 +13,7 @@ import (
 	"github.com/fmsrfs/fmsrfs/internal/engine/gc"
 	"github.com/fmsrfs/fmsrfs/internal/engine/inject"
 	"github.com/fmsrfs/fmsrfs/internal/engine/ledger"
+	"github.com/fmsrfs/fmsrfs/internal/engine/locks"
 	"github.com/fmsrfs/fmsrfs/internal/engine/repair"
 	"github.com/fmsrfs/fmsrfs/internal/engine/rescue"
 	"github.com/fmsrfs/fmsrfs/internal/engine/scrub"
@@ -45,6 +46,8 @@ type jobs struct {
 	rescued     rescue.Outcome // when the home was opened
 	syncer      *vouch.Syncer
 	collector   *gc.Collector
+	locks       *locks.Keeper
+	budget      *scrub.Budget
 	scrubber    *scrub.Checker
 	watcher     *scrub.Watcher
 	copier      *transfer.Copier
@@ -86,6 +89,8 @@ func (a *Archive) assembleFiles(hooks inject.Hooks) error {
 	if err != nil {
 		return err
 	}
+
+	sealer.Wary = a.state.Identity.Pinned
 
 	parts := evidence.Parts{Follower: a.follower, Tokens: a.uploader.Tokens}
 	recorder := evidence.Recorder{Parts: parts}
@@ -135,9 +140,14 @@ func (a *Archive) assembleUpkeep(hooks inject.Hooks) (err error) {
 	}
 
 	a.browser = &browse.Browser{Tree: a.tree, Spool: a.state.Spool, Index: a.state.Index}
-	a.watcher = scrub.NewWatcher(a.comparer, a.assessor, a.home, a.settings.OnStateChange)
+	a.locks = &locks.Keeper{Committer: a.committer, Comparer: a.comparer, Turn: sched.NewTurn()}
+
+	if a.budget, err = scrub.NewBudget(a.committer.Gate, a.settings.Check, hooks.Now); err != nil {
+		return err
+	}
+	a.watcher = scrub.NewWatcher(a.comparer, a.assessor, a.budget, a.home, a.settings.OnStateChange)
 	a.scrubber, err = scrub.NewChecker(scrub.Parts{
-		Settings: a.settings.Check, Activity: &a.tree.Activity, Maintenance: a.maintenance,
+		Settings: a.settings.Check, Budget: a.budget, Locks: a.locks, Activity: &a.tree.Activity, Maintenance: a.maintenance,
 		Examiner: a.checker.Examiner, Comparer: a.comparer, Assessor: a.assessor, Repairer: a.repairer,
 		Events: a.events, Logger: a.logger, MergeForks: syncer.MergeForks, Now: hooks.Now,
 	})

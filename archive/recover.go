@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/fmsrfs/fmsrfs/internal/base/errkind"
 	"github.com/fmsrfs/fmsrfs/internal/engine/check"
 	"github.com/fmsrfs/fmsrfs/internal/engine/evidence"
 	"github.com/fmsrfs/fmsrfs/internal/engine/setup"
@@ -29,6 +30,10 @@ type RecoverOptions struct {
 	// Confirm, if set, is asked before writing is taken from another home, with the time of
 	// that one's last commit. Nothing is changed if it says no.
 	Confirm func(lastCommit time.Time) bool
+
+	// At, a commit or a time by the servers' own clocks, makes a read-only home of the archive as
+	// they held it then, whatever was committed, deleted or replaced later.
+	At Point
 }
 
 // RecoverResult describes the home that Recover built.
@@ -41,6 +46,8 @@ type RecoverResult struct {
 	// TookOver means that another home was the writer, and is read-only from now on.
 	TookOver       bool      `json:"took_over"`
 	LastCommitTime time.Time `json:"last_commit_time"`
+	// StoredTime is when a server got the commit, by its own clock. It needs RecoverOptions.At.
+	StoredTime time.Time `json:"stored_time,omitzero"`
 }
 
 // Recover builds a home from the servers, and makes it the archive's writer: the
@@ -53,8 +60,16 @@ func Recover(ctx context.Context, dir string, o RecoverOptions) (result RecoverR
 		return result, err
 	}
 
-	err = setup.Recover(ctx, h, setup.RecoverOptions(o), func(found setup.Recovered) (err error) {
-		result = RecoverResult{Warnings: found.Warnings, TookOver: found.TookOver, LastCommitTime: found.LastCommit}
+	if o.At.Snapshot != "" {
+		return result, errkind.Invalidf("a thief can name snapshots too; give a commit or a time, and then get from the snapshot")
+	}
+	options := setup.RecoverOptions{
+		URLs: o.URLs, KeyFile: o.KeyFile, Passphrase: o.Passphrase, ReadOnly: o.ReadOnly, Force: o.Force, Confirm: o.Confirm,
+		At: setup.Moment{Commit: o.At.Commit, Time: o.At.Time},
+	}
+
+	err = setup.Recover(ctx, h, options, func(found setup.Recovered) (err error) {
+		result = RecoverResult{Warnings: found.Warnings, TookOver: found.TookOver, LastCommitTime: found.LastCommit, StoredTime: found.Stored}
 
 		a := &Archive{home: h}
 		if err := a.load(ctx, Options{}); err != nil {
@@ -82,6 +97,7 @@ func (a *Archive) settle(ctx context.Context, result *RecoverResult) error {
 		return ctx.Err()
 	case err != nil:
 		warn("%v", err)
+	case a.state.Identity.Pinned:
 	case forked && a.ReadOnly():
 		warn("the log is forked, and this home shows one side; a writer adds the other's files at its next sync")
 	case forked:

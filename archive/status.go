@@ -46,6 +46,9 @@ type Status struct {
 	// Growth is up to 48 snapshots, spread evenly over all of them.
 	Growth []Snapshot `json:"-"`
 
+	// LockedUntil is when the first lock of an object in use may end, on the servers where that is known.
+	LockedUntil time.Time `json:"locked_until,omitzero"`
+
 	PendingBytes int64  `json:"pending_bytes"`
 	Commit       uint64 `json:"commit"`
 	UploadError  string `json:"upload_error"`
@@ -98,6 +101,8 @@ type ServerStatus struct {
 	Requests      int64  `json:"requests"`
 	// Full means that it has refused a write for lack of room. It can still be read.
 	Full bool `json:"full"`
+	// LockedUntil is zero without a lock, and until this home has extended it once.
+	LockedUntil time.Time `json:"locked_until,omitzero"`
 }
 
 // Advice is one step back towards health.
@@ -122,7 +127,9 @@ type Loss struct {
 type CheckerStatus struct {
 	Enabled bool `json:"enabled"`
 	// Coverage is the share of the archive that the current sweep has read.
-	Coverage      float64   `json:"coverage"`
+	Coverage float64 `json:"coverage"`
+	// Unchecked counts its segments of which a server did not give its shard. Such a sweep does not finish.
+	Unchecked     int64     `json:"unchecked_segments"`
 	SweepStarted  time.Time `json:"sweep_started,omitzero"`
 	LastSweep     time.Time `json:"last_sweep,omitzero"`
 	BytesToday    int64     `json:"bytes_today"`
@@ -166,6 +173,12 @@ func (a *Archive) Status(ctx context.Context, o StatusOptions) (Status, error) {
 		LastCommitTime: a.committer.Sent().Time, BackupOverdue: known.BackupOverdue,
 		CacheBytes: a.readCache.Size(), Checker: CheckerStatus(a.scrubber.Status()),
 	}
+	for _, server := range s.Servers {
+		if end := server.LockedUntil; !end.IsZero() && (s.LockedUntil.IsZero() || end.Before(s.LockedUntil)) {
+			s.LockedUntil = end
+		}
+	}
+
 	if refusal := a.state.Spool.Refusal(); refusal != nil {
 		s.ReadOnly, s.ReadOnlyReason = true, refusal.Error()
 	}
@@ -235,6 +248,7 @@ func (a *Archive) serverStatuses(verdict health.Verdict, census check.Census) (s
 			Server: i + 1, URL: server.URL(), State: string(judged.State), Reason: judged.Reason, Full: judged.Full,
 			DamagedShards: verdict.Evidence.Servers[i].BadShards, StoredBytes: census.StoredBytes / int64(len(verdict.Servers)),
 			BytesRead: usage.BytesRead, BytesWritten: usage.BytesWritten, Requests: usage.Requests,
+			LockedUntil: verdict.Evidence.Servers[i].LocksEnd,
 		})
 	}
 	return statuses

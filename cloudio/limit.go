@@ -6,6 +6,8 @@ import (
 	"time"
 
 	"golang.org/x/time/rate"
+
+	"github.com/fmsrfs/fmsrfs/internal/base/flow"
 )
 
 // An idle direction saves up the allowance of this part of a second.
@@ -73,6 +75,10 @@ func (s *limited) put(ctx context.Context, put putter, name string, data []byte)
 }
 
 func (s *limited) Get(ctx context.Context, name string, offset int64, buf []byte) (int, error) {
+	if flow.IsUrgent(ctx) {
+		return s.Store.Get(ctx, name, offset, buf)
+	}
+
 	if err := s.acquire(ctx); err != nil {
 		return 0, err
 	}
@@ -139,12 +145,12 @@ func pace(ctx context.Context, limiter *rate.Limiter, size int) error {
 		size -= part
 
 		reservation := limiter.ReserveN(time.Now(), part)
-		if err := sleep(ctx, reservation.Delay()); err != nil {
+		if err := flow.Sleep(ctx, reservation.Delay()); err != nil {
 			reservation.Cancel()
 
 			return err
 		}
-		ReportProgress(ctx, part)
+		flow.Report(ctx, part)
 	}
 
 	return nil
@@ -155,5 +161,5 @@ func below(ctx context.Context, limiter *rate.Limiter) context.Context {
 	if limiter == nil {
 		return ctx
 	}
-	return WithProgress(ctx, func(int) {})
+	return flow.WithProgress(ctx, func(int) {})
 }

@@ -4,6 +4,8 @@ import (
 	"context"
 	"slices"
 	"sync/atomic"
+
+	"github.com/fmsrfs/fmsrfs/internal/base/flow"
 )
 
 // Usage is an amount of traffic. The bytes are those of objects' contents.
@@ -88,10 +90,20 @@ type metered struct {
 	meter *Meter
 }
 
-func (s *metered) Create(ctx context.Context) error {
-	s.meter.Record(ctx, Usage{Requests: 1})
+// count makes a call, which returns the bytes that it has moved.
+func (s *metered) count(ctx context.Context, call func(context.Context) Usage) {
+	below, requests := flow.Counting(withoutMeters(ctx))
+	usage := call(below)
+	usage.Requests = requests()
+	s.meter.Record(ctx, usage)
+}
 
-	return s.Store.Create(withoutMeters(ctx))
+func (s *metered) Create(ctx context.Context) (err error) {
+	s.count(ctx, func(ctx context.Context) Usage {
+		err = s.Store.Create(ctx)
+		return Usage{}
+	})
+	return err
 }
 
 func (s *metered) Put(ctx context.Context, name string, data []byte) error {
@@ -102,33 +114,36 @@ func (s *metered) PutNew(ctx context.Context, name string, data []byte) error {
 	return s.put(ctx, putNew, name, data)
 }
 
-func (s *metered) put(ctx context.Context, put putter, name string, data []byte) error {
-	usage := Usage{Requests: 1}
-
-	err := put(s.Store, withoutMeters(ctx), name, data)
-	if err == nil {
-		usage.BytesWritten = int64(len(data))
-	}
-	s.meter.Record(ctx, usage)
-
+func (s *metered) put(ctx context.Context, put putter, name string, data []byte) (err error) {
+	s.count(ctx, func(ctx context.Context) Usage {
+		if err = put(s.Store, ctx, name, data); err != nil {
+			return Usage{}
+		}
+		return Usage{BytesWritten: int64(len(data))}
+	})
 	return err
 }
 
-func (s *metered) Get(ctx context.Context, name string, offset int64, buf []byte) (int, error) {
-	n, err := s.Store.Get(withoutMeters(ctx), name, offset, buf)
-	s.meter.Record(ctx, Usage{BytesRead: int64(n), Requests: 1})
-
+func (s *metered) Get(ctx context.Context, name string, offset int64, buf []byte) (n int, err error) {
+	s.count(ctx, func(ctx context.Context) Usage {
+		n, err = s.Store.Get(ctx, name, offset, buf)
+		return Usage{BytesRead: int64(n)}
+	})
 	return n, err
 }
 
-func (s *metered) List(ctx context.Context, dir string, visit func(Object) error) error {
-	s.meter.Record(ctx, Usage{Requests: 1})
-
-	return s.Store.List(withoutMeters(ctx), dir, visit)
+func (s *metered) List(ctx context.Context, dir string, visit func(Object) error) (err error) {
+	s.count(ctx, func(ctx context.Context) Usage {
+		err = s.Store.List(ctx, dir, visit)
+		return Usage{}
+	})
+	return err
 }
 
-func (s *metered) Delete(ctx context.Context, name string) error {
-	s.meter.Record(ctx, Usage{Requests: 1})
-
-	return s.Store.Delete(withoutMeters(ctx), name)
+func (s *metered) Delete(ctx context.Context, name string) (err error) {
+	s.count(ctx, func(ctx context.Context) Usage {
+		err = s.Store.Delete(ctx, name)
+		return Usage{}
+	})
+	return err
 }

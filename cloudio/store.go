@@ -23,6 +23,8 @@ var (
 type Object struct {
 	Name string
 	Size int64
+	// Cold means that the server has put it in a class that may not be readable at once.
+	Cold bool
 }
 
 // Store is a flat set of immutable objects. Names are slash-separated parts of

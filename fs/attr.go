@@ -10,6 +10,11 @@ import (
 )
 
 func (s *fileSystem) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
+	// Desktops and monitors ask for the root all day.
+	if in.NodeId != tree.Root {
+		s.tree.Activity.Look()
+	}
+
 	n, err := s.tree.Stat(in.NodeId)
 	return s.attr(out, n, err)
 }

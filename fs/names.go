@@ -20,7 +20,7 @@ func spec(caller *fuse.InHeader, mode, umask uint32) tree.Spec {
 
 // Lookup is asked for "." and ".." only on behalf of a file handle, as an NFS server uses them.
 func (s *fileSystem) Lookup(_ <-chan struct{}, in *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
-	if name != "." && name != ".." {
+	if s.tree.Activity.Look(); name != "." && name != ".." {
 		n, err := s.tree.Lookup(in.NodeId, name)
 		return s.entry(out, n, err)
 	}

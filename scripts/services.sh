@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Runs the real servers that the tests use, on free loopback ports: Swift with its
-# S3 API, OpenSSH and, if asked, Keystone. Needs root; installs what is missing.
+# S3 API, Ceph's gateway, OpenSSH and, if asked, Keystone. Needs root; installs what is missing.
 #
 #   eval "$(scripts/services.sh start DIR [--keystone])"
 #   scripts/services.sh stop DIR
@@ -9,7 +9,7 @@
 set -euo pipefail
 
 scripts=$(dirname "$(realpath "$0")")
-for part in packages process swift openssh keystone; do
+for part in packages process swift ceph openssh keystone; do
   source "$scripts/lib/$part.sh"
 done
 
@@ -27,7 +27,7 @@ start() {
   [[ -z $(ls -A "$dir" 2>/dev/null) ]] || fail "$dir is not empty; name a new directory"
 
   install_packages swift swift-proxy swift-account swift-container swift-object memcached \
-    openssh-server openssh-client
+    radosgw ceph-mon ceph-osd openssh-server openssh-client
   [[ -z $keystone ]] || install_packages python3-keystone python3-keystonemiddleware
 
   mkdir -p "$dir"
@@ -37,6 +37,7 @@ start() {
   {
     start_swift
     [[ -z $keystone ]] || start_keystone
+    start_ceph
     start_openssh
   } >"$dir/setup.log" 2>&1
   trap - EXIT

@@ -10,18 +10,50 @@ import (
 	"syscall"
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
+	"github.com/fmsrfs/fmsrfs/internal/base/versioned"
 )
 
 const pageSize = 1024
 
 // page is a part of one directory's entries.
 type page struct {
-	objects        []cloudio.Object
+	objects        []versioned.Version
 	subdirectories []string
 	last           bool
 }
 
 func (s *store) List(ctx context.Context, dir string, visit func(cloudio.Object) error) error {
+	return s.list(ctx, dir, func(v versioned.Version) error { return visit(cloudio.Object{Name: v.Name, Size: v.Size}) })
+}
+
+// Versions implements versioned.Dated.
+func (s *store) Versions(ctx context.Context, within string, visit func(versioned.Version) error) error {
+	if versioned.IsDir(within) {
+		return s.list(ctx, within, visit)
+	}
+	if err := cloudio.CheckName(within); err != nil {
+		return err
+	}
+
+	info, err := readStep(ctx, s, 0, func() (os.FileInfo, error) { return os.Stat(s.path(within)) }, nil)
+	if absent(err) {
+		return nil
+	} else if err != nil {
+		return s.failure(ctx, "list", within, err)
+	}
+	return visit(versionOf(within, info))
+}
+
+// GetVersion implements versioned.Dated.
+func (s *store) GetVersion(ctx context.Context, v versioned.Version, offset int64, buf []byte) (int, error) {
+	return s.Get(ctx, v.Name, offset, buf)
+}
+
+func versionOf(name string, info os.FileInfo) versioned.Version {
+	return versioned.Version{Name: name, Size: info.Size(), Stored: info.ModTime(), Latest: true}
+}
+
+func (s *store) list(ctx context.Context, dir string, visit func(versioned.Version) error) error {
 	if err := cloudio.CheckDir(dir); err != nil {
 		return err
 	}
@@ -73,7 +105,7 @@ func (s *store) checkRoot() error {
 	return root.Close()
 }
 
-func (s *store) visitPage(ctx context.Context, p page, visit func(cloudio.Object) error) error {
+func (s *store) visitPage(ctx context.Context, p page, visit func(versioned.Version) error) error {
 	for _, object := range p.objects {
 		if err := visit(object); err != nil {
 			return err
@@ -81,7 +113,7 @@ func (s *store) visitPage(ctx context.Context, p page, visit func(cloudio.Object
 	}
 
 	for _, subdirectory := range p.subdirectories {
-		if err := s.List(ctx, subdirectory, visit); err != nil {
+		if err := s.list(ctx, subdirectory, visit); err != nil {
 			return err
 		}
 	}
@@ -119,7 +151,7 @@ func readPage(file *os.File, dir string) (page, error) {
 			return page{}, err
 		}
 		if err == nil && info.Mode().IsRegular() {
-			p.objects = append(p.objects, cloudio.Object{Name: name, Size: info.Size()})
+			p.objects = append(p.objects, versionOf(name, info))
 		}
 	}
 

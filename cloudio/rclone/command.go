@@ -3,23 +3,30 @@ package rclone
 import (
 	"context"
 	"encoding/json"
+	"errors"
 	"io"
 	"net/http"
 	"net/url"
 	"regexp"
 
+	"github.com/fmsrfs/fmsrfs/cloudio"
 	"github.com/fmsrfs/fmsrfs/cloudio/internal/report"
 	"github.com/fmsrfs/fmsrfs/cloudio/internal/web"
+	"github.com/fmsrfs/fmsrfs/internal/base/flow"
 )
 
 const maxRefusal = 16 << 10
 
+var errWordless = errors.New("rclone failed, and gave no reason")
+
 // rclone has one status for all of a remote's failures, so only the text can
 // tell. A wrong guess costs no more than a few tries, made or left out.
 var deniedPattern = regexp.MustCompile(
-	`(?i)permission denied|not permitted|access ?denied|forbidden|unauthorized|read-only|didn't find section`)
+	`(?i)permission denied|not permitted|access ?denied|forbidden|unauthorized|read-only|didn't find section|decrypt|InvalidObjectState|glacier|TimeTooSkewed`)
 
-var fullPattern = regexp.MustCompile(`(?i)no space left|storage ?quota ?exceeded|disk quota|insufficient.(storage|space)`)
+var fullPattern = regexp.MustCompile(`(?i)no space left|storage ?quota ?exceeded|storage.cap|^QuotaExceeded| QuotaExceeded:|disk quota|insufficient.(storage|space)`)
+
+var busyPattern = regexp.MustCompile(`(?i)slow ?down|too.?many.?requests|rate.?limit|service.?unavailable`)
 
 // features is what rclone knows of a kind of remote.
 type features struct {
@@ -37,7 +44,7 @@ func (s *store) getFeatures(ctx context.Context) (*features, error) {
 	}
 
 	var info struct{ Features features }
-	if err := s.command(ctx, "fsinfo", s.object(""), func(d *json.Decoder) error { return d.Decode(&info) }); err != nil {
+	if err := s.command(ctx, "operations/fsinfo", s.object(""), func(d *json.Decoder) error { return d.Decode(&info) }); err != nil {
 		return nil, err
 	}
 
@@ -57,8 +64,10 @@ type item struct {
 
 // stat returns nil for a name that does not exist.
 func (s *store) stat(ctx context.Context, name string) (*item, error) {
+	flow.Count(ctx, 1)
+
 	var answer struct{ Item *item }
-	err := s.command(ctx, "stat", s.object(name), func(d *json.Decoder) error { return d.Decode(&answer) })
+	err := s.command(ctx, "operations/stat", s.object(name), func(d *json.Decoder) error { return d.Decode(&answer) })
 
 	return answer.Item, err
 }
@@ -81,7 +90,7 @@ func (s *store) endsBy(ctx context.Context, name string, offset int64) bool {
 
 // command runs one of rclone's operations, and hands its answer to read, if any.
 func (s *store) command(ctx context.Context, name string, arguments url.Values, read func(*json.Decoder) error) error {
-	response, err := s.send(ctx, s.commands, "/operations/"+name, web.Request{Method: http.MethodPost, Query: arguments})
+	response, err := s.send(ctx, s.commands, "/"+name, web.Request{Method: http.MethodPost, Query: arguments})
 	if err != nil {
 		return err
 	}
@@ -102,14 +111,12 @@ func (s *store) send(ctx context.Context, transport *web.Transport, path string,
 	if err != nil {
 		return nil, err
 	}
-	if err := child.await(ctx); err != nil {
-		return nil, err
-	}
-
-	return transport.Send(ctx, url.URL{Scheme: "http", Host: child.address, Path: path}, request, child.authorize)
+	return child.send(ctx, transport, path, request)
 }
 
 func (s *store) running() (*child, error) {
+	env := s.environment()
+
 	s.mu.Lock()
 	defer s.mu.Unlock()
 
@@ -117,7 +124,7 @@ func (s *store) running() (*child, error) {
 		return nil, report.Denied("the store is closed")
 	}
 	if s.child == nil || s.child.gone() {
-		s.child = spawn(s.config.Env)
+		s.child = spawn(env, controlArguments)
 	}
 
 	return s.child, nil
@@ -126,17 +133,26 @@ func (s *store) running() (*child, error) {
 func unexpected(response *http.Response) error {
 	var refusal struct{ Error string }
 	if err := json.NewDecoder(io.LimitReader(response.Body, maxRefusal)).Decode(&refusal); err != nil {
-		return web.Unexpected(response, "from rclone")
+		return errWordless
 	}
 
-	switch {
-	case response.StatusCode == http.StatusNotFound:
+	if response.StatusCode == http.StatusNotFound {
 		return report.Missing(refusal.Error)
-	case fullPattern.MatchString(refusal.Error):
-		return report.Full(refusal.Error)
-	case deniedPattern.MatchString(refusal.Error):
-		return report.Denied(refusal.Error + "; check the remote with rclone config")
+	}
+
+	return classify(refusal.Error)
+}
+
+// classify goes by rclone's own words, and keeps them.
+func classify(words string) error {
+	switch {
+	case fullPattern.MatchString(words):
+		return report.Full(words)
+	case busyPattern.MatchString(words):
+		return report.Of(&flow.Busy{Kind: cloudio.ErrUnreachable}, words)
+	case deniedPattern.MatchString(words):
+		return report.Denied(words + "; check the remote with rclone config")
 	default:
-		return web.Unexpected(response, refusal.Error)
+		return errors.New(words)
 	}
 }

@@ -20,7 +20,7 @@ func (s *store) List(ctx context.Context, dir string, visit func(cloudio.Object)
 	arguments.Set("opt", listOptions)
 
 	var visitErr error
-	err := s.command(ctx, "list", arguments, func(d *json.Decoder) error {
+	err := s.command(ctx, "operations/list", arguments, func(d *json.Decoder) error {
 		return decodeList(d, dir, func(object cloudio.Object) bool {
 			visitErr = visit(object)
 

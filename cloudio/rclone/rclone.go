@@ -5,11 +5,7 @@ package rclone
 import (
 	"context"
 	"errors"
-	"fmt"
-	"math/rand/v2"
 	"net/url"
-	"os"
-	"path/filepath"
 	"strings"
 	"sync"
 	"time"
@@ -17,15 +13,19 @@ import (
 	"github.com/fmsrfs/fmsrfs/cloudio"
 	"github.com/fmsrfs/fmsrfs/cloudio/internal/report"
 	"github.com/fmsrfs/fmsrfs/cloudio/internal/web"
+	"github.com/fmsrfs/fmsrfs/internal/base/flow"
 )
 
 const (
-	// rclone is silent while it uploads or lists, and has time-outs of its own
-	// for those. This one is for an rclone that hangs.
-	commandTimeout = 15 * time.Minute
-
-	// Longer than rclone's own, whose error says more.
+	// rclone is silent while it lists, and has time-outs of its own for that.
+	// This one is for an rclone that hangs.
+	commandTimeout  = 15 * time.Minute
 	downloadTimeout = 2 * time.Minute
+	// An upload is judged by its progress instead.
+	never = 100 * 365 * 24 * time.Hour
+
+	// rclone looks an object up before it reads or deletes it, and around an upload.
+	requestsToRead, requestsToDelete, requestsToUpload = 2, 2, 3
 )
 
 // Config says where the objects are.
@@ -35,8 +35,10 @@ type Config struct {
 }
 
 type store struct {
-	config              Config
-	commands, downloads *web.Transport
+	config                       Config
+	commands, downloads, uploads *web.Transport
+	environment                  func() []string
+	reader                       reader
 
 	mu       sync.Mutex // guards the rest
 	child    *child
@@ -61,65 +63,17 @@ func New(config Config) (cloudio.Store, error) {
 		return nil, err
 	}
 
-	return &store{config: config, commands: commands, downloads: downloads}, nil
+	uploads, err := web.NewTransport("", never)
+	if err != nil {
+		return nil, err
+	}
+
+	environment := sync.OnceValue(func() []string { return environmentFor(config) })
+	return &store{config: config, commands: commands, downloads: downloads, uploads: uploads, environment: environment}, nil
 }
 
 func (s *store) Create(ctx context.Context) error {
-	return s.failure(ctx, "create", "", s.command(ctx, "mkdir", s.object(""), nil))
-}
-
-func (s *store) Put(ctx context.Context, name string, data []byte) error {
-	if err := cloudio.CheckName(name); err != nil {
-		return err
-	}
-
-	return s.failure(ctx, "put", name, s.put(ctx, name, data))
-}
-
-func (s *store) put(ctx context.Context, name string, data []byte) error {
-	// rclone would make a root that has vanished anew.
-	if err := s.checkRoot(ctx); err != nil {
-		return err
-	}
-
-	features, err := s.getFeatures(ctx)
-	if err != nil {
-		return err
-	}
-
-	// Buckets store atomically, and renaming there is a copy that costs money.
-	if features.BucketBased || !features.Move {
-		return s.upload(ctx, name, data)
-	}
-
-	temporary := fmt.Sprintf("%s.%016x.tmp", name, rand.Uint64())
-	if err = s.upload(ctx, temporary, data); err == nil {
-		err = s.command(ctx, "movefile", s.transfer(s.config.Remote, temporary, name), nil)
-	}
-	if err != nil {
-		_ = s.Delete(ctx, temporary) // if this fails too, List shows it
-	}
-
-	return err
-}
-
-// upload goes through a file. From one, rclone knows the size and compares
-// checksums; from a stream, it can take a broken upload for a short object.
-func (s *store) upload(ctx context.Context, name string, data []byte) error {
-	file, err := os.CreateTemp("", "fmsrfs-rclone-")
-	if err != nil {
-		return err
-	}
-	defer os.Remove(file.Name())
-
-	_, err = file.Write(data)
-	if err := errors.Join(err, file.Close()); err != nil {
-		return fmt.Errorf("%w; point TMPDIR to a directory with room", err)
-	}
-
-	dir, base := filepath.Split(file.Name())
-
-	return s.command(ctx, "copyfile", s.transfer(":local:"+dir, base, name), nil)
+	return s.failure(ctx, "create", "", s.command(ctx, "operations/mkdir", s.object(""), nil))
 }
 
 func (s *store) Get(ctx context.Context, name string, offset int64, buf []byte) (int, error) {
@@ -127,6 +81,11 @@ func (s *store) Get(ctx context.Context, name string, offset int64, buf []byte) 
 		return 0, err
 	}
 
+	if s.readAgain(ctx, name, offset, buf) {
+		return len(buf), nil
+	}
+
+	flow.Count(ctx, requestsToRead)
 	response, err := s.send(ctx, s.downloads, "/["+s.config.Remote+"]/"+name, web.RangeRequest(offset, len(buf)))
 	if err != nil {
 		return 0, s.failure(ctx, "get", name, err)
@@ -135,7 +94,9 @@ func (s *store) Get(ctx context.Context, name string, offset int64, buf []byte) 
 
 	if !web.HasRange(response) {
 		// rclone passes a remote's refusal of a range past the end on as a failure.
-		err = unexpected(response)
+		if err = unexpected(response); errors.Is(err, errWordless) {
+			err = s.loggedCause(name)
+		}
 		if !errors.Is(err, cloudio.ErrMissing) && s.endsBy(ctx, name, offset) {
 			return 0, nil
 		}
@@ -147,12 +108,24 @@ func (s *store) Get(ctx context.Context, name string, offset int64, buf []byte) 
 	return n, s.failure(ctx, "get", name, err)
 }
 
+// loggedCause is for a read that failed after the look-up, which rclone answers with a bare 404.
+func (s *store) loggedCause(name string) error {
+	if child, err := s.running(); err == nil {
+		if words := child.complaintAbout(name); words != "" {
+			return classify(words)
+		}
+	}
+
+	return errWordless
+}
+
 func (s *store) Delete(ctx context.Context, name string) error {
 	if err := cloudio.CheckName(name); err != nil {
 		return err
 	}
 
-	err := s.command(ctx, "deletefile", s.object(name), nil)
+	flow.Count(ctx, requestsToDelete)
+	err := s.command(ctx, "operations/deletefile", s.object(name), nil)
 	if errors.Is(err, cloudio.ErrMissing) {
 		return nil
 	}
@@ -169,7 +142,9 @@ func (s *store) Close() error {
 		s.child.stop()
 	}
 
-	return errors.Join(s.commands.Close(), s.downloads.Close())
+	s.reader.close()
+
+	return errors.Join(s.commands.Close(), s.downloads.Close(), s.uploads.Close())
 }
 
 func (s *store) object(name string) url.Values {

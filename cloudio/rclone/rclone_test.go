@@ -8,9 +8,12 @@ import (
 	"net/http"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
+	"testing/synctest"
+	"time"
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
 	"github.com/fmsrfs/fmsrfs/internal/testing/storetest"
@@ -128,4 +131,31 @@ func FuzzDecodeList(f *testing.F) {
 			t.Fatal("accepted a listing without an end")
 		}
 	})
+}
+
+func TestOnlyASilentUploadIsGivenUp(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		start := time.Now()
+		err := watch(t.Context(), func() int64 { return int64(min(time.Since(start), time.Hour) / time.Minute) })
+
+		if took := time.Since(start).Round(time.Minute); !errors.Is(err, errNoProgress) || took != time.Hour+commandTimeout {
+			t.Errorf("%v after %v", err, took)
+		}
+	})
+}
+
+func TestRcloneGetsTheKeysThatItsRemoteAsksFor(t *testing.T) {
+	testenv.Tool(t, "rclone")
+
+	file := filepath.Join(t.TempDir(), "rclone.conf")
+	storetest.Must(t, os.WriteFile(file, []byte("[s3]\ntype = s3\nenv_auth = true\n[on]\ntype = alias\nremote = s3:b\n[disk]\ntype = local\n"), 0o600))
+	t.Setenv("AWS_SECRET_ACCESS_KEY", "secret")
+	t.Setenv("ST_KEY", "secret")
+
+	for remote, want := range map[string]bool{"s3:b": true, "on:x": true, "disk:/x": false} {
+		env := environmentFor(Config{Remote: remote, Env: []string{"RCLONE_CONFIG=" + file}})
+		if slices.Contains(env, "AWS_SECRET_ACCESS_KEY=secret") != want || slices.Contains(env, "ST_KEY=secret") {
+			t.Errorf("%s gets the wrong keys", remote)
+		}
+	}
 }

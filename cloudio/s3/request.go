@@ -2,11 +2,9 @@ package s3
 
 import (
 	"context"
-	"encoding/xml"
 	"errors"
-	"fmt"
-	"io"
 	"net/http"
+	"net/url"
 	"strings"
 	"time"
 
@@ -21,7 +19,6 @@ import (
 
 const (
 	credentialsTimeout = 10 * time.Second
-	maxRefusal         = 16 << 10
 )
 
 var errBucketOwned = errors.New("the bucket exists already")
@@ -32,14 +29,22 @@ func (s *store) call(ctx context.Context, op func(context.Context, *minio.Core) 
 	client := &http.Client{Transport: s.transport, Timeout: credentialsTimeout}
 
 	key, err := s.credentials.GetWithContext(&credentials.CredContext{Client: client, Context: ctx})
-	if err != nil {
+	if _, passing := errors.AsType[*url.Error](err); passing {
+		return errors.New("get credentials: " + err.Error())
+	} else if err != nil {
 		return report.Denied("get credentials: " + err.Error())
 	}
 	if key.AccessKeyID == "" || key.SecretAccessKey == "" {
 		return report.Denied("the credentials lack an access key or its secret; set both")
 	}
 
-	guard := &web.Guard{Check: s.check, Send: func(request *http.Request) (*http.Response, error) {
+	pages := web.Pages{}
+	check := func(request *http.Request, response *http.Response, document []byte) error {
+		s.noteVersioning(response.Header)
+		return s.check(request, response, document, pages)
+	}
+
+	guard := &web.Guard{Check: check, Send: func(request *http.Request) (*http.Response, error) {
 		return s.transport.RoundTrip(s.readdress(request, key))
 	}}
 	core, err := minio.NewCore(s.endpoint.Host, &minio.Options{
@@ -75,84 +80,39 @@ func (s *store) readdress(request *http.Request, key credentials.Value) *http.Re
 
 // check is stricter than the library, which takes any 200 for success and any 404
 // for a missing object.
-func (s *store) check(request *http.Request, response *http.Response, document []byte) error {
+func (s *store) check(request *http.Request, response *http.Response, document []byte, pages web.Pages) error {
+	query := request.URL.Query()
 	makesBucket := request.Method == http.MethodPut && strings.HasSuffix(request.URL.Path, "/")
 
 	switch status, method := response.StatusCode, request.Method; {
 	case request.Header.Get("If-None-Match") != "" && (status == http.StatusNotImplemented || status == http.StatusBadRequest):
 		return errors.ErrUnsupported // if a 400 has another cause, the plain Put shows it
-	case status == http.StatusForbidden, status == http.StatusBadRequest:
-		s.credentials.Expire() // the key may have been renewed at its source
-
+	case query.Has("versions") && status == http.StatusNotImplemented:
+		return errors.ErrUnsupported
 	case request.Header.Get("Range") != "":
 		if web.HasRange(response) {
 			return nil
 		}
-
+	case method == http.MethodGet && status == http.StatusOK && query.Has("retention"):
+		return nil
 	case method == http.MethodGet && status == http.StatusOK:
-		return checkPage(document, request.URL.Query().Get("continuation-token"))
-
+		return checkPage(document, query, pages)
 	case len(document) > 0 && !makesBucket: // a login page says 200 too, but has a body
-
 	case method == http.MethodDelete && (status == http.StatusOK || status == http.StatusNoContent):
 		response.StatusCode = http.StatusNoContent // the only success that the library knows
-
 		return nil
-
+	case method == http.MethodPut && query.Has("retention") && status < http.StatusMultipleChoices:
+		return nil
 	case method == http.MethodPut && status == http.StatusOK:
 		if makesBucket || response.Header.Get("Etag") != "" {
 			return nil
 		}
 	}
 
-	return unexpected(response)
-}
-
-// checkPage insists on the root element, or any web page would be an empty
-// listing, and on a new token, or the library would list for ever.
-func checkPage(document []byte, token string) error {
-	var page struct {
-		XMLName               xml.Name `xml:"ListBucketResult"`
-		IsTruncated           bool
-		NextContinuationToken string
-	}
-	if err := xml.Unmarshal(document, &page); err != nil {
-		return fmt.Errorf("the answer is not a listing: %w", err)
-	}
-	if page.IsTruncated && (page.NextContinuationToken == "" || page.NextContinuationToken == token) {
-		return errors.New("the listing is cut short, without a way to go on")
+	r := readRefusal(request, response)
+	if r.blamesKey() {
+		s.credentials.Expire() // it may have been renewed at its source
 	}
 
-	return nil
-}
-
-// unexpected reads the refusal itself: the library makes up a NoSuchKey for a 404
-// that has none.
-func unexpected(response *http.Response) error {
-	var r minio.ErrorResponse
-	if err := xml.NewDecoder(io.LimitReader(response.Body, maxRefusal)).Decode(&r); err != nil {
-		r.Code = ""
-	}
-	detail := r.Code + ": " + r.Message
-
-	switch r.Code {
-	case "":
-		return web.Unexpected(response, "not an answer of S3")
-	case "NoSuchKey", "NoSuchBucket":
-		if response.StatusCode == http.StatusNotFound {
-			return report.Missing(r.Code)
-		}
-	case "BucketAlreadyOwnedByYou":
-		return errBucketOwned
-	case "QuotaExceeded", "XMinioStorageFull", "XMinioAdminBucketQuotaExceeded":
-		return report.Full(detail)
-	case "InvalidObjectState":
-		return report.Denied("the object is in cold storage; restore it, and keep the bucket in a class that can be read at once")
-	case "ExpiredToken", "InvalidToken", "BucketAlreadyExists", "InvalidBucketName", "InvalidLocationConstraint":
-		return report.Denied(detail)
-	case "AuthorizationHeaderMalformed":
-		return report.Denied(fmt.Sprintf("%s; set region=%s in the server's URL", detail, r.Region))
-	}
-
-	return web.Unexpected(response, detail)
+	return r.err()
 }

@@ -6,6 +6,7 @@ import (
 	"context"
 	"encoding/base64"
 	"errors"
+	"net"
 	"net/http"
 	"net/url"
 	"path"
@@ -22,6 +23,7 @@ import (
 	"github.com/fmsrfs/fmsrfs/cloudio/internal/lend"
 	"github.com/fmsrfs/fmsrfs/cloudio/internal/report"
 	"github.com/fmsrfs/fmsrfs/cloudio/internal/web"
+	"github.com/fmsrfs/fmsrfs/internal/base/versioned"
 )
 
 const defaultRegion = "us-east-1"
@@ -31,7 +33,9 @@ type Config struct {
 	Bucket   string
 	Prefix   string // optional; a pseudo-directory within the bucket
 	Endpoint string // optional; such as https://s3.example.net, and Amazon's if empty
-	Region   string // optional
+	Region   string // optional; without one, no bucket is made at Amazon
+	// Addressing is "path" or "virtual", which puts the bucket in the host name. It is optional.
+	Addressing string
 
 	// Credentials must yield a key: no request is ever anonymous.
 	Credentials *credentials.Credentials
@@ -46,6 +50,7 @@ type store struct {
 	endpoint    url.URL
 	address     url.URL // the bucket's, without a final slash
 	region      string
+	regionless  bool // Amazon would choose one
 	credentials *credentials.Credentials
 	transport   interface {
 		http.RoundTripper
@@ -54,6 +59,9 @@ type store struct {
 
 	// unconditional is set once the service has refused If-None-Match.
 	unconditional atomic.Bool
+	// listsByMarker is set once it has shown that it knows only the first form of listing.
+	listsByMarker atomic.Bool
+	keepsVersions atomic.Bool
 }
 
 // New returns the Store, without contacting anyone.
@@ -72,12 +80,16 @@ func New(config Config) (cloudio.Store, error) {
 		return nil, err
 	}
 
+	// An endpoint that names its region is the more particular choice.
+	region := cmp.Or(s3utils.GetRegionFromURL(*endpoint), config.Region)
+
 	return &store{
+		regionless:  region == "" && s3utils.IsAmazonEndpoint(*endpoint) || config.Region+config.Endpoint == "",
 		bucket:      config.Bucket,
 		prefix:      strings.TrimPrefix(strings.Trim(config.Prefix, "/")+"/", "/"),
 		endpoint:    *endpoint,
-		address:     bucketAddress(*endpoint, config.Bucket),
-		region:      cmp.Or(config.Region, s3utils.GetRegionFromURL(*endpoint), defaultRegion),
+		address:     bucketAddress(*endpoint, config.Bucket, config.Addressing),
+		region:      cmp.Or(region, defaultRegion),
 		credentials: config.Credentials,
 		transport:   transport,
 	}, nil
@@ -92,12 +104,13 @@ func amazon(region string) string {
 	return endpoint
 }
 
-// bucketAddress puts the bucket in the host name only for the services known to
+// bucketAddress puts the bucket in the host name only on request, or for the services known to
 // want that. A path works with any other, and needs no wildcard in the DNS.
-func bucketAddress(endpoint url.URL, bucket string) url.URL {
+func bucketAddress(endpoint url.URL, bucket, addressing string) url.URL {
 	endpoint.Path = strings.TrimSuffix(endpoint.Path, "/")
 
-	if s3utils.IsVirtualHostSupported(endpoint, bucket) {
+	hasName := net.ParseIP(endpoint.Hostname()) == nil
+	if (addressing == "virtual" && hasName) || (addressing != "path" && s3utils.IsVirtualHostSupported(endpoint, bucket)) {
 		endpoint.Host = bucket + "." + endpoint.Host
 	} else {
 		endpoint.Path += "/" + bucket
@@ -106,18 +119,20 @@ func bucketAddress(endpoint url.URL, bucket string) url.URL {
 	return endpoint
 }
 
-func (s *store) Create(ctx context.Context) error {
-	// Looking first lets a key that may not make buckets use one that exists.
-	err := s.call(ctx, func(ctx context.Context, c *minio.Core) error {
-		for object := range c.ListObjectsIter(ctx, s.bucket, listOptions(s.prefix, 1)) {
-			return object.Err
-		}
+func (s *store) Create(ctx context.Context) error { return s.create(ctx, false) }
 
-		return nil
-	})
-	if errors.Is(err, cloudio.ErrMissing) {
+func (s *store) create(ctx context.Context, lockable bool) error {
+	// Looking first lets a key that may not make buckets use one that exists.
+	err := s.list(ctx, listOptions(s.prefix, 1), func(minio.ObjectInfo) error { return errEnough })
+
+	switch {
+	case errors.Is(err, errEnough):
+		err = nil
+	case errors.Is(err, cloudio.ErrMissing) && s.regionless:
+		err = report.Denied("the bucket does not exist, and no region is named for it; add region=R to the server's URL")
+	case errors.Is(err, cloudio.ErrMissing):
 		err = s.call(ctx, func(ctx context.Context, c *minio.Core) error {
-			return c.MakeBucket(ctx, s.bucket, minio.MakeBucketOptions{Region: s.region})
+			return c.MakeBucket(ctx, s.bucket, minio.MakeBucketOptions{Region: s.region, ObjectLocking: lockable})
 		})
 	}
 
@@ -135,11 +150,14 @@ func (s *store) Put(ctx context.Context, name string, data []byte) error {
 
 // PutNew implements cloudio.ExclusiveStore.
 func (s *store) PutNew(ctx context.Context, name string, data []byte) error {
+	return s.putNew(ctx, name, data, minio.PutObjectOptions{})
+}
+
+func (s *store) putNew(ctx context.Context, name string, data []byte, options minio.PutObjectOptions) error {
 	if s.unconditional.Load() {
 		return errors.ErrUnsupported
 	}
 
-	var options minio.PutObjectOptions
 	options.SetMatchETagExcept("*")
 
 	err := s.put(ctx, name, data, options)
@@ -174,11 +192,17 @@ func (s *store) put(ctx context.Context, name string, data []byte, options minio
 }
 
 func (s *store) Get(ctx context.Context, name string, offset int64, buf []byte) (int, error) {
+	return s.GetVersion(ctx, versioned.Version{Name: name}, offset, buf)
+}
+
+// GetVersion implements versioned.Dated.
+func (s *store) GetVersion(ctx context.Context, v versioned.Version, offset int64, buf []byte) (int, error) {
+	name := v.Name
 	if err := cloudio.CheckRange(name, offset); err != nil {
 		return 0, err
 	}
 
-	var options minio.GetObjectOptions
+	options := minio.GetObjectOptions{VersionID: v.ID}
 	options.Set("Range", web.Range(offset, len(buf)))
 
 	var n int
@@ -197,39 +221,19 @@ func (s *store) Get(ctx context.Context, name string, offset int64, buf []byte) 
 	return n, s.failure(ctx, "get", name, err)
 }
 
-func (s *store) List(ctx context.Context, dir string, visit func(cloudio.Object) error) error {
-	return web.List(s.prefix, dir, visit, func(listing *web.Listing) error {
-		return s.failure(ctx, "list", dir, s.list(ctx, listing))
-	})
-}
-
-func (s *store) list(ctx context.Context, listing *web.Listing) error {
-	return s.call(ctx, func(ctx context.Context, c *minio.Core) error {
-		for object := range c.ListObjectsIter(ctx, s.bucket, listOptions(s.prefix+listing.Dir, 0)) {
-			if object.Err != nil {
-				return object.Err
-			}
-			if err := listing.Add(object.Key, object.Size); err != nil {
-				return err
-			}
-		}
-
-		return nil
-	})
-}
-
-// A pageSize of zero leaves it to the server.
-func listOptions(prefix string, pageSize int) minio.ListObjectsOptions {
-	return minio.ListObjectsOptions{Prefix: prefix, MaxKeys: pageSize, Recursive: true, FetchOwner: new(false)}
-}
-
 func (s *store) Delete(ctx context.Context, name string) error {
+	return s.DeleteVersion(ctx, versioned.Version{Name: name})
+}
+
+// DeleteVersion implements versioned.Bucket.
+func (s *store) DeleteVersion(ctx context.Context, v versioned.Version) error {
+	name := v.Name
 	if err := cloudio.CheckName(name); err != nil {
 		return err
 	}
 
 	err := s.call(ctx, func(ctx context.Context, c *minio.Core) error {
-		return c.RemoveObject(ctx, s.bucket, s.prefix+name, minio.RemoveObjectOptions{})
+		return c.RemoveObject(ctx, s.bucket, s.prefix+name, minio.RemoveObjectOptions{VersionID: v.ID})
 	})
 	if errors.Is(err, cloudio.ErrMissing) {
 		return nil

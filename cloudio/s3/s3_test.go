@@ -2,9 +2,12 @@ package s3
 
 import (
 	"encoding/xml"
+	"errors"
+	"fmt"
 	"net/http"
 	"net/http/httptest"
 	"os"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -112,7 +115,7 @@ func TestRefusals(t *testing.T) {
 		answer.WriteHeader(test.status)
 		answer.Body.WriteString("<Error><Code>" + test.code + "</Code></Error>")
 
-		storetest.WantKind(t, new(store).failure(t.Context(), "get", "x", unexpected(answer.Result())), test.want)
+		storetest.WantKind(t, new(store).failure(t.Context(), "get", "x", readRefusal(httptest.NewRequest("GET", "/b/x", nil), answer.Result()).err()), test.want)
 	}
 }
 
@@ -174,12 +177,10 @@ func FuzzPage(f *testing.F) {
 	f.Fuzz(func(t *testing.T, document []byte) {
 		s := openCanned(t, Config{Bucket: "plain", Endpoint: "http://127.0.0.1"}, &canned{document: document})
 
-		last := ""
 		if s.List(t.Context(), "p/", func(object cloudio.Object) error {
-			if object.Name <= last || object.Size < 0 || !strings.HasPrefix(object.Name, "p/") {
-				t.Fatalf("accepted %+v after %q", object, last)
+			if object.Size < 0 || !strings.HasPrefix(object.Name, "p/") {
+				t.Fatalf("accepted %+v", object)
 			}
-			last = object.Name
 
 			return nil
 		}) != nil {
@@ -194,4 +195,75 @@ func FuzzPage(f *testing.F) {
 			t.Fatalf("accepted %+v", page)
 		}
 	})
+}
+
+// answering answers each request by a function, and sends nothing.
+type answering func(http.ResponseWriter, *http.Request)
+
+func (a answering) RoundTrip(request *http.Request) (*http.Response, error) {
+	answer := httptest.NewRecorder()
+	a(answer, request)
+
+	return answer.Result(), nil
+}
+
+func (answering) Close() error { return nil }
+
+func openAnswering(t *testing.T, config Config, server answering) *store {
+	s := openCanned(t, config, nil)
+	s.transport = server
+
+	return s
+}
+
+func TestAListingNeedsNeitherOrderNorTheSecondForm(t *testing.T) {
+	s := openAnswering(t, Config{Bucket: "plain", Endpoint: "http://127.0.0.1"}, func(w http.ResponseWriter, r *http.Request) {
+		page := `<IsTruncated>true</IsTruncated><Contents><Key>b</Key><Size>1</Size></Contents>`
+		if r.FormValue("marker") == "b" {
+			page = `<Contents><Key>a</Key><Size>2</Size><StorageClass>GLACIER</StorageClass></Contents>`
+		}
+		fmt.Fprintf(w, "<ListBucketResult>%s</ListBucketResult>", page)
+	})
+
+	var got []cloudio.Object
+	storetest.Must(t, s.List(t.Context(), "", func(o cloudio.Object) error { got = append(got, o); return nil }))
+
+	if !slices.Equal(got, []cloudio.Object{{Name: "b", Size: 1}, {Name: "a", Size: 2, Cold: true}}) {
+		t.Errorf("got %v", got)
+	}
+}
+
+func TestRefusalsNameTheirCause(t *testing.T) {
+	for _, test := range []struct {
+		code, want string
+		skew       time.Duration
+	}{
+		{"AccessDenied", "s3:ListBucket", 0}, {"AccessDenied", "clock", time.Hour}, {"RequestTimeTooSkewed", "3h0m0s apart", -3 * time.Hour}, {"InvalidAccessKeyId", "access key", 0},
+	} {
+		s := openAnswering(t, Config{Bucket: "plain", Endpoint: "http://127.0.0.1"}, func(w http.ResponseWriter, _ *http.Request) {
+			w.Header().Set("Date", time.Now().Add(test.skew).UTC().Format(http.TimeFormat))
+			w.WriteHeader(http.StatusForbidden)
+			fmt.Fprintf(w, "<Error><Code>%s</Code></Error>", test.code)
+		})
+
+		if err := storetest.ListError(t.Context(), s); !errors.Is(err, cloudio.ErrDenied) || !strings.Contains(err.Error(), test.want) {
+			t.Errorf("%s: got %v", test.code, err)
+		}
+	}
+}
+
+func TestNoBucketIsMadeInARegionThatNobodyChose(t *testing.T) {
+	for _, endpoint := range []string{"", "https://s3.amazonaws.com"} {
+		s := openAnswering(t, Config{Bucket: "plain", Endpoint: endpoint}, func(w http.ResponseWriter, r *http.Request) {
+			if r.Method != http.MethodGet {
+				t.Errorf("%s %s", r.Method, r.URL)
+			}
+			w.WriteHeader(http.StatusNotFound)
+			fmt.Fprint(w, "<Error><Code>NoSuchBucket</Code></Error>")
+		})
+
+		if err := s.Create(t.Context()); err == nil || !strings.Contains(err.Error(), "region=") {
+			t.Errorf("got %v", err)
+		}
+	}
 }

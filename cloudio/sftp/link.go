@@ -15,6 +15,8 @@ import (
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
 	"github.com/fmsrfs/fmsrfs/cloudio/internal/report"
+	"github.com/fmsrfs/fmsrfs/internal/base/flow"
+	"github.com/fmsrfs/fmsrfs/internal/base/secrets"
 )
 
 const (
@@ -23,14 +25,16 @@ const (
 
 	// ssh's own children, such as a ControlMaster, may keep its pipes open.
 	exitPatience = time.Second
+
+	pulseInterval = 250 * time.Millisecond
 )
 
 // These win over the user's configuration: nobody is there to answer a prompt,
 // a new or changed host key is refused, and the server gets nothing but SFTP.
 var sshOptions = []string{
-	"BatchMode=yes", "StrictHostKeyChecking=yes", "NoHostAuthenticationForLocalhost=no", "ConnectTimeout=10",
+	"BatchMode=yes", "StrictHostKeyChecking=yes", "NoHostAuthenticationForLocalhost=no",
 	"ForwardAgent=no", "ForwardX11=no", "ClearAllForwardings=yes", "PermitLocalCommand=no",
-	"RemoteCommand=none", "RequestTTY=no", "Compression=no",
+	"RemoteCommand=none", "RequestTTY=no",
 }
 
 // link is one ssh process, and the SFTP session over it.
@@ -52,7 +56,7 @@ func dial(config Config) (*link, error) {
 
 	var stderr report.Tail
 	ssh := exec.CommandContext(life, "ssh", arguments(config)...)
-	ssh.Stderr, ssh.WaitDelay = &stderr, exitPatience
+	ssh.Env, ssh.Stderr, ssh.WaitDelay = secrets.Environment(), &stderr, exitPatience
 
 	// Out of reach of the terminal's Ctrl-C, which starts a drain that needs it.
 	// It ends with us all the same, when its input does.
@@ -135,7 +139,8 @@ func explainExit(exit, killed error, stderr string) error {
 	case killed != nil:
 		return killed
 	case strings.Contains(stderr, "Host key verification failed"):
-		return report.Denied("the host key is unknown or has changed; connect once with ssh, and check its fingerprint")
+		return report.Denied("the host key is unknown or has changed; connect once with ssh, and check its fingerprint, " +
+			"since fmsrfs overrules any StrictHostKeyChecking setting")
 	case strings.Contains(stderr, "Permission denied"):
 		return report.Denied(stderr + "; ssh must be able to log in without asking, with a key or an agent")
 	case stderr != "":
@@ -147,14 +152,31 @@ func explainExit(exit, killed error, stderr string) error {
 	}
 }
 
-// run waits for the session, and then for call, as long as ctx lasts.
-func (l *link) run(ctx context.Context, call func(*sftp.Client) error) error {
+// await waits for the session.
+func (l *link) await(ctx context.Context) error {
 	select {
 	case <-l.ready:
+		return nil
 	case <-l.ended:
 		return l.err
 	case <-ctx.Done():
 		return ctx.Err()
+	}
+}
+
+func (l *link) isReady() bool {
+	select {
+	case <-l.ready:
+		return true
+	default:
+		return false
+	}
+}
+
+// run waits for the session, and then for call, as long as ctx lasts.
+func (l *link) run(ctx context.Context, call func(*sftp.Client) error) error {
+	if err := l.await(ctx); err != nil {
+		return err
 	}
 
 	done := make(chan error, 1)
@@ -165,13 +187,22 @@ func (l *link) run(ctx context.Context, call func(*sftp.Client) error) error {
 		done <- call(l.client)
 	}()
 
-	select {
-	case err := <-done:
-		return l.classify(ctx, err)
-	case <-l.ended:
-		return l.err
-	case <-ctx.Done():
-		return ctx.Err()
+	for heard := l.dog.heard.Load(); ; {
+		select {
+		case err := <-done:
+			return l.classify(ctx, err)
+		case <-l.ended:
+			return l.err
+		case <-ctx.Done():
+			return ctx.Err()
+		case <-time.After(pulseInterval):
+		}
+
+		// The library does not show whose packets are answered.
+		if now := l.dog.heard.Load(); now != heard {
+			flow.Heard(ctx, int(now-heard))
+			heard = now
+		}
 	}
 }
 

@@ -40,8 +40,10 @@ type store struct {
 	config Config
 
 	mu     sync.Mutex // guards the rest
-	link   *link
+	links  [lanes]*link
 	closed bool
+	// single means that the server takes one connection only.
+	single bool
 }
 
 // New returns the Store. It connects when it is first used, and again whenever
@@ -54,7 +56,7 @@ func New(config Config) cloudio.Store {
 }
 
 func (s *store) Create(ctx context.Context) error {
-	return s.do(ctx, "create", "", func(client *sftp.Client) error {
+	return s.do(ctx, brief, "create", "", func(client *sftp.Client) error {
 		if info, err := client.Stat(s.config.Path); err == nil && info.IsDir() {
 			return nil
 		}
@@ -73,7 +75,7 @@ func (s *store) Delete(ctx context.Context, name string) error {
 		return err
 	}
 
-	err := s.do(ctx, "delete", name, func(client *sftp.Client) error { return client.Remove(s.path(name)) })
+	err := s.do(ctx, brief, "delete", name, func(client *sftp.Client) error { return client.Remove(s.path(name)) })
 	if errors.Is(err, cloudio.ErrMissing) {
 		return nil
 	}
@@ -118,7 +120,7 @@ func (s *store) List(ctx context.Context, dir string, visit func(cloudio.Object)
 }
 
 func (s *store) readDirectories(ctx context.Context, dirs []string) ([][]fs.FileInfo, error) {
-	link, err := s.connect(ctx)
+	link, err := s.connect(ctx, brief)
 	if err != nil {
 		return nil, err
 	}
@@ -152,8 +154,10 @@ func (s *store) Close() error {
 	defer s.mu.Unlock()
 
 	s.closed = true
-	if s.link != nil {
-		s.link.close()
+	for _, link := range s.links {
+		if link != nil {
+			link.close()
+		}
 	}
 
 	return nil
@@ -161,8 +165,8 @@ func (s *store) Close() error {
 
 // do runs call on another goroutine, since SFTP cannot cancel a request. So call
 // must not touch the caller's buffers, nor its results be read after an error.
-func (s *store) do(ctx context.Context, op, name string, call func(*sftp.Client) error) error {
-	link, err := s.connect(ctx)
+func (s *store) do(ctx context.Context, wanted lane, op, name string, call func(*sftp.Client) error) error {
+	link, err := s.choose(ctx, wanted)
 	if err == nil {
 		err = link.run(ctx, call)
 	}
@@ -174,27 +178,6 @@ func (s *store) failure(ctx context.Context, op, name string, err error) error {
 	place := "sftp://" + s.config.Host + "/" + strings.TrimPrefix(s.path(name), "/")
 
 	return report.Failure(ctx, op, place, err)
-}
-
-func (s *store) connect(ctx context.Context) (*link, error) {
-	if err := ctx.Err(); err != nil {
-		return nil, err
-	}
-
-	s.mu.Lock()
-	defer s.mu.Unlock()
-
-	if s.closed {
-		return nil, errClosed
-	}
-	if s.link != nil && !s.link.spent() {
-		return s.link, nil
-	}
-
-	var err error
-	s.link, err = dial(s.config)
-
-	return s.link, err
 }
 
 func (s *store) path(name string) string {

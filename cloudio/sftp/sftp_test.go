@@ -117,10 +117,10 @@ func TestHungConnection(t *testing.T) {
 	config, spy := local(t), storetest.SpyOn(t, "ssh")
 	s := filled(t, config).(*store)
 	waiting := func() bool {
-		s.link.dog.mu.Lock()
-		defer s.link.dog.mu.Unlock()
+		s.links[brief].dog.mu.Lock()
+		defer s.links[brief].dog.mu.Unlock()
 
-		return s.link.dog.waiting > 0
+		return s.links[brief].dog.waiting > 0
 	}
 
 	testenv.Eventually(t, "an idle link", func() bool { return !waiting() })
@@ -135,13 +135,13 @@ func TestHungConnection(t *testing.T) {
 	storetest.WantKind(t, <-done, context.Canceled)
 
 	// The abandoned call alone keeps the watchdog running. Spare us its minute.
-	if !s.link.dog.timer.Reset(50 * time.Millisecond) {
+	if !s.links[brief].dog.timer.Reset(50 * time.Millisecond) {
 		t.Fatal("the watchdog is not running")
 	}
-	<-s.link.ended
+	<-s.links[brief].ended
 
-	if !strings.Contains(s.link.err.Error(), "no progress") {
-		t.Errorf("got %v, want a stall", s.link.err)
+	if !strings.Contains(s.links[brief].err.Error(), "no progress") {
+		t.Errorf("got %v, want a stall", s.links[brief].err)
 	}
 	storetest.WantObject(t, s, "object", content)
 }

@@ -15,6 +15,7 @@ import (
 	"github.com/fmsrfs/fmsrfs/cloudio"
 	"github.com/fmsrfs/fmsrfs/cloudio/internal/lend"
 	"github.com/fmsrfs/fmsrfs/cloudio/internal/report"
+	"github.com/fmsrfs/fmsrfs/internal/base/flow"
 )
 
 const (
@@ -23,6 +24,8 @@ const (
 
 	// An abandoned download stops after at most this much more.
 	readStep = 4 << 20
+	// Each step takes a round trip, so under a limit they are no smaller than this.
+	minReadStep = 128 << 10
 )
 
 func (s *store) Put(ctx context.Context, name string, data []byte) error {
@@ -42,7 +45,7 @@ func (s *store) put(ctx context.Context, name string, data []byte, rename func(c
 	loan := lend.New(data)
 	defer loan.Recall()
 
-	return s.do(ctx, "put", name, func(client *sftp.Client) error {
+	return s.do(ctx, laneFor(len(data), uploads), "put", name, func(client *sftp.Client) error {
 		temporary := fmt.Sprintf("%s.%016x.tmp", s.path(name), rand.Uint64())
 
 		file, err := s.create(client, temporary, path.Dir(name))
@@ -50,7 +53,7 @@ func (s *store) put(ctx context.Context, name string, data []byte, rename func(c
 			return s.orFull(client, len(data), err)
 		}
 
-		if err = write(client, file, reporting{ctx, loan.Reader()}); err == nil {
+		if err = write(client, file, flow.Reader(ctx, loan.Reader())); err == nil {
 			err = ctx.Err()
 		}
 		if err == nil {
@@ -101,18 +104,6 @@ func (s *store) makeSubdirectory(client *sftp.Client, dir string) error {
 	syncDirectory(client, s.path(path.Dir(dir)))
 
 	return nil
-}
-
-// reporting takes what is read as sent.
-type reporting struct {
-	ctx context.Context
-	io.Reader
-}
-
-func (r reporting) Read(p []byte) (int, error) {
-	n, err := r.Reader.Read(p)
-	cloudio.ReportProgress(r.ctx, n)
-	return n, err
 }
 
 func write(client *sftp.Client, file *sftp.File, content io.Reader) error {
@@ -187,7 +178,7 @@ func (s *store) Get(ctx context.Context, name string, offset int64, buf []byte) 
 	own := make([]byte, len(buf))
 	filled := 0
 
-	err := s.do(ctx, "get", name, func(client *sftp.Client) error {
+	err := s.do(ctx, laneFor(len(buf), downloads), "get", name, func(client *sftp.Client) error {
 		file, err := client.Open(s.path(name))
 		if err != nil {
 			return err
@@ -209,9 +200,9 @@ func read(ctx context.Context, file *sftp.File, offset int64, buf []byte) (int, 
 	filled := 0
 
 	for filled < len(buf) && ctx.Err() == nil {
-		n, err := file.ReadAt(buf[filled:min(filled+readStep, len(buf))], offset+int64(filled))
+		n, err := file.ReadAt(buf[filled:min(filled+max(flow.Step(ctx, readStep), minReadStep), len(buf))], offset+int64(filled))
 		filled += n
-		cloudio.ReportProgress(ctx, n)
+		flow.Moved(ctx, n)
 
 		if errors.Is(err, io.EOF) {
 			return filled, confirmEnd(file, offset+int64(filled))

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"io"
 	"sync"
+	"sync/atomic"
 	"time"
 )
 
@@ -12,6 +13,7 @@ import (
 type watchdog struct {
 	answers io.Reader
 	limit   time.Duration
+	heard   atomic.Int64 // bytes
 
 	mu      sync.Mutex // guards the rest
 	waiting int
@@ -44,6 +46,7 @@ func (d *watchdog) end() {
 
 func (d *watchdog) Read(p []byte) (int, error) {
 	n, err := d.answers.Read(p)
+	d.heard.Add(int64(n))
 
 	d.mu.Lock()
 	defer d.mu.Unlock()

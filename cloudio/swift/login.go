@@ -1,10 +1,13 @@
 package swift
 
 import (
+	"cmp"
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"net/http"
+	"slices"
 	"strings"
 	"time"
 
@@ -44,6 +47,8 @@ type Keystone struct {
 type session struct {
 	storage string
 	token   string
+	// regions are those that the login could have led to.
+	regions []string
 }
 
 func (l Login) perform(ctx context.Context, transport http.RoundTripper) (*session, error) {
@@ -51,7 +56,11 @@ func (l Login) perform(ctx context.Context, transport http.RoundTripper) (*sessi
 	defer cancel()
 
 	// Refusals pass, since the library answers some with another form of the login.
-	guard := &web.Guard{Send: transport.RoundTrip, Check: func(*http.Request, *http.Response, []byte) error { return nil }}
+	var regions []string
+	guard := &web.Guard{Send: transport.RoundTrip, Check: func(_ *http.Request, _ *http.Response, document []byte) error {
+		regions = l.regionsIn(document)
+		return nil
+	}}
 
 	connection := l.connection()
 	connection.Transport = guard
@@ -70,7 +79,7 @@ func (l Login) perform(ctx context.Context, transport http.RoundTripper) (*sessi
 			" over plain HTTP; choose another interface or region")
 	}
 
-	return &session{storage: strings.TrimSuffix(storage.String(), "/"), token: connection.AuthToken}, nil
+	return &session{storage: strings.TrimSuffix(storage.String(), "/"), token: connection.AuthToken, regions: regions}, nil
 }
 
 func (l Login) connection() *ncw.Connection {
@@ -115,4 +124,29 @@ func (l Login) explain(err error, gotToken bool) error {
 	default:
 		return fmt.Errorf("log in at %s: HTTP %d", l.URL, status)
 	}
+}
+
+// regionsIn returns those of Keystone's catalog that have an object store, unless one was chosen.
+func (l Login) regionsIn(answer []byte) (regions []string) {
+	var login struct {
+		Token struct {
+			Catalog []struct {
+				Type      string
+				Endpoints []struct{ Region, Interface string }
+			}
+		}
+	}
+	if l.Keystone == nil || l.Keystone.Region != "" || json.Unmarshal(answer, &login) != nil {
+		return nil
+	}
+
+	wanted := cmp.Or(strings.TrimSuffix(l.Keystone.Interface, "URL"), "public")
+	for _, service := range login.Token.Catalog {
+		for _, endpoint := range service.Endpoints {
+			if service.Type == "object-store" && endpoint.Interface == wanted && !slices.Contains(regions, endpoint.Region) {
+				regions = append(regions, endpoint.Region)
+			}
+		}
+	}
+	return regions
 }

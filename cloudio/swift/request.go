@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"regexp"
 	"strings"
 	"time"
 
@@ -131,7 +132,7 @@ func unexpected(response *http.Response) error {
 	case response.StatusCode == http.StatusNotFound:
 		return report.Missing("no such object or container")
 	default:
-		return web.Unexpected(response, "")
+		return refusal(response)
 	}
 }
 
@@ -139,4 +140,18 @@ func unexpected(response *http.Response) error {
 // about an object. Swift and Ceph's gateway give each one a transaction id.
 func fromSwift(response *http.Response) bool {
 	return response.Header.Get("X-Trans-Id") != "" || response.Header.Get("X-Openstack-Request-Id") != ""
+}
+
+var markup = regexp.MustCompile(`<[^>]*>`)
+
+// refusal keeps Swift's own words. Ceph's gateway calls a spent quota 403 or 413.
+func refusal(response *http.Response) error {
+	const maxWords = 300
+
+	body, _ := io.ReadAll(io.LimitReader(response.Body, maxWords)) // the status stands without it
+	words := strings.TrimSpace(markup.ReplaceAllString(string(body), " "))
+	if strings.Contains(words, "QuotaExceeded") {
+		return report.Full(words)
+	}
+	return web.Unexpected(response, words)
 }

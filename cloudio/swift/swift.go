@@ -62,12 +62,26 @@ func (s *store) Create(ctx context.Context) error {
 	// Looking first lets a user who may not make containers use one that exists.
 	err := s.call(ctx, s.glance)
 	if errors.Is(err, cloudio.ErrMissing) {
-		err = s.call(ctx, func(ctx context.Context, c *ncw.Connection) error {
-			return c.ContainerCreate(ctx, s.container, nil)
-		})
+		err = s.makeContainer(ctx)
 	}
 
 	return s.failure(ctx, "create", "", err)
+}
+
+// makeContainer refuses to pick a region for the user.
+func (s *store) makeContainer(ctx context.Context) error {
+	current, err := s.sessions.get(ctx, nil)
+	if err != nil {
+		return err
+	}
+	if len(current.regions) > 1 {
+		return report.Denied("the account has the regions " + strings.Join(current.regions, ", ") +
+			"; choose one with OS_REGION_NAME, or with region_name in clouds.yaml")
+	}
+
+	return s.call(ctx, func(ctx context.Context, c *ncw.Connection) error {
+		return c.ContainerCreate(ctx, s.container, nil)
+	})
 }
 
 func (s *store) Put(ctx context.Context, name string, data []byte) error {
@@ -128,16 +142,18 @@ func (s *store) Get(ctx context.Context, name string, offset int64, buf []byte) 
 
 func (s *store) List(ctx context.Context, dir string, visit func(cloudio.Object) error) error {
 	return web.List(s.prefix, dir, visit, func(listing *web.Listing) error {
-		return s.failure(ctx, "list", dir, s.list(ctx, listing))
+		return s.failure(ctx, "list", dir, s.list(ctx, dir, func(object ncw.Object) error {
+			return listing.Add(object.Name, object.Bytes, false)
+		}))
 	})
 }
 
 // Only an empty page ends a listing: a server may cut any page short.
-func (s *store) list(ctx context.Context, listing *web.Listing) error {
-	for {
+func (s *store) list(ctx context.Context, within string, visit func(ncw.Object) error) error {
+	for marker, pages := "", (web.Pages{}); ; {
 		var page []ncw.Object
 		err := s.call(ctx, func(ctx context.Context, c *ncw.Connection) (err error) {
-			page, err = c.Objects(ctx, s.container, &ncw.ObjectsOpts{Prefix: s.prefix + listing.Dir, Marker: listing.Last, Limit: pageSize})
+			page, err = c.Objects(ctx, s.container, &ncw.ObjectsOpts{Prefix: s.prefix + within, Marker: marker, Limit: pageSize})
 
 			return err
 		})
@@ -145,8 +161,13 @@ func (s *store) list(ctx context.Context, listing *web.Listing) error {
 			return err
 		}
 
+		marker = page[len(page)-1].Name
+		if err := pages.Turn(marker); err != nil {
+			return err
+		}
+
 		for _, object := range page {
-			if err := listing.Add(object.Name, object.Bytes); err != nil {
+			if err := visit(object); err != nil {
 				return err
 			}
 		}

@@ -7,6 +7,7 @@ import (
 	"net/http/httptest"
 	"os"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -184,16 +185,26 @@ func FuzzParsePage(f *testing.F) {
 			return
 		}
 
-		listing := web.Listing{Dir: "p/", Last: "p/0", Visit: func(cloudio.Object) error { return nil }}
-		last := "p/0"
+		listing := web.Listing{Dir: "p/", Visit: func(cloudio.Object) error { return nil }}
 		for _, object := range page {
-			if listing.Add(object.Name, object.Bytes) != nil {
+			if listing.Add(object.Name, object.Bytes, false) != nil {
 				return
 			}
-			if object.Name <= last || object.Bytes < 0 || !strings.HasPrefix(object.Name, "p/") {
-				t.Fatalf("accepted %+v after %q", object, last)
+			if object.Bytes < 0 || !strings.HasPrefix(object.Name, "p/") {
+				t.Fatalf("accepted %+v", object)
 			}
-			last = object.Name
 		}
 	})
+}
+
+func TestALoginKnowsItsRegionsUnlessOneIsChosen(t *testing.T) {
+	answer := []byte(`{"token": {"catalog": [{"type": "compute", "endpoints": [{"region": "C", "interface": "public"}]}, {"type": "object-store", "endpoints":
+		[{"region": "A", "interface": "public"}, {"region": "I", "interface": "internal"}, {"region": "B", "interface": "public"}]}]}}`)
+
+	if got := (Login{Keystone: &Keystone{}}).regionsIn(answer); !slices.Equal(got, []string{"A", "B"}) {
+		t.Errorf("got %q", got)
+	}
+	if got := (Login{Keystone: &Keystone{Region: "B"}}).regionsIn(answer); got != nil {
+		t.Errorf("got %q", got)
+	}
 }

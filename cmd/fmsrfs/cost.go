@@ -48,8 +48,9 @@ func (a *app) runCost(ctx context.Context) error {
 	}
 
 	sizes := cost.Archive{Regenerating: status.Code == "fmsr", Need: status.Need, Segments: status.Segments, DataBytes: status.DataBytes}
+	sizes.Follower = status.ReadOnly
 	for i, server := range status.Servers {
-		sizes.Servers = append(sizes.Servers, cost.Server{StoredBytes: server.StoredBytes, Prices: settings.Servers[i].Prices})
+		sizes.Servers = append(sizes.Servers, cost.ServerOf(settings.Servers[i], server.StoredBytes))
 	}
 
 	estimate := cost.Of(sizes, settings.Check)
@@ -76,7 +77,7 @@ func (a *app) printCost(e cost.Estimate) {
 		a.out.line("A month costs at least %s: %s for storage and %s for checks.", money(&e.Total), money(&e.Storage), money(&e.Checks))
 	}
 
-	a.out.line("While mounted and idle, checks read %s a month in %s.",
+	a.out.line("While mounted and idle, checks read %s a month. With watching the servers and any locks, that takes %s.",
 		units.FormatSize(e.CheckBytes), units.Count(e.CheckRequests, "request"))
 	a.out.line("Repairing one server downloads %s; a conventional Reed-Solomon repair downloads %s.",
 		units.FormatSize(e.RepairBytes), units.FormatSize(e.ReedSolomonRepairBytes))

@@ -90,4 +90,7 @@ func (a *app) printGC(result archive.GCResult, dryRun bool) {
 		{"Leftover objects", number(result.Leftovers)},
 		{"Space freed", units.FormatSize(result.BytesFreed)},
 	})
+	if result.BytesHeld > 0 {
+		a.out.line("%s stays in buckets, as old versions.", units.FormatSize(result.BytesHeld))
+	}
 }

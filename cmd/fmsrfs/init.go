@@ -21,8 +21,8 @@ func (a *app) initCommand() *cobra.Command {
 		Use:   "init [URL...]",
 		Short: "Create an archive",
 		Long: `Creates an archive on 2 to 16 servers, numbered from 1 in the order given, and
-tries a write, a read and a delete on each. Without URLs it uses four
-directories in the home, which is good for a trial only.
+tries a write, a read, a listing and a delete on each. Without URLs it uses
+four directories in the home, which is good for a trial only.
 
 A server is a directory, or one of:
 
@@ -50,6 +50,7 @@ OVH_ST_AUTH, OVH_AWS_ACCESS_KEY_ID and so on instead.`,
 
 	c.Flags().Var(flagOf(&options.Need, "K", parseNeed), "need", "servers that give everything back (default n-2, or n-1 below four)")
 	c.Flags().StringVar(&options.Code, "code", "fmsr", "fmsr, which repairs with less traffic, or rs for Reed-Solomon")
+	c.Flags().Var(durationFlag(&options.Lock), "lock", "keep the objects in use on S3 servers undeletable for about this long, with Object Lock")
 	addPassphraseFlag(c.Flags(), &passphraseFile)
 
 	return c

@@ -35,9 +35,13 @@ damaged it needs neither, nor any URL, and keeps what waits in the spool.
 
 The new home becomes the archive's one writer, and the old one turns read-only.
 On a terminal it asks first, if that one has written in the last month. With
---read-only it follows the writer instead, which suits a restore drill.`,
+--read-only it follows the writer instead, which suits a restore drill.
+
+After a theft of the key or the credentials, --at makes a read-only home of the archive
+as it was before, from locked or versioned buckets and append-only agents.`,
 		Example: `  fmsrfs recover --key-file ~/key.txt /mnt/usb s3://bucket
-  fmsrfs recover --read-only --home ~/follower /mnt/usb s3://bucket`,
+  fmsrfs recover --read-only --home ~/follower /mnt/usb s3://bucket
+  fmsrfs recover --at '3 days ago' --home ~/before --key-file ~/key.txt s3://one s3://two`,
 		RunE: a.action(func(ctx context.Context, args []string) (err error) {
 			if options.URLs, err = serverURLs(args); err != nil {
 				return err
@@ -63,6 +67,7 @@ On a terminal it asks first, if that one has written in the last month. With
 	c.Flags().BoolVar(&options.ReadOnly, "read-only", false, "follow the archive without taking it over")
 	c.Flags().BoolVarP(&yes, "yes", "y", false, "take over without asking")
 	c.Flags().BoolVar(&options.Force, "force", false, "accept servers that offer less than this home has seen")
+	c.Flags().Var(flagOf(&options.At, "WHEN", parsePoint), "at", "the archive as the servers held it then: a commit number, a date, a time or an age")
 	addPassphraseFlag(c.Flags(), &passphraseFile)
 
 	return c
@@ -135,6 +140,9 @@ func (a *app) recoverHome(ctx context.Context, options archive.RecoverOptions) (
 
 func (a *app) printRecovered(result archive.RecoverResult) {
 	a.out.line("Recovered the archive at commit %d. `%s` shows its files.", result.Commit, a.suggest("mount DIR"))
+	if !result.StoredTime.IsZero() {
+		a.out.line("By the server's own clock, that commit was stored at %s.", result.StoredTime.Local().Format(time.DateTime))
+	}
 	a.out.blank()
 
 	var (

@@ -9,6 +9,7 @@ import (
 
 	"github.com/fmsrfs/fmsrfs/internal/agent"
 	"github.com/fmsrfs/fmsrfs/internal/base/paths"
+	"github.com/fmsrfs/fmsrfs/internal/base/versioned"
 	"github.com/fmsrfs/fmsrfs/internal/home/keyfile"
 	"github.com/fmsrfs/fmsrfs/internal/servers/dial"
 )
@@ -78,6 +79,7 @@ func (a *app) runServe(ctx context.Context, storeURL string, options agent.Optio
 	}
 
 	options.Store = store
+	options.Dated, _ = store.Backend.(versioned.Dated)
 	options.Ready = func(url string) {
 		_ = show(a, agentAddress{url}, nil, func() { a.out.line("%s", url) })
 	}

@@ -114,6 +114,12 @@ func statusFacts(s daemon.StatusResult) [][]string {
 		facts = append(facts, []string{"Sweep", fmt.Sprintf("%s done; last finished: %s",
 			units.FormatShare(s.Checker.Coverage), units.FormatAge(s.Checker.LastSweep, now))})
 	}
+	if s.Checker.Unchecked > 0 {
+		facts = append(facts, []string{"Not checked", units.Count(s.Checker.Unchecked, "segment") + ", of which a server did not give its shard"})
+	}
+	if !s.LockedUntil.IsZero() {
+		facts = append(facts, []string{"Locked until", s.LockedUntil.Local().Format(time.DateTime) + ", when the earliest lock expires"})
+	}
 	if s.Tokens > 0 {
 		facts = append(facts, []string{"Tokens", number(s.Tokens) + " left"})
 	}

@@ -28,7 +28,9 @@ servers. After exit code 0 they survive the loss of this machine.
 
 It exits 3 if the data is stored but some server lacks its share, and 1 if too few
 servers take it: the data then stays in the spool. It gives up after one failed
-attempt, unless --timeout says how long to keep trying.`,
+attempt, unless --timeout says how long to keep trying.
+
+In a follower it looks for new commits now.`,
 		Example: `  fmsrfs sync
   fmsrfs sync --timeout 10m`,
 		Args: takes(0, 0),

@@ -8,12 +8,12 @@ import (
 	"fmt"
 	"io"
 	"net/http"
-	"slices"
 	"strings"
 	"time"
 	"unicode"
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
+	"github.com/fmsrfs/fmsrfs/internal/base/flow"
 )
 
 const (
@@ -27,7 +27,10 @@ const (
 	briefReply = 64 << 10
 )
 
-var errStalled = errors.New("the agent stalled")
+var (
+	errStalled    = errors.New("the agent stalled")
+	errNoSuchCall = errors.New("HTTP 404, which is not an agent's answer")
+)
 
 // A call is one request to an agent.
 type call struct {
@@ -54,9 +57,9 @@ type reply struct {
 
 func (r *reply) Read(p []byte) (int, error) {
 	r.watchdog.Reset(r.limit)
-	defer r.watchdog.Stop() // the time between reads is the caller's
-
-	n, err := r.response.Body.Read(p)
+	n, err := r.response.Body.Read(p[:flow.Step(r.ctx, len(p))])
+	r.watchdog.Stop() // the time between reads is the caller's
+	flow.Moved(r.ctx, n)
 
 	return n, r.explain(err)
 }
@@ -88,6 +91,9 @@ func (c *Client) send(ctx context.Context, call call) (*reply, error) {
 	r.watchdog = time.AfterFunc(thinking, func() { r.cancel(errStalled) })
 
 	err := c.roundTrip(r, call, func() { r.watchdog.Reset(thinking) })
+	if err == nil {
+		flow.Alive(ctx)
+	}
 	if err == nil && r.response.StatusCode != http.StatusOK {
 		err = r.failure()
 	}
@@ -101,7 +107,14 @@ func (c *Client) send(ctx context.Context, call call) (*reply, error) {
 }
 
 func (c *Client) roundTrip(r *reply, call call, progress func()) error {
-	request, err := http.NewRequestWithContext(r.ctx, call.method, "https://"+c.endpoint.Address+call.path, bytes.NewReader(call.message))
+	ctx := r.ctx
+	if len(call.upload) > stepSize {
+		var stop func()
+		ctx, stop = flow.WatchAcks(ctx, progress)
+		defer stop()
+	}
+
+	request, err := http.NewRequestWithContext(ctx, call.method, "https://"+c.endpoint.Address+call.path, bytes.NewReader(call.message))
 	if err != nil {
 		return err
 	}
@@ -148,10 +161,14 @@ func lend(request *http.Request, data []byte, progress func()) (recall func()) {
 		defer close(done)
 		defer writer.Close()
 
-		for step := range slices.Chunk(data, stepSize) {
-			if _, err := writer.Write(step); err != nil {
+		for len(data) > 0 {
+			n, err := writer.Write(data[:flow.Step(request.Context(), min(len(data), stepSize))])
+			if err != nil {
 				return
 			}
+
+			data = data[n:]
+			flow.Moved(request.Context(), n)
 
 			progress()
 		}
@@ -184,7 +201,12 @@ func (r *reply) failure() error {
 		}
 	}
 
-	return fmt.Errorf("HTTP %d, which is not an agent's answer", r.response.StatusCode)
+	if r.response.StatusCode == http.StatusNotFound {
+		return errNoSuchCall
+	}
+
+	message := fmt.Sprintf("HTTP %d, which is not an agent's answer", r.response.StatusCode)
+	return &remoteError{flow.IfBusy(r.response, cloudio.ErrUnreachable), message}
 }
 
 // fill reads a whole reply of at most len(buf) bytes.
@@ -228,6 +250,9 @@ func (c *Client) describe(ctx context.Context, op, name string, cause error) err
 	// The agent chose part of the text, and it will reach a terminal.
 	words := strings.FieldsFunc(cause.Error(), func(r rune) bool { return r == ' ' || !unicode.IsPrint(r) })
 	kind, _ := kindOf(cause)
+	if busy, ok := errors.AsType[*flow.Busy](cause); ok {
+		kind = busy
+	}
 
 	return &cloudio.Error{Op: op, Place: "fmsr://" + c.endpoint.Address + "/" + name, Kind: kind, Cause: errors.New(strings.Join(words, " "))}
 }

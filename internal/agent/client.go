@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"net/url"
 	"strconv"
 	"strings"
 	"time"
@@ -16,6 +17,7 @@ import (
 	"github.com/fmsrfs/fmsrfs/cloudio"
 	"github.com/fmsrfs/fmsrfs/coding"
 	"github.com/fmsrfs/fmsrfs/integrity"
+	"github.com/fmsrfs/fmsrfs/internal/base/versioned"
 )
 
 // maxLine bounds a line of a listing.
@@ -90,6 +92,12 @@ func (c *Client) put(ctx context.Context, name string, request call) error {
 
 // Get implements cloudio.Store.
 func (c *Client) Get(ctx context.Context, name string, offset int64, buf []byte) (int, error) {
+	return c.GetVersion(ctx, versioned.Version{Name: name}, offset, buf)
+}
+
+// GetVersion implements versioned.Dated.
+func (c *Client) GetVersion(ctx context.Context, v versioned.Version, offset int64, buf []byte) (int, error) {
+	name := v.Name
 	if err := cloudio.CheckRange(name, offset); err != nil {
 		return 0, err
 	}
@@ -97,6 +105,9 @@ func (c *Client) Get(ctx context.Context, name string, offset int64, buf []byte)
 	for total := 0; ; {
 		part := buf[total:min(total+maxGet, len(buf))]
 		path := fmt.Sprintf("%s%s?offset=%d&length=%d", objectsPath, name, offset+int64(total), len(part))
+		if v.ID != "" {
+			path += "&version=" + url.QueryEscape(v.ID)
+		}
 
 		n, err := c.fill(ctx, call{method: http.MethodGet, path: path, work: len(part)}, part)
 		if total += n; err != nil || n < len(part) || total == len(buf) {

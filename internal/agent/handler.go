@@ -16,6 +16,7 @@ import (
 	"golang.org/x/sync/semaphore"
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
+	"github.com/fmsrfs/fmsrfs/internal/base/versioned"
 )
 
 const (
@@ -23,6 +24,12 @@ const (
 	// at least leastCharge, which bounds their number.
 	memoryBudget = 512 << 20
 	leastCharge  = 2 << 20
+
+	// receiveStep is one record of TLS.
+	receiveStep = 16 << 10
+	// sendLimit is long because the kernel takes megabytes at once, and blocks until a slow
+	// line has carried a good part of them.
+	sendLimit = 5 * time.Minute
 )
 
 // access is what a request's credential must allow.
@@ -37,6 +44,7 @@ const (
 
 type handler struct {
 	store      cloudio.Store
+	dated      versioned.Dated // nil if the store knows no dates
 	appendOnly bool
 	peers      peerRules
 	// writer and reader are the two Authorization headers.
@@ -48,7 +56,7 @@ type handler struct {
 }
 
 // NewHandler returns an agent's HTTP side, which must be served over TLS. Of the
-// options it uses Store, Token, AppendOnly and AllowPeers.
+// options it uses Store, Dated, Token, AppendOnly and AllowPeers.
 func NewHandler(o Options) (http.Handler, error) {
 	if strings.TrimSpace(o.Token) == "" || ReadOnlyToken(o.Token) == o.Token {
 		return nil, errors.New("an agent needs a token: set " + TokenVariable + " to a long random text, here and for its clients")
@@ -60,7 +68,7 @@ func NewHandler(o Options) (http.Handler, error) {
 	}
 
 	h := &handler{
-		store: o.Store, appendOnly: o.AppendOnly, peers: peers, memory: semaphore.NewWeighted(memoryBudget),
+		store: o.Store, dated: o.Dated, appendOnly: o.AppendOnly, peers: peers, memory: semaphore.NewWeighted(memoryBudget),
 		writer: []byte(bearer(o.Token)), reader: []byte(bearer(ReadOnlyToken(o.Token))),
 	}
 
@@ -70,6 +78,9 @@ func NewHandler(o Options) (http.Handler, error) {
 	mux.Handle("GET "+objectsPath+"{name...}", h.guard(readAccess, h.get))
 	mux.Handle("DELETE "+objectsPath+"{name...}", h.guard(writeAccess, h.delete))
 	mux.Handle("GET "+listPath, h.guard(readAccess, h.list))
+	if h.dated != nil {
+		mux.Handle("GET "+versionsPath, h.guard(readAccess, h.versions))
+	}
 	mux.Handle("POST "+sketchPath, h.guard(readAccess, h.sketch))
 	mux.Handle("POST "+ticketsPath, h.guard(writeAccess, h.offer))
 	mux.Handle("POST "+redeemPath, h.guard(ticketAccess, h.redeem))
@@ -150,7 +161,7 @@ func (e *exchange) buffer(size int) ([]byte, error) {
 
 // receive fills buf with the request's whole body.
 func (e *exchange) receive(buf []byte) error {
-	for step := range slices.Chunk(buf, stepSize) {
+	for step := range slices.Chunk(buf, receiveStep) {
 		_ = e.control.SetReadDeadline(time.Now().Add(stallLimit)) // a broken connection shows in the read
 
 		if _, err := io.ReadFull(e.request.Body, step); err != nil {
@@ -187,7 +198,7 @@ func (e *exchange) answer(body []byte) error {
 	e.writer.Header().Set("Content-Length", strconv.Itoa(len(body)))
 
 	for step := range slices.Chunk(body, stepSize) {
-		if err := e.write(step, stallLimit); err != nil {
+		if err := e.write(step, sendLimit); err != nil {
 			return err
 		}
 	}

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
+	"github.com/fmsrfs/fmsrfs/internal/base/versioned"
 )
 
 const (
@@ -110,7 +111,12 @@ func (h *handler) get(e *exchange) error {
 		return err
 	}
 
-	n, err := h.store.Get(e.ctx, name, offset, buf)
+	var n int
+	if id := query.Get("version"); id != "" && h.dated != nil {
+		n, err = h.dated.GetVersion(e.ctx, versioned.Version{Name: name, ID: id}, offset, buf)
+	} else {
+		n, err = h.store.Get(e.ctx, name, offset, buf)
+	}
 	if err != nil {
 		return err
 	}

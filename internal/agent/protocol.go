@@ -17,13 +17,14 @@ import (
 )
 
 const (
-	placePath   = "/v1/place"
-	objectsPath = "/v1/objects/"
-	listPath    = "/v1/list"
-	sketchPath  = "/v1/sketch"
-	ticketsPath = "/v1/tickets"
-	redeemPath  = "/v1/redeem"
-	combinePath = "/v1/combine"
+	placePath    = "/v1/place"
+	objectsPath  = "/v1/objects/"
+	listPath     = "/v1/list"
+	versionsPath = "/v1/versions"
+	sketchPath   = "/v1/sketch"
+	ticketsPath  = "/v1/tickets"
+	redeemPath   = "/v1/redeem"
+	combinePath  = "/v1/combine"
 
 	// errorHeader carries the kind of a failure. Without it, as from a proxy, no
 	// status proves anything about an object.

@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
+	"github.com/fmsrfs/fmsrfs/internal/base/versioned"
 )
 
 // shutdownWait is how long running requests may take to finish.
@@ -22,6 +23,8 @@ const shutdownWait = 5 * time.Second
 type Options struct {
 	// Store is what the agent fronts. Serve does not close it.
 	Store cloudio.Store
+	// Dated is the same store, if it knows when its objects arrived.
+	Dated versioned.Dated
 	// Listen is HOST:PORT. Port 0 picks a free one.
 	Listen string
 	// StateDir keeps the generated certificate, and so the pin, over restarts.

@@ -57,6 +57,10 @@ type Sealer struct {
 	gear        gearTable
 	encoder     *zstd.Encoder
 	decoder     *zstd.Decoder
+
+	// Wary has Open check the content against its name too. Whoever has stolen the key can
+	// seal anything, but cannot find other content of the same name.
+	Wary bool
 }
 
 // NewSealer derives the blob keys from the master key.
@@ -130,6 +134,14 @@ func ContentSize(sealed []byte) (size int, exact bool) {
 // Open authenticates a sealed blob and returns its content, in buf's memory if
 // it fits there.
 func (s *Sealer) Open(buf []byte, id ID, sealed []byte) ([]byte, error) {
+	content, err := s.open(buf, id, sealed)
+	if err == nil && s.Wary && s.Name(content) != id {
+		return nil, ErrForged
+	}
+	return content, err
+}
+
+func (s *Sealer) open(buf []byte, id ID, sealed []byte) ([]byte, error) {
 	if len(sealed) < Overhead || len(sealed) > MaxSize+Overhead {
 		return nil, ErrForged
 	}

@@ -145,3 +145,14 @@ func (d Descriptor) possible() bool {
 	_, err := hex.DecodeString(d.Archive)
 	return err == nil && 1 <= d.Need && d.Need < d.Servers && d.Servers <= MaxServers && 1 <= d.Server && d.Server <= d.Servers
 }
+
+// Signed reports whether an object of the catalog, or a descriptor, is this archive's and intact.
+func (k Keys) Signed(o Object) bool {
+	if o.Name == DescriptorName {
+		_, err := k.OpenDescriptor(o)
+		return err == nil || errors.Is(err, ErrUnsupported)
+	}
+
+	_, err := k.verify(o)
+	return err == nil
+}

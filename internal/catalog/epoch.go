@@ -12,9 +12,12 @@ import (
 	"github.com/fmsrfs/fmsrfs/internal/segment"
 )
 
+// ClaimDir holds the claims.
+const ClaimDir = "epochs/"
+
 // ClaimName returns the object that opens an epoch. The name is predictable, so
 // finding it needs no listing.
-func ClaimName(epoch uint64) string { return fmt.Sprintf("epochs/%08x", epoch) }
+func ClaimName(epoch uint64) string { return fmt.Sprintf(ClaimDir+"%08x", epoch) }
 
 // openPosition opens the signpost, or a claim, which has the first commit that its
 // writer meant to make.

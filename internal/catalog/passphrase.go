@@ -28,8 +28,8 @@ const (
 	keyNameFormat = KeyDir + "%08x-%016x"
 	saltSize      = 16
 	wrappedSize   = saltSize + 32 + chacha20poly1305.Overhead + 64
-	// A server's listing can make recover try no more keys than this.
-	maxKeyTries = 4
+	// MaxKeyTries is how many keys a server's listing can make UnwrapKey try.
+	MaxKeyTries = 4
 )
 
 var argonMemory uint32 = 64 << 10 // KiB
@@ -101,7 +101,7 @@ func UnwrapKey(ctx context.Context, stores []cloudio.Store, passphrase string) (
 
 // KeyNames lists a server's newest wrapped keys, the newest first.
 func KeyNames(ctx context.Context, store cloudio.Store) ([]string, error) {
-	return greatestNames(ctx, store, KeyDir, maxKeyTries, func(name string) bool {
+	return greatestNames(ctx, store, KeyDir, MaxKeyTries, func(name string) bool {
 		_, ok := ParseKeyName(name)
 		return ok
 	})

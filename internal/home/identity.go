@@ -5,8 +5,12 @@ import (
 	"github.com/fmsrfs/fmsrfs/internal/local"
 )
 
-// Version changes when an older program could misread a home.
-const Version = 1
+// A home's version changes when an older program could misread it.
+const (
+	Version = 1
+	// PinnedVersion is that of a pinned home, which an older program would have follow the log.
+	PinnedVersion = 2
+)
 
 // Identity is what a home knows about its part in the archive. It is written
 // last, so an index without it is unfinished.
@@ -20,6 +24,8 @@ type Identity struct {
 	// Displaced means that it saw another commit under the number of its own last one.
 	Displaced bool `json:"displaced,omitempty"`
 	Gaps      bool `json:"gaps,omitempty"` // parts of the catalog were lost
+	// Pinned means a follower that stays at its head, and reads the servers as they were.
+	Pinned bool `json:"pinned,omitempty"`
 }
 
 // Follows reports whether the home only follows the archive's writer.

@@ -62,8 +62,8 @@ func (s *State) resume(h Dir, keys catalog.Keys, o local.SpoolOptions) (err erro
 	switch id := s.Identity; {
 	case id.Version == 0:
 		return fmt.Errorf("%w: it was never finished", local.ErrIndexDamaged)
-	case id.Version > Version:
-		return fmt.Errorf("%s is a home of version %d, and this fmsrfs knows version %d; upgrade fmsrfs", h, id.Version, Version)
+	case id.Version > PinnedVersion:
+		return fmt.Errorf("%s is a home of version %d, and this fmsrfs knows version %d; upgrade fmsrfs", h, id.Version, PinnedVersion)
 	case id.Archive != keys.ArchiveID():
 		return errkind.Errorf(errkind.ErrWrongKey, "wrong key: %s is not the key of archive %s; put the right recovery key there", h.Key(), id.Archive)
 	}

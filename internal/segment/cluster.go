@@ -14,6 +14,7 @@ import (
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
 	"github.com/fmsrfs/fmsrfs/integrity"
+	"github.com/fmsrfs/fmsrfs/internal/base/flow"
 	"github.com/fmsrfs/fmsrfs/internal/base/sched"
 )
 
@@ -25,6 +26,7 @@ type Cluster struct {
 	key    integrity.AuditKey
 	stores []cloudio.Store
 
+	line     flow.Pulse // of all reads
 	ranking  ranking
 	standing standing
 	salvages salvageCache

@@ -6,6 +6,8 @@ import (
 	"time"
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
+	"github.com/fmsrfs/fmsrfs/coding"
+	"github.com/fmsrfs/fmsrfs/internal/base/flow"
 )
 
 const (
@@ -25,6 +27,7 @@ type flight[T any] struct {
 	cancel context.CancelFunc
 
 	landings  chan landing[T]
+	pulses    [coding.MaxServers]flow.Pulse
 	pending   ServerSet
 	lastStart time.Time
 	// answers counts the requests that brought bytes, the slowest in that time.
@@ -51,7 +54,7 @@ func (f *flight[T]) start(server int, request func(context.Context) (T, error)) 
 	f.pending, f.lastStart = f.pending.With(server), start
 
 	go func() {
-		result, err := request(f.ctx)
+		result, err := request(flow.WithPulse(f.ctx, &f.pulses[server]))
 		f.landings <- landing[T]{server, result, err, time.Since(start)}
 	}()
 }

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/fmsrfs/fmsrfs/integrity"
+	"github.com/fmsrfs/fmsrfs/internal/base/flow"
 )
 
 const (
@@ -15,6 +16,14 @@ const (
 	expectedFactor = 3
 	silentWait     = 5 * time.Second
 	slowLinkRate   = 128 << 10 // bytes a second
+
+	// On a full line every request is late, and asking another server only makes them later. It
+	// counts as full while peers take this long, and all reads together keep up this rate.
+	crowdedTime = 2 * time.Second
+	crowdedRate = 32 << 10
+	// A request that shows life this often then gets up to so many more waits.
+	pulseGap     = 5 * time.Second
+	crowdedWaits = 8
 )
 
 // A gathering fetches rows from the best k servers, and from one more for each
@@ -58,7 +67,7 @@ func (g *gathering) run(ctx context.Context, rows Range) bool {
 			limit = forever
 		}
 
-		if l, ok := g.requests.wait(limit); ok {
+		if l, ok := g.wait(limit); ok {
 			g.take(l)
 		} else if ctx.Err() == nil {
 			g.stalled = g.requests.pending
@@ -68,6 +77,26 @@ func (g *gathering) run(ctx context.Context, rows Range) bool {
 	}
 
 	return true
+}
+
+// wait is the flight's, but goes on while the line is to blame.
+func (g *gathering) wait(limit time.Duration) (landing[*piece], bool) {
+	began, before := time.Now(), g.line.Bytes()
+
+	for waits := 0; ; waits++ {
+		l, ok := g.requests.wait(limit)
+		if ok || g.requests.ctx.Err() != nil || waits == crowdedWaits || !g.isCrowded(time.Since(began), g.line.Bytes()-before) {
+			return l, ok
+		}
+		limit = max(limit, g.requests.slowest/2)
+	}
+}
+
+func (g *gathering) isCrowded(waited time.Duration, arrived int64) bool {
+	silent := func(server int) bool { return time.Since(g.requests.pulses[server].Last()) > pulseGap }
+
+	return (g.requests.answers == 0 || g.requests.slowest >= crowdedTime) && float64(arrived) >= crowdedRate*waited.Seconds() &&
+		!slices.ContainsFunc((g.requests.pending&^g.stalled).Indexes(), silent)
 }
 
 func (g *gathering) active() int {
@@ -111,7 +140,7 @@ func (g *gathering) patience(rows Range) time.Duration {
 
 func (c *Cluster) startFetch(requests *flight[*piece], r Record, server int, chunks []int, rows Range) {
 	requests.start(server, func(ctx context.Context) (*piece, error) {
-		p := c.fetch(ctx, r, server, chunks, rows)
+		p := c.fetch(flow.WithPulse(ctx, &c.line), r, server, chunks, rows)
 		return p, p.err
 	})
 }

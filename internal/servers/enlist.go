@@ -12,7 +12,9 @@ import (
 	"github.com/fmsrfs/fmsrfs/cloudio"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
 	"github.com/fmsrfs/fmsrfs/internal/home/config"
+	"github.com/fmsrfs/fmsrfs/internal/segment"
 	"github.com/fmsrfs/fmsrfs/internal/servers/dial"
+	"github.com/fmsrfs/fmsrfs/internal/servers/retention"
 )
 
 // Place is where a server is about to be put. Nothing has been written there.
@@ -67,7 +69,9 @@ func (p *Place) descriptor(ctx context.Context) (catalog.Object, bool, error) {
 // Vet fails unless the place is free, or already this very server's.
 func (p *Place) Vet(ctx context.Context) error {
 	descriptor, found, err := p.descriptor(ctx)
-	if !found {
+	if !found && err == nil && p.moved && p.HidesArchive(ctx) {
+		return p.named(ErrHiddenArchive)
+	} else if !found {
 		return err
 	}
 
@@ -78,15 +82,40 @@ func (p *Place) Vet(ctx context.Context) error {
 	return p.named(err)
 }
 
-// Try creates the place, and makes sure that it stores and returns objects.
-func (p *Place) Try(ctx context.Context) error {
+// Try creates the place, and proves all that recover and gc will need of it. The warning, if
+// any, says what gc will not be able to do there.
+func (p *Place) Try(ctx context.Context) (warning string, err error) {
 	if err := p.link.store.Create(ctx); err != nil {
-		return p.named(err)
+		return "", p.named(err)
 	}
-	if err := dial.Try(ctx, p.link.store); !errors.Is(err, dial.ErrNoDelete) {
-		return p.named(err)
+
+	// A place that is in use has passed once, and a listing that lags must not hold up its repair.
+	inUse := !p.moved && p.server.pool.gate != nil
+	err = dial.Try(ctx, p.link.store, !inUse)
+	held, isHeld := errors.AsType[*retention.Held](err)
+
+	switch {
+	case isHeld:
+		warning = fmt.Sprintf("%s keeps what is deleted as old versions, so gc will free no space there (%v); %s", p, held.Cause, LifecycleAdvice)
+	case errors.Is(err, dial.ErrNoDelete):
+		warning = fmt.Sprintf("gc will free no space on %s: %v", p, err)
+	case err != nil && (!inUse || !errors.Is(err, dial.ErrUnlisted)):
+		return "", p.named(err)
 	}
-	return nil
+
+	if p.link.connection != nil && p.link.connection.Lock > 0 {
+		return warning, p.named(p.link.connection.TryLock(ctx))
+	}
+	return warning, nil
+}
+
+// LifecycleAdvice is for a bucket whose versions gc cannot delete.
+const LifecycleAdvice = "allow s3:ListBucketVersions and s3:DeleteObjectVersion, or give the bucket a lifecycle rule " +
+	"that expires noncurrent versions (NoncurrentVersionExpiration; at Backblaze, \"keep only the last version\")"
+
+// HidesArchive reports whether an archive with files was deleted there, and is kept as old versions.
+func (p *Place) HidesArchive(ctx context.Context) bool {
+	return p.link.hides(ctx, catalog.DescriptorName) && p.link.hides(ctx, segment.Dir)
 }
 
 // Enlist writes the descriptor, and makes the place the server's.
@@ -185,5 +214,8 @@ func (p *Place) HoldsStrangers() bool {
 	}
 
 	entries, _ := os.ReadDir(dir) // Try says why a place cannot be used
-	return slices.ContainsFunc(entries, func(e os.DirEntry) bool { return e.Name() != "lost+found" })
+	return slices.ContainsFunc(entries, func(e os.DirEntry) bool { return e.Name() != "lost+found" && e.Name()+"/" != ReserveDir })
 }
+
+// ErrHiddenArchive refuses such a place, since gc would take those versions for garbage.
+var ErrHiddenArchive = errors.New("an archive was deleted there, and the bucket still keeps it for `fmsrfs recover --at`; choose another bucket or prefix")

@@ -10,10 +10,12 @@ import (
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
 	"github.com/fmsrfs/fmsrfs/internal/agent"
+	"github.com/fmsrfs/fmsrfs/internal/base/flow"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
 	"github.com/fmsrfs/fmsrfs/internal/home/config"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
 	"github.com/fmsrfs/fmsrfs/internal/servers/dial"
+	"github.com/fmsrfs/fmsrfs/internal/servers/past"
 )
 
 // Dialer connects to a server, numbered from 1, or with 0 to a place of unknown number.
@@ -28,6 +30,37 @@ func (d Dialer) Dial(number int, url string, o dial.Options) (*dial.Connection, 
 	return d(number, url, o)
 }
 
+// With returns a Dialer that changes the options of each connection.
+func (d Dialer) With(change func(*dial.Options)) Dialer {
+	return func(number int, url string, o dial.Options) (*dial.Connection, error) {
+		change(&o)
+		return d.Dial(number, url, o)
+	}
+}
+
+// Pinned returns a Dialer whose connections show the servers as they were at a commit. recordOf may be nil.
+func (d Dialer) Pinned(keys catalog.Keys, head catalog.Position, recordOf func(segment.ID) (segment.Record, error)) Dialer {
+	rule := past.Rule{Keys: &keys, Shows: past.Until(head), ShardSize: func(id segment.ID) int64 {
+		if recordOf != nil {
+			if record, err := recordOf(id); err == nil {
+				return record.ShardSize()
+			}
+		}
+		return 0
+	}}
+	return d.With(func(o *dial.Options) { o.Past = &rule })
+}
+
+// Within returns a Dialer whose connections share a limit.
+func (d Dialer) Within(limit config.Bandwidth) Dialer {
+	if limit.IsZero() {
+		return d
+	}
+
+	line := flow.NewLine(limit.At)
+	return d.With(func(o *dial.Options) { o.Line = line })
+}
+
 // Gate is asked before each write to a server and each deletion there.
 type Gate func(ctx context.Context, server int) error
 
@@ -35,7 +68,8 @@ type Gate func(ctx context.Context, server int) error
 type link struct {
 	url        string
 	store      cloudio.Store
-	agent      *agent.Client // nil for a thin server
+	connection *dial.Connection // nil for a server without an address
+	agent      *agent.Client    // nil for a thin server
 	auditToken string
 }
 
@@ -51,6 +85,10 @@ type Pool struct {
 	ctx     context.Context // of probes, which outlive whoever started them
 	stop    context.CancelFunc
 	changes chan struct{}
+
+	// These are of the large transfers to all servers, which may fill the line.
+	line   flow.Pulse
+	moving atomic.Int32
 
 	upgraded atomic.Bool
 	newer    atomic.Pointer[error] // set once any server has shown a later release's descriptor
@@ -85,13 +123,13 @@ func (s *Server) connect(setting config.Server) (link, error) {
 	}
 
 	connection, err := s.pool.dialer.Dial(s.number, setting.URL, dial.Options{
-		Credentials: setting.Credentials, Bandwidth: setting.Bandwidth, Concurrency: setting.Concurrency, Meter: &s.meter,
+		Credentials: setting.Credentials, Bandwidth: setting.Bandwidth, Concurrency: setting.Concurrency, Lock: setting.Lock, Meter: &s.meter,
 	})
 	if err != nil {
 		return link{}, err
 	}
 
-	l := link{url: connection.URL, store: connection, agent: connection.Agent()}
+	l := link{url: connection.URL, store: connection, connection: connection, agent: connection.Agent()}
 	if l.agent != nil {
 		l.auditToken = agent.ReadOnlyToken(dial.Variable(setting.URL, setting.Credentials, agent.TokenVariable))
 	}

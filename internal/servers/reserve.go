@@ -9,6 +9,7 @@ import (
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
+	"github.com/fmsrfs/fmsrfs/internal/servers/dial"
 )
 
 // reserves are objects of random bytes that a server keeps, so that the commit which
@@ -24,7 +25,7 @@ var reserves = []struct {
 }
 
 // ReserveDir holds a server's reserve.
-const ReserveDir = "reserve/"
+const ReserveDir = dial.TrialDir
 
 // FillReserve gives a server with about that many bytes of shards the reserve that it lacks, or
 // as much as fits. The archive is whole without, so a failure says nothing about the server.
@@ -91,17 +92,17 @@ func withReserve(ctx context.Context, place cloudio.Store, put func() error) err
 type urgentWitness struct{ witness }
 
 func (w urgentWitness) Put(ctx context.Context, name string, data []byte) error {
-	return w.urgently(ctx, len(data), func(store cloudio.Store) error { return store.Put(ctx, name, data) })
+	return w.urgently(ctx, len(data), func(ctx context.Context, store cloudio.Store) error { return store.Put(ctx, name, data) })
 }
 
 func (w urgentWitness) PutNew(ctx context.Context, name string, data []byte) error {
-	return w.urgently(ctx, len(data), func(store cloudio.Store) error { return cloudio.PutNew(ctx, store, name, data) })
+	return w.urgently(ctx, len(data), func(ctx context.Context, store cloudio.Store) error { return cloudio.PutNew(ctx, store, name, data) })
 }
 
-func (w urgentWitness) urgently(ctx context.Context, size int, put func(cloudio.Store) error) error {
+func (w urgentWitness) urgently(ctx context.Context, size int, put func(context.Context, cloudio.Store) error) error {
 	w.endPause()
-	return w.write(ctx, size, func(store cloudio.Store) error {
-		return withReserve(ctx, store, func() error { return put(store) })
+	return w.write(ctx, size, func(ctx context.Context, store cloudio.Store) error {
+		return withReserve(ctx, store, func() error { return put(ctx, store) })
 	})
 }
 
@@ -109,4 +110,21 @@ func (s *Server) endPause() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.writeAgain = time.Time{}
+}
+
+// TryRoom writes and deletes an object as large as the last one that was refused, or else of that
+// size. It spares downloading a shard for a server that is still full.
+func (s *Server) TryRoom(ctx context.Context, size int64) error {
+	s.mu.Lock()
+	size = max(size, int64(s.refusedSize))
+	s.mu.Unlock()
+
+	name, filler := dial.TrialName(), make([]byte, size)
+	_, _ = rand.Read(filler) // documented never to fail
+	if err := s.Put(ctx, name, filler); err != nil {
+		return err
+	}
+
+	_ = s.Delete(context.WithoutCancel(ctx), name) // gc tries again
+	return nil
 }

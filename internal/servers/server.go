@@ -14,7 +14,7 @@ import (
 	"time"
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
-	"github.com/fmsrfs/fmsrfs/internal/catalog"
+	"github.com/fmsrfs/fmsrfs/internal/base/flow"
 )
 
 // State is a server's condition, in the words that users see.
@@ -29,7 +29,11 @@ const (
 )
 
 const (
-	probeTimeout = 10 * time.Second
+	probeTimeout        = 10 * time.Second
+	crowdedProbeTimeout = 30 * time.Second
+	largeTransfer       = 64 << 10
+	// A write waits this long for a server that has begun to say that it is busy.
+	busyPatience = 45 * time.Second
 	// A write trusts a probe that is no older than this.
 	freshProbe = 250 * time.Millisecond
 	// A server that is down is asked again after this.
@@ -54,12 +58,16 @@ type Server struct {
 	pool   *Pool
 	number int
 	meter  cloudio.Meter
+	pulse  flow.Pulse
 
 	mu      sync.Mutex // guards the fields below
 	link    link
 	probed  Condition
 	asked   time.Time
 	probing chan struct{} // closed when the running probe ends
+	// busySince is when it began to turn requests away for the time being, after it had answered.
+	busySince time.Time
+	answered  bool
 
 	// writeError lasts until a write succeeds, since a probe only reads. If the server
 	// is full, that write must be as large as refusedSize.
@@ -93,108 +101,14 @@ func (s *Server) Asked() bool {
 	return !s.asked.IsZero()
 }
 
-// Probe returns the condition that the descriptor shows, reading it again unless
-// the last try is younger than age.
-func (s *Server) Probe(ctx context.Context, age time.Duration) Condition {
-	for joined := true; joined; {
-		var done <-chan struct{}
-		done, joined = s.startProbe(age)
-
-		select {
-		case <-done:
-		case <-ctx.Done():
-			return s.unanswered()
-		}
-
-		// A probe that was under way may have read before the caller's moment. One
-		// that failed says enough, and a second would double the wait.
-		s.mu.Lock()
-		joined = joined && age == 0 && s.probed.State != Unreachable
-		s.mu.Unlock()
-		if joined {
-			age = time.Nanosecond
-		}
-	}
-
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return s.probed
-}
-
-func (s *Server) unanswered() Condition {
-	if known := s.Condition(); !known.Usable() {
-		return known
-	}
-	return Condition{State: Unreachable, Reason: "no answer yet"}
-}
-
-func (s *Server) startProbe(age time.Duration) (done <-chan struct{}, joined bool) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-
-	if s.probing != nil {
-		return s.probing, true
-	}
-
-	finished := make(chan struct{})
-	if time.Since(s.asked) < age {
-		close(finished)
-		return finished, false
-	}
-
-	s.probing = finished
-	go s.probe(s.link, finished)
-	return finished, false
-}
-
-func (s *Server) probe(asked link, finished chan struct{}) {
-	ctx, cancel := context.WithTimeout(s.pool.ctx, probeTimeout)
-	defer cancel()
-
-	descriptor, err := catalog.FetchDescriptor(ctx, asked.store)
-	if err == nil {
-		err = s.pool.identify(descriptor, s.number)
-	}
-
-	condition := conditionOf(err)
-	if d, _ := catalog.PeekDescriptor(descriptor); err == nil {
-		condition.plain = !d.Upgraded
-	}
-
-	s.mu.Lock()
-	if s.link.url == asked.url && s.pool.ctx.Err() == nil {
-		s.probed, s.asked = condition, time.Now()
-	}
-	s.probing = nil
-	s.mu.Unlock()
-
-	close(finished)
-	s.pool.changed()
-}
-
-func conditionOf(probeErr error) Condition {
-	switch {
-	case probeErr == nil:
-		return Condition{State: OK}
-	case errors.Is(probeErr, cloudio.ErrMissing):
-		return Condition{State: Blank, Reason: "no archive is there: it was wiped, or its disk is not mounted"}
-	case errors.Is(probeErr, cloudio.ErrCorrupt):
-		return Condition{State: Damaged, Reason: "its descriptor is damaged"}
-	case errors.Is(probeErr, context.DeadlineExceeded):
-		return Condition{State: Unreachable, Reason: fmt.Sprintf("no answer in %v", probeTimeout)}
-	default:
-		return Condition{State: Unreachable, Reason: probeErr.Error()}
-	}
-}
-
 // readable fails at once for a server that is known to be down.
-func (s *Server) readable() (cloudio.Store, error) {
+func (s *Server) readable(ctx context.Context) (cloudio.Store, error) {
 	s.mu.Lock()
 	store, known := s.link.store, s.probed
 	s.mu.Unlock()
 
 	if known.State == Unreachable {
-		s.startProbe(probeAgain)
+		s.startProbe(ctx, probeAgain)
 		return nil, s.refusal(known)
 	}
 	return store, nil
@@ -209,8 +123,37 @@ func (s *Server) Writable(ctx context.Context) error {
 }
 
 // admitted returns the Store if it is the right place, and the gate lets this home change it.
+// It outwaits a server that is busy for the moment.
 func (s *Server) admitted(ctx context.Context) (cloudio.Store, error) {
-	store, err := s.readable()
+	for {
+		store, err := s.admittedNow(ctx)
+		if err == nil || !s.isBusy() || flow.Sleep(ctx, time.Second) != nil {
+			return store, err
+		}
+	}
+}
+
+func (s *Server) isBusy() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return time.Since(s.busySince) < busyPatience
+}
+
+// noteBusy takes the outcome of a request.
+func (s *Server) noteBusy(err error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+
+	switch _, busy := errors.AsType[*flow.Busy](err); {
+	case busy && s.answered:
+		s.busySince, s.answered = time.Now(), false
+	case err == nil:
+		s.busySince, s.answered = time.Time{}, true
+	}
+}
+
+func (s *Server) admittedNow(ctx context.Context) (cloudio.Store, error) {
+	store, err := s.readable(ctx)
 	if err != nil {
 		return nil, err
 	}
@@ -253,12 +196,12 @@ func (s *Server) refusal(known Condition) error {
 }
 
 // named says whose error it is, and has a server that failed looked at.
-func (s *Server) named(err error) error {
-	if err == nil {
+func (s *Server) named(ctx context.Context, err error) error {
+	if s.noteBusy(err); err == nil {
 		return nil
 	}
 	if errors.Is(err, cloudio.ErrUnreachable) {
-		s.startProbe(freshProbe)
+		s.startProbe(ctx, freshProbe)
 	}
 	return fmt.Errorf("server %d: %w", s.number, err)
 }
@@ -273,6 +216,9 @@ func (s *Server) noteWrite(err error, size int) {
 		if !now.Before(s.writeAgain) {
 			s.writePause = min(max(2*s.writePause, probeAgain), maxWritePause)
 			s.writeAgain = now.Add(s.writePause)
+		}
+		if busy, ok := errors.AsType[*flow.Busy](err); ok && busy.After > s.writePause {
+			s.writeAgain = now.Add(min(busy.After, time.Hour))
 		}
 		if s.writeError, s.refusedSize = err, 0; errors.Is(err, cloudio.ErrFull) {
 			s.refusedSize = size

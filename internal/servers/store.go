@@ -6,24 +6,28 @@ import (
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
 	"github.com/fmsrfs/fmsrfs/internal/agent"
+	"github.com/fmsrfs/fmsrfs/internal/base/flow"
+	"github.com/fmsrfs/fmsrfs/internal/servers/retention"
 )
 
 var _ cloudio.Store = (*Server)(nil)
 
 // Create implements cloudio.Store.
-func (s *Server) Create(ctx context.Context) error { return s.named(s.current().store.Create(ctx)) }
+func (s *Server) Create(ctx context.Context) error {
+	return s.named(ctx, s.current().store.Create(ctx))
+}
 
 // Put implements cloudio.Store.
 func (s *Server) Put(ctx context.Context, name string, data []byte) error {
-	return s.write(ctx, len(data), func(store cloudio.Store) error { return store.Put(ctx, name, data) })
+	return s.write(ctx, len(data), func(ctx context.Context, store cloudio.Store) error { return store.Put(ctx, name, data) })
 }
 
 // PutNew implements cloudio.ExclusiveStore.
 func (s *Server) PutNew(ctx context.Context, name string, data []byte) error {
-	return s.write(ctx, len(data), func(store cloudio.Store) error { return cloudio.PutNew(ctx, store, name, data) })
+	return s.write(ctx, len(data), func(ctx context.Context, store cloudio.Store) error { return cloudio.PutNew(ctx, store, name, data) })
 }
 
-func (s *Server) write(ctx context.Context, size int, put func(cloudio.Store) error) error {
+func (s *Server) write(ctx context.Context, size int, put func(context.Context, cloudio.Store) error) error {
 	store, err := s.admitted(ctx)
 	if err == nil {
 		err = s.paused(size)
@@ -32,40 +36,51 @@ func (s *Server) write(ctx context.Context, size int, put func(cloudio.Store) er
 		return err
 	}
 
-	err = put(store)
+	ctx, done := s.transfer(ctx, size)
+	defer done()
+
+	err = put(ctx, store)
 	if ctx.Err() == nil && !errors.Is(err, cloudio.ErrExists) {
 		s.noteWrite(err, size)
 	}
-	return s.named(err)
+	return s.named(ctx, err)
 }
 
 // Get implements cloudio.Store.
 func (s *Server) Get(ctx context.Context, name string, offset int64, buf []byte) (int, error) {
-	store, err := s.readable()
+	store, err := s.readable(ctx)
 	if err != nil {
 		return 0, err
 	}
 
+	ctx, done := s.transfer(ctx, len(buf))
+	defer done()
+
 	n, err := store.Get(ctx, name, offset, buf)
-	return n, s.named(err)
+	return n, s.named(ctx, err)
 }
 
 // List implements cloudio.Store.
 func (s *Server) List(ctx context.Context, dir string, visit func(cloudio.Object) error) error {
-	store, err := s.readable()
+	store, err := s.readable(ctx)
 	if err != nil {
 		return err
 	}
-	return s.named(store.List(ctx, dir, visit))
+	return s.named(ctx, store.List(flow.WithPulse(ctx, &s.pulse), dir, visit))
 }
 
-// Delete implements cloudio.Store.
+// Delete implements cloudio.Store. A bucket that keeps the content makes it fail with a retention.Held.
 func (s *Server) Delete(ctx context.Context, name string) error {
 	store, err := s.admitted(ctx)
 	if err != nil {
 		return err
 	}
-	return s.named(store.Delete(ctx, name))
+
+	err = store.Delete(ctx, name)
+	if held, ok := errors.AsType[*retention.Held](err); ok {
+		return held
+	}
+	return s.named(ctx, err)
 }
 
 // Close implements cloudio.Store.
@@ -92,25 +107,25 @@ func (s *Server) current() link {
 // witness is a Server that counts as unreachable while it is blank.
 type witness struct{ *Server }
 
-func (w witness) blank() error {
+func (w witness) blank(ctx context.Context) error {
 	known := w.Condition()
 	if known.State != Blank {
 		return nil
 	}
 
-	w.startProbe(probeAgain)
+	w.startProbe(ctx, probeAgain)
 	return w.refusal(known)
 }
 
 func (w witness) Get(ctx context.Context, name string, offset int64, buf []byte) (int, error) {
-	if err := w.blank(); err != nil {
+	if err := w.blank(ctx); err != nil {
 		return 0, err
 	}
 	return w.Server.Get(ctx, name, offset, buf)
 }
 
 func (w witness) List(ctx context.Context, dir string, visit func(cloudio.Object) error) error {
-	if err := w.blank(); err != nil {
+	if err := w.blank(ctx); err != nil {
 		return err
 	}
 	return w.Server.List(ctx, dir, visit)

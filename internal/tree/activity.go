@@ -9,6 +9,7 @@ import (
 // Activity tells background work when the user is using files.
 type Activity struct {
 	last  atomic.Int64 // Unix nanoseconds
+	looks atomic.Uint64
 	yield atomic.Pointer[context.CancelFunc]
 }
 
@@ -34,3 +35,9 @@ func (a *Activity) UntilTouched(ctx context.Context) (context.Context, context.C
 		cancel()
 	}
 }
+
+// Look records that a name or its attributes were asked for, which interrupts nothing.
+func (a *Activity) Look() { a.looks.Add(1) }
+
+// Looks changes with every Look and Touch.
+func (a *Activity) Looks() uint64 { return a.looks.Load() + uint64(a.last.Load()) }

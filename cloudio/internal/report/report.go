@@ -66,3 +66,8 @@ func printable(message string) string {
 
 	return fmt.Sprintf("%.*s", maxMessage, strings.Join(words, " "))
 }
+
+// Of is the cause for a failure of any kind.
+func Of(kind error, message string) error {
+	return &classified{kind: kind, message: message}
+}

@@ -8,6 +8,8 @@ import (
 	"io"
 	"net/http"
 	"strconv"
+
+	"github.com/fmsrfs/fmsrfs/internal/base/flow"
 )
 
 // From this size on, an upload asks first. A server that refuses one in mid-flow
@@ -59,6 +61,7 @@ func (g *Guard) RoundTrip(request *http.Request) (*http.Response, error) {
 		request.Header.Set("Expect", "100-continue")
 	}
 
+	flow.Count(request.Context(), 1)
 	response, err := g.Send(request)
 	if err == nil {
 		response, err = g.admit(request, *response)

@@ -8,7 +8,9 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/fmsrfs/fmsrfs/cloudio"
 	"github.com/fmsrfs/fmsrfs/cloudio/internal/report"
+	"github.com/fmsrfs/fmsrfs/internal/base/flow"
 )
 
 const (
@@ -37,12 +39,14 @@ func Unexpected(response *http.Response, detail string) error {
 	switch response.StatusCode {
 	case http.StatusUnauthorized, http.StatusForbidden, http.StatusMethodNotAllowed:
 		return report.Denied(message + "; check the credentials, and what they may do")
-	case http.StatusPaymentRequired, http.StatusRequestEntityTooLarge, http.StatusInsufficientStorage:
+	case http.StatusPaymentRequired, http.StatusInsufficientStorage:
 		return report.Full(message + "; check the account's quota and the server's free space")
+	case http.StatusRequestEntityTooLarge:
+		return report.Full(message + "; check the account's quota, and any proxy's limit on the size of an upload")
 	case http.StatusPreconditionFailed:
 		return report.Exists()
 	default:
-		return errors.New(message)
+		return report.Of(flow.IfBusy(response, cloudio.ErrUnreachable), message)
 	}
 }
 

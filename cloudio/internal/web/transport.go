@@ -14,16 +14,20 @@ import (
 	"time"
 
 	"github.com/fmsrfs/fmsrfs/cloudio/internal/report"
+	"github.com/fmsrfs/fmsrfs/internal/base/flow"
 )
 
 const (
 	// DefaultStallTimeout is how long a transfer may make no progress.
 	DefaultStallTimeout = 30 * time.Second
 
-	connectTimeout  = 10 * time.Second
-	continueTimeout = time.Second
-	maxIdle         = 128
-	maxHeaderBytes  = 64 << 10
+	connectTimeout = 10 * time.Second
+	// A handshake is several round trips, which a full line makes slow.
+	handshakeTimeout = 30 * time.Second
+	continueTimeout  = time.Second
+	maxIdle          = 128
+	smallUpload      = 16 << 10
+	maxHeaderBytes   = 64 << 10
 
 	// Less than the minute after which most servers drop an idle connection.
 	idleTimeout = 45 * time.Second
@@ -49,7 +53,7 @@ func NewTransport(caFile string, stall time.Duration) (*Transport, error) {
 		Proxy:                  http.ProxyFromEnvironment,
 		DialContext:            (&net.Dialer{Timeout: connectTimeout}).DialContext,
 		TLSClientConfig:        &tls.Config{RootCAs: roots, ClientSessionCache: tls.NewLRUClientSessionCache(0)},
-		TLSHandshakeTimeout:    connectTimeout,
+		TLSHandshakeTimeout:    handshakeTimeout,
 		ExpectContinueTimeout:  continueTimeout,
 		IdleConnTimeout:        idleTimeout,
 		MaxIdleConnsPerHost:    maxIdle,
@@ -84,6 +88,12 @@ func (t *Transport) RoundTrip(request *http.Request) (*http.Response, error) {
 	ctx, cancel := context.WithCancel(request.Context())
 	dog := newWatchdog(ctx, t.stall, cancel)
 
+	if request.ContentLength > smallUpload {
+		var stop func()
+		ctx, stop = flow.WatchAcks(ctx, func() { dog.extend(false) })
+		defer stop()
+	}
+
 	request = request.Clone(ctx)
 	request.Header.Set("User-Agent", "fmsrfs")
 	dog.watchUpload(request)
@@ -97,6 +107,7 @@ func (t *Transport) RoundTrip(request *http.Request) (*http.Response, error) {
 		return nil, err
 	}
 
+	flow.Alive(ctx)
 	response.Body = &download{body: response.Body, dog: dog}
 	if response.StatusCode >= http.StatusMultipleChoices && response.StatusCode < http.StatusBadRequest {
 		Discard(response)

@@ -10,15 +10,12 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/fmsrfs/fmsrfs/cloudio"
+	"github.com/fmsrfs/fmsrfs/internal/base/flow"
 )
 
 const (
-	// Fewer bytes than this are no progress, or a trickle would last for ever.
-	minProgress = 1 << 10
-
-	// After an upload's last byte the socket must drain, and the server must
-	// replicate and sync. Neither shows, so that wait is this many times longer.
+	// After an upload's last byte the server must replicate and sync. That does not
+	// show, so that wait is this many times longer.
 	commitPatience = 4
 )
 
@@ -33,6 +30,7 @@ type watchdog struct {
 	// Once the answer has begun, the timer is no longer the upload's to reset.
 	mu        sync.Mutex
 	hasAnswer bool
+	allRead   bool // of the upload
 }
 
 func newWatchdog(ctx context.Context, limit time.Duration, cancel context.CancelFunc) *watchdog {
@@ -61,12 +59,17 @@ func (d *watchdog) answered() {
 	d.timer.Stop()
 }
 
-func (d *watchdog) extend(wait time.Duration) {
+// extend is for an upload that has made progress.
+func (d *watchdog) extend(allRead bool) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 
-	if !d.hasAnswer {
-		d.timer.Reset(wait)
+	switch d.allRead = d.allRead || allRead; {
+	case d.hasAnswer:
+	case d.allRead:
+		d.timer.Reset(commitPatience * d.limit)
+	default:
+		d.timer.Reset(d.limit)
 	}
 }
 
@@ -92,13 +95,8 @@ type upload struct {
 }
 
 func (u *upload) Read(p []byte) (int, error) {
-	n, err := u.ReadCloser.Read(p)
-	cloudio.ReportProgress(u.dog.ctx, n)
-	if errors.Is(err, io.EOF) {
-		u.dog.extend(commitPatience * u.dog.limit)
-	} else {
-		u.dog.extend(u.dog.limit)
-	}
+	n, err := flow.Reader(u.dog.ctx, u.ReadCloser).Read(p)
+	u.dog.extend(errors.Is(err, io.EOF))
 
 	return n, err
 }
@@ -115,12 +113,13 @@ func (d *download) Read(p []byte) (int, error) {
 	start := time.Now()
 
 	d.dog.timer.Reset(d.dog.limit - d.waited)
-	n, err := d.body.Read(p)
+	n, err := d.body.Read(p[:flow.Step(d.dog.ctx, len(p))])
 	d.dog.timer.Stop()
-	cloudio.ReportProgress(d.dog.ctx, n)
 
 	d.waited += time.Since(start)
-	if d.received += n; d.received >= minProgress {
+	flow.Moved(d.dog.ctx, n)
+
+	if d.received += n; d.received >= flow.MinProgress {
 		d.waited, d.received = 0, 0
 	}
 

@@ -8,6 +8,8 @@ import (
 	"testing"
 	"testing/synctest"
 	"time"
+
+	"github.com/fmsrfs/fmsrfs/internal/base/flow"
 )
 
 // paced yields size bytes after each pause, until its request is cancelled.
@@ -32,10 +34,10 @@ func TestDownloadIsJudgedByProgress(t *testing.T) {
 		pause, reader time.Duration
 		stalls        bool
 	}{
-		"slow server": {size: minProgress, pause: 29 * time.Second},
-		"slow reader": {size: minProgress, reader: time.Hour},
+		"slow server": {size: flow.MinProgress, pause: 29 * time.Second},
+		"slow reader": {size: flow.MinProgress, reader: time.Hour},
 		"trickle":     {size: 1, pause: 7 * time.Second, stalls: true},
-		"silence":     {size: minProgress, pause: time.Minute, stalls: true},
+		"silence":     {size: flow.MinProgress, pause: time.Minute, stalls: true},
 	} {
 		synctest.Test(t, func(t *testing.T) {
 			ctx, cancel := context.WithCancel(t.Context())
@@ -47,7 +49,7 @@ func TestDownloadIsJudgedByProgress(t *testing.T) {
 
 			var err error
 			for i := 0; i < 100 && err == nil; i++ {
-				_, err = body.Read(make([]byte, minProgress))
+				_, err = body.Read(make([]byte, flow.MinProgress))
 				time.Sleep(test.reader)
 			}
 

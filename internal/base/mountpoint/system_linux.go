@@ -10,6 +10,8 @@ import (
 	"syscall"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/fmsrfs/fmsrfs/internal/base/secrets"
 )
 
 func isOurs(fsType string) bool { return fsType == "fuse."+TypeName }
@@ -50,7 +52,7 @@ func Unmount(dir string, lazily bool) error {
 		return err
 	}
 	command := exec.Command(helper, args...)
-	command.Env = append(os.Environ(), "LC_ALL=C")
+	command.Env = append(secrets.Environment(), "LC_ALL=C")
 
 	// The helper has one exit code for all failures.
 	output, err := command.CombinedOutput()

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"sync/atomic"
 	"time"
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
@@ -12,8 +13,7 @@ import (
 )
 
 const (
-	followInterval = 2 * time.Second
-	moveInterval   = time.Minute
+	moveInterval = time.Minute
 	// A reader goes on with what it has after waiting this long for newer commits.
 	catchUpPatience = 15 * time.Second
 )
@@ -32,6 +32,8 @@ type Follower struct {
 
 	turn     sched.Turn // one catch-up at a time; guards tryAgain
 	tryAgain map[string]time.Time
+
+	peeks atomic.Uint64
 }
 
 // NewFollower returns a Follower. relocate may be nil.
@@ -39,21 +41,22 @@ func NewFollower(gate *Gate, relocate Relocator) *Follower {
 	return &Follower{Gate: gate, relocate: relocate, turn: sched.NewTurn(), tryAgain: make(map[string]time.Time)}
 }
 
-// Run follows until ctx ends.
-func (f *Follower) Run(ctx context.Context) {
-	for failing := false; ; {
-		select {
-		case <-ctx.Done():
-			return
-		case <-time.After(followInterval):
-		}
+// Peek reports whether a CatchUp seems worth its requests. It takes one request itself, to
+// each server in turn, and so misses a takeover until something else has looked.
+func (f *Follower) Peek(ctx context.Context) bool {
+	f.mu.Lock()
+	beyond := f.last.Beyond
+	f.mu.Unlock()
 
-		err := f.CatchUp(ctx)
-		if err != nil && !failing && ctx.Err() == nil {
-			f.Logger.WithError(err).Warn("cannot follow the archive")
-		}
-		failing = err != nil
+	usable := f.Pool.Usable().Indexes()
+	if beyond || len(usable) == 0 || !f.Spool.Loaded() {
+		return true
 	}
+
+	next := f.Index.Head().Position()
+	next.Number++
+	_, err := f.Pool.Servers[usable[f.peeks.Add(1)%uint64(len(usable))]].Get(ctx, next.Name(), 0, make([]byte, 1))
+	return err == nil
 }
 
 // CatchUpOrWarn is CatchUp for a reader, who can do with an older commit.
@@ -72,7 +75,7 @@ func (f *Follower) CatchUpOrWarn(ctx context.Context) {
 // CatchUp brings a follower to the newest commit.
 func (f *Follower) CatchUp(ctx context.Context) error {
 	// Loading a catalog with gaps again would not fill them.
-	if !f.Identity.Follows() || f.Identity.Gaps {
+	if !f.Identity.Follows() || f.Identity.Gaps || f.Identity.Pinned {
 		return nil
 	}
 

@@ -32,6 +32,9 @@ var (
 	ErrFollower = errkind.New(
 		"this home is read-only: it follows the archive; run `fmsrfs recover` without --read-only to take over writing",
 		errkind.ErrReadOnly, syscall.EROFS)
+	ErrPinned = errkind.New(
+		"this home is read-only: it shows the archive as it was; `fmsrfs get` copies the files out",
+		errkind.ErrReadOnly, syscall.EROFS)
 	ErrSuperseded = errkind.New(
 		"this home is read-only: another home has taken over writing, or has written more than this one knows; "+
 			"what was not uploaded is still here; "+health.TakeOverAgain.Text+" `fmsrfs "+health.TakeOverAgain.Command+"`",

@@ -103,6 +103,8 @@ func (a *Assessor) role() health.Role {
 	switch {
 	case a.files == nil:
 		return health.Auditor
+	case a.Identity.Pinned:
+		return health.Pinned
 	case a.Identity.Follows():
 		return health.Follower
 	case a.Superseded():
@@ -121,6 +123,11 @@ func (a *Assessor) serverFacts(i int, server *servers.Server, proven bool) healt
 
 	if failure := server.WriteFailure(); failure != nil {
 		facts.WriteRefusal, facts.Full = failure.Error(), errors.Is(failure, cloudio.ErrFull)
+	}
+
+	if lock := server.Lock(); lock > 0 && a.role() == health.Writer {
+		facts.LocksEnd = known.Locks.End(server.URL(), lock)
+		facts.LocksShort = time.Until(facts.LocksEnd) < lock/2
 	}
 
 	SetAnswer(&facts, server.Condition())

@@ -13,6 +13,7 @@ import (
 	"github.com/fmsrfs/fmsrfs/internal/engine/commit"
 	"github.com/fmsrfs/fmsrfs/internal/engine/repair"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
+	"github.com/fmsrfs/fmsrfs/internal/servers/retention"
 )
 
 const (
@@ -113,7 +114,7 @@ func (c *collection) drop(ctx context.Context, victims []*victim) (again bool, e
 		return false, err
 	}
 
-	var shards []commit.Object
+	shards := make(sized)
 	err = c.Pass(ctx, func(uint64) (remedy commit.Remedy, err error) {
 		remedy = copies.Remedy
 		remedy.Changes = append(remedy.Changes, c.horizonRow())
@@ -131,7 +132,7 @@ func (c *collection) drop(ctx context.Context, victims []*victim) (again bool, e
 				return remedy, err
 			}
 			for server := range record.Params.Servers {
-				shards = append(shards, commit.Object{Server: server, Name: record.ShardName(server)})
+				shards[commit.Object{Server: server, Name: record.ShardName(server)}] = record.ShardSize()
 			}
 
 			c.dropped[v.id] = true
@@ -198,11 +199,16 @@ func (c *collection) forgetFacts(victims []*victim) error {
 
 // delete first gives the catalog to the servers that lack it. One that is too full for
 // that gets it once there is room.
-func (c *collection) delete(ctx context.Context, objects []commit.Object) error {
+func (c *collection) delete(ctx context.Context, objects sized) error {
 	var touched segment.ServerSet
 	_ = c.Repairer.RepairCatalog(ctx, c.Pool.All(), &touched) // Delete says if too few have it
 
-	return c.Delete(ctx, objects)
+	// What an earlier step could not delete may go now.
+	maps.DeleteFunc(c.held, func(o commit.Object, _ retention.Held) bool { _, again := objects[o]; return again })
+
+	return c.DeleteTelling(ctx, objects.inOrder(), func(o commit.Object, held *retention.Held) {
+		c.held[o] = retention.Held{Bytes: cmp.Or(held.Bytes, objects[o]), Cause: held.Cause}
+	})
 }
 
 // forgetOthers removes the dead blobs of the segments that stay, and commits the horizon

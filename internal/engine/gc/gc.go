@@ -34,6 +34,14 @@ type Options struct {
 
 // Result is what gc reclaimed, or would; see archive.GCResult.
 type Result struct {
+	Counts
+	// BytesHeld stay in buckets as old versions. Warnings say where, and why.
+	BytesHeld int64
+	Warnings  []string
+}
+
+// Counts are zero if there is nothing to do.
+type Counts struct {
 	ExpiredPoints, ExpiredSnapshots, DeadSegments, RepackedSegments, Leftovers, BytesFreed int64
 }
 
@@ -70,7 +78,7 @@ type collection struct {
 	tight bool
 	// replaced is the largest removed file that stays because its name is in use again.
 	replaced removedFile
-	result   Result
+	result   Counts
 
 	// These are of the current pass over the archive.
 	snapshot *local.Snapshot
@@ -82,6 +90,7 @@ type collection struct {
 	// listed has the leftovers and unfinished files that the first listing showed.
 	listed  map[commit.Object]bool
 	dropped map[segment.ID]bool
+	held    holdings
 	// shortfall is why some space stays taken, although the rest of the work went on.
 	shortfall error
 }
@@ -93,29 +102,32 @@ func (g *Collector) Collect(ctx context.Context, o Options) (Result, error) {
 		return Result{}, errkind.Invalidf("the period or a number of snapshots to keep is negative")
 	}
 
-	c := &collection{Collector: g, keep: o.Keep, rules: o.Rules, dropped: make(map[segment.ID]bool)}
+	c := &collection{Collector: g, keep: o.Keep, rules: o.Rules, dropped: make(map[segment.ID]bool), held: make(holdings)}
+	err := c.run(ctx, o.DryRun)
+	return c.held.settle(Result{Counts: c.result}, g.Pool, o.DryRun), err
+}
+
+func (c *collection) run(ctx context.Context, dry bool) error {
 	if err := c.prove(ctx); err != nil {
-		return Result{}, err
+		return err
 	}
 
 	// Whatever is written from here on is either in the snapshot or pinned.
-	defer g.Blobs.StartPinning()()
+	defer c.Blobs.StartPinning()()
 
-	if stuck := g.Uploads.Flush(ctx); stuck != nil {
-		if err := cmp.Or(g.Spool.Refusal(), ctx.Err(), g.Uploads.ClearWay(ctx)); err != nil {
-			return Result{}, fmt.Errorf("nothing was deleted: %w", err)
+	if stuck := c.Uploads.Flush(ctx); stuck != nil {
+		if err := cmp.Or(c.Spool.Refusal(), ctx.Err(), c.Uploads.ClearWay(ctx)); err != nil {
+			return fmt.Errorf("nothing was deleted: %w", err)
 		}
-		if c.tight = true; !o.DryRun {
-			err := c.collectBehindQueue(ctx)
-			return c.result, err
+		if c.tight = true; !dry {
+			return c.collectBehindQueue(ctx)
 		}
 	}
 
-	if err := c.pass(ctx, o.DryRun); err != nil || o.DryRun {
-		return c.result, err
+	if err := c.pass(ctx, dry); err != nil || dry {
+		return err
 	}
-	err := c.finish(ctx)
-	return c.result, err
+	return c.finish(ctx)
 }
 
 // prove has every server show that the head is the newest, and leaves no fork open.
@@ -151,7 +163,7 @@ func (c *collection) pass(ctx context.Context, dry bool) error {
 	if err := c.plan(ctx, spared); err != nil {
 		return fmt.Errorf("nothing more was deleted, because the scan is incomplete: %w", home.WithRecoveryHint(err))
 	}
-	if dry || c.result == (Result{}) {
+	if dry || c.result == (Counts{}) {
 		return nil
 	}
 	return errkind.First(func() error { return c.expire(ctx) }, func() error { return c.collect(ctx) })
@@ -193,7 +205,7 @@ func (c *collection) pinPending() (map[segment.ID]bool, error) {
 
 // finish frees the log with a checkpoint, and deletes the leftovers.
 func (c *collection) finish(ctx context.Context) error {
-	if c.result == (Result{}) {
+	if c.result == (Counts{}) {
 		return nil
 	}
 

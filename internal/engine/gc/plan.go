@@ -33,7 +33,7 @@ func (c *collection) plan(ctx context.Context, spared map[segment.ID]bool) error
 		return nil
 	}
 	found, err := c.leftovers(ctx)
-	c.result.Leftovers, c.result.BytesFreed = int64(len(found.objects)), c.result.BytesFreed+found.bytes
+	c.result.Leftovers, c.result.BytesFreed = int64(len(found)), c.result.BytesFreed+found.total()
 	return err
 }
 

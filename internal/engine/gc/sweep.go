@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
 
@@ -23,18 +24,14 @@ const (
 	temporarySuffix = ".tmp"
 )
 
-type leftovers struct {
-	objects []commit.Object
-	bytes   int64
-}
-
 // leftovers lists the objects that nothing needs. It leaves alone what fmsrfs did not
 // name, and fails unless every listing is whole.
 //
 // A shard or an unfinished file counts only if the first listing showed it too. A commit
 // lies between the two listings, so it can be neither an upload of the moment, nor that of
 // a clone which still has the right to commit it.
-func (c *collection) leftovers(ctx context.Context) (found leftovers, err error) {
+func (c *collection) leftovers(ctx context.Context) (found sized, err error) {
+	found = make(sized)
 	head := c.Index.Head()
 	if head.Hash != c.Sent().Hash {
 		// The checkpoint that it names is not in force yet.
@@ -46,13 +43,18 @@ func (c *collection) leftovers(ctx context.Context) (found leftovers, err error)
 		return found, err
 	}
 
+	key, err := c.Ledger.Key()
+	if err != nil {
+		return found, err
+	}
+
 	first := c.listed == nil
 	if first {
 		c.listed = make(map[commit.Object]bool)
 	}
 
 	for i, server := range c.Pool.Servers {
-		err := server.List(ctx, "", func(o cloudio.Object) error {
+		err := server.ListKept(ctx, func(o cloudio.Object, hidden bool) error {
 			object := commit.Object{Server: i, Name: o.Name}
 
 			unused, err := c.isUnusedData(o.Name)
@@ -62,13 +64,17 @@ func (c *collection) leftovers(ctx context.Context) (found leftovers, err error)
 				c.listed[object] = true
 			}
 
-			if (unused || isUnusedCatalog(head, o.Name)) && len(found.objects) < maxLeftovers {
-				found.objects, found.bytes = append(found.objects, object), found.bytes+o.Size
+			// A new passphrase could only hide a key that was locked.
+			_, isKey := catalog.ParseKeyName(o.Name)
+			formerKey := isKey && hidden && o.Name < key.Name && !key.Lost
+
+			if (unused || formerKey || isUnusedCatalog(head, o.Name)) && len(found) < maxLeftovers {
+				found[object] = o.Size
 			}
 			return err
 		})
 		if err != nil {
-			return leftovers{}, err
+			return nil, err
 		}
 	}
 	return found, nil
@@ -140,10 +146,10 @@ func (c *collection) sweep(ctx context.Context) error {
 		return err
 	}
 
-	objects := slices.DeleteFunc(found.objects, func(o commit.Object) bool {
+	maps.DeleteFunc(found, func(o commit.Object, _ int64) bool {
 		return unsigned.Has(o.Server) && strings.HasPrefix(o.Name, catalog.LogDir)
 	})
-	if err := c.delete(ctx, objects); err != nil || unsigned == 0 {
+	if err := c.delete(ctx, found); err != nil || unsigned == 0 {
 		return err
 	}
 	return c.Pool.Trouble(unsigned)

@@ -68,6 +68,9 @@ func (v Verdict) advise() (steps []Advice) {
 	case Auditor:
 		add(trouble, "tell the archive's owner", "")
 		return steps
+	case Pinned:
+		add(trouble, "this home cannot repair the past, so copy its files into a new archive", "")
+		return steps
 	case Follower:
 		add(v.withRemedy(compare) != 0, "to compare the servers with the catalog, run", "fsck")
 		if v.Bad&^v.withRemedy(compare) != 0 || v.lostNow() {
@@ -91,6 +94,7 @@ func (v Verdict) advise() (steps []Advice) {
 	add(len(e.LostFiles) > 0, "copy the lost files in again; to list them, and look at them once more, run", "fsck --repair")
 	add(len(e.LostFiles) > 0, "to give them up, run", "acknowledge --remove")
 	add(len(e.Notices) > 0, "copy in again what is missing, and run", "acknowledge")
+	add(e.LocksShort() != 0, "to extend the locks on "+serverList(e.LocksShort())+", run", "gc")
 	add(e.BackupOverdue && e.LastSeries == "", "the last complete backup is too old; find out why, and run it again", "")
 	add(e.BackupOverdue && e.LastSeries != "",
 		fmt.Sprintf("the last complete backup of %q is too old; run it again, or list it under backup_retired in config.toml", e.LastSeries), "")

@@ -1,6 +1,10 @@
 package health
 
-import "time"
+import (
+	"time"
+
+	"github.com/fmsrfs/fmsrfs/internal/segment"
+)
 
 // Role is a home's part in its archive.
 type Role int
@@ -12,6 +16,8 @@ const (
 	// Superseded is a former writer. What it knows is out of date.
 	Superseded
 	Auditor
+	// Pinned is a home that shows the archive as it once was.
+	Pinned
 )
 
 // Answer is how a server last answered when it was asked for its descriptor.
@@ -47,6 +53,11 @@ type Server struct {
 	Full                      bool
 	// Lied means that its agent computed a wrong answer.
 	Lied bool
+
+	// LocksEnd is when the first lock of an object in use may end; zero if that is unknown, or
+	// if it has none. LocksShort means that it should have locks, and that they need extending soon.
+	LocksEnd   time.Time
+	LocksShort bool
 }
 
 // Notice is a loss that no file in the archive shows: of changes that were never committed.
@@ -83,4 +94,14 @@ type Evidence struct {
 
 	Pending     bool
 	UploadError string
+}
+
+// LocksShort returns the servers whose locks need extending soon.
+func (e Evidence) LocksShort() (set segment.ServerSet) {
+	for i, server := range e.Servers {
+		if server.LocksShort {
+			set = set.With(i)
+		}
+	}
+	return set
 }

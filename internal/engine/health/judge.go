@@ -182,6 +182,8 @@ func (v *Verdict) sumUp(readable int) {
 		set(Reduced, "The passphrase no longer opens the archive", margin)
 	case e.BackupOverdue:
 		set(Reduced, "The backup is overdue", margin)
+	case e.LocksShort() != 0:
+		set(Reduced, "The locks need extending", margin)
 	default:
 		set(Good, "Healthy", margin)
 	}

@@ -2,6 +2,7 @@ package ledger
 
 import (
 	"strconv"
+	"time"
 
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
 	"github.com/fmsrfs/fmsrfs/internal/local"
@@ -29,6 +30,31 @@ type Server struct {
 	ReadRefusal string     `json:"read_refusal,omitempty"`
 	Refused     segment.ID `json:"refused,omitzero"`
 	Full        bool       `json:"full,omitempty"`
+
+	Locks Locks `json:"locks,omitzero"`
+}
+
+// Locks is how far a server's locks have been extended. Times are Unix seconds.
+type Locks struct {
+	// At is the address that this is about.
+	At string `json:"at,omitempty"`
+	// All that was in use at the time Since was locked until Until.
+	Since int64 `json:"since,omitempty"`
+	Until int64 `json:"until,omitempty"`
+
+	// An extension that is under way began at Began, is for Length, and has finished Step.
+	Began  int64         `json:"began,omitempty"`
+	Length time.Duration `json:"length,omitempty"`
+	Step   string        `json:"step,omitempty"`
+}
+
+// End returns when the first lock of an object in use may end, or zero if that is unknown.
+// Those that were stored later have the server's present lock.
+func (l Locks) End(url string, lock time.Duration) time.Time {
+	if l.At != url || l.Until == 0 {
+		return time.Time{}
+	}
+	return time.Unix(min(l.Until, l.Since+int64(lock/time.Second)), 0)
 }
 
 func serverNotes(index *local.Index) local.Notes[Server] {

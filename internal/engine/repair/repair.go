@@ -137,7 +137,11 @@ func (r *Repairer) placeOf(target Target) (*servers.Place, error) {
 	}
 
 	setting := r.Settings[target.Server-1]
-	setting.URL, setting.Credentials = url, dial.CredentialsFrom(url, target.Environment)
+	setting.Lock = server.Lock() // an earlier move may have dropped it
+	setting = setting.At(url)
+	if setting.Credentials = dial.CredentialsFrom(url, target.Environment); setting.Lock != server.Lock() {
+		r.Logger.Warnf("server %d has been locked, and its new place cannot be", target.Server)
+	}
 	return server.Elsewhere(setting)
 }
 
@@ -172,8 +176,10 @@ func (r *Repairer) admit(ctx context.Context, places map[int]*servers.Place, set
 	}
 
 	for _, place := range places {
-		if err := place.Try(ctx); err != nil && (place.Moved() || !errors.Is(err, cloudio.ErrFull)) {
+		if warning, err := place.Try(ctx); err != nil && (place.Moved() || !errors.Is(err, cloudio.ErrFull)) {
 			return err
+		} else if warning != "" {
+			r.Logger.Warn(warning)
 		}
 	}
 	return nil

@@ -1,5 +1,5 @@
-// Package scrub is what an open archive does unasked: the idle-time checker, and the watch
-// on the servers' states.
+// Package scrub is what an open archive does unasked, all within one daily budget: the idle-time
+// checker, the watch on the servers' states, and a follower's search for new commits.
 package scrub
 
 import (
@@ -16,11 +16,10 @@ import (
 	"github.com/fmsrfs/fmsrfs/cloudio"
 	"github.com/fmsrfs/fmsrfs/integrity"
 	"github.com/fmsrfs/fmsrfs/internal/base/sched"
-	"github.com/fmsrfs/fmsrfs/internal/base/units"
 	"github.com/fmsrfs/fmsrfs/internal/engine/check"
 	"github.com/fmsrfs/fmsrfs/internal/engine/evidence"
-	"github.com/fmsrfs/fmsrfs/internal/engine/health"
 	"github.com/fmsrfs/fmsrfs/internal/engine/ledger"
+	"github.com/fmsrfs/fmsrfs/internal/engine/locks"
 	"github.com/fmsrfs/fmsrfs/internal/engine/repair"
 	"github.com/fmsrfs/fmsrfs/internal/home/config"
 	"github.com/fmsrfs/fmsrfs/internal/local"
@@ -33,19 +32,18 @@ const (
 	minCheckerTick = 20 * time.Millisecond
 	maxCheckerTick = 5 * time.Second
 
-	// A repair is tried at most this often.
+	// A repair is tried at most this often, and less often after each one that leaves work.
 	repairInterval = time.Minute
 
 	// Asking a server how the log stands takes about this many requests.
 	surveyRequests = 6
 )
 
-var errOverBudget = errors.New("today's budget is spent")
-
 // Status is how far the checker is; see archive.CheckerStatus.
 type Status struct {
 	Enabled                   bool
 	Coverage                  float64
+	Unchecked                 int64
 	SweepStarted, LastSweep   time.Time
 	BytesToday, RequestsToday int64
 }
@@ -59,8 +57,9 @@ type checkerPlace struct {
 	LastSweep    time.Time  `json:"last_sweep"`
 	LastRound    time.Time  `json:"last_round"`
 
-	DayStarted time.Time     `json:"day_started"`
-	Spent      cloudio.Usage `json:"spent"`
+	// Of the Swept segments of this sweep, some server did not give its shard of Unchecked.
+	Swept     int64 `json:"swept"`
+	Unchecked int64 `json:"unchecked"`
 }
 
 func (p checkerPlace) coverage() float64 {
@@ -70,6 +69,7 @@ func (p checkerPlace) coverage() float64 {
 // Parts are what a Checker works on.
 type Parts struct {
 	Settings    config.Check
+	Budget      *Budget
 	Activity    *tree.Activity
 	Maintenance sched.Turn
 
@@ -77,6 +77,7 @@ type Parts struct {
 	Comparer evidence.Comparer
 	Assessor *evidence.Assessor
 	Repairer *repair.Repairer
+	Locks    *locks.Keeper
 	Events   *ledger.Events
 	Logger   logrus.FieldLogger
 
@@ -91,44 +92,39 @@ type Parts struct {
 // already swept are no safe place for damage.
 type Checker struct {
 	Parts
-	note       local.Note[checkerPlace]
-	enabled    atomic.Bool
-	nextRepair time.Time
+	note    local.Note[checkerPlace]
+	enabled atomic.Bool
 
-	mu    sync.Mutex // guards the fields below
+	// These belong to whoever calls Step.
+	now        time.Time
+	nextLocks  time.Time
+	lastRepair attempt
+
+	mu    sync.Mutex // guards place
 	place checkerPlace
-	meter *cloudio.Meter // traffic that is not in place yet
 }
 
 // NewChecker returns a Checker that is not running yet.
 func NewChecker(parts Parts) (c *Checker, err error) {
-	c = &Checker{Parts: parts, note: local.NoteOf[checkerPlace](parts.Comparer.Index, "checker"), meter: new(cloudio.Meter)}
+	c = &Checker{Parts: parts, note: local.NoteOf[checkerPlace](parts.Comparer.Index, "checker")}
 	c.place, err = c.note.Get()
 	return c, err
 }
 
 // Status returns how far the checker is.
 func (c *Checker) Status() Status {
-	p := c.current()
-	if c.Now().Sub(p.DayStarted) >= units.Day {
-		p.Spent = cloudio.Usage{}
-	}
+	p, spent := c.current(), c.Budget.at(c.Now()).Spent
 
 	return Status{
-		Enabled: c.enabled.Load(), Coverage: p.coverage(), SweepStarted: p.SweepStarted, LastSweep: p.LastSweep,
-		BytesToday: p.Spent.BytesRead + p.Spent.BytesWritten, RequestsToday: p.Spent.Requests,
+		Enabled: c.enabled.Load(), Coverage: p.coverage() * (1 - float64(p.Unchecked)/float64(max(p.Swept, 1))), Unchecked: p.Unchecked,
+		SweepStarted: p.SweepStarted, LastSweep: p.LastSweep, BytesToday: spent.BytesRead + spent.BytesWritten, RequestsToday: spent.Requests,
 	}
 }
 
 func (c *Checker) current() checkerPlace {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-
-	p, running := c.place, c.meter.Usage()
-	p.Spent.BytesRead += running.BytesRead
-	p.Spent.BytesWritten += running.BytesWritten
-	p.Spent.Requests += running.Requests
-	return p
+	return c.place
 }
 
 func (c *Checker) edit(change func(*checkerPlace)) error {
@@ -136,7 +132,7 @@ func (c *Checker) edit(change func(*checkerPlace)) error {
 	change(&c.place)
 	c.mu.Unlock()
 
-	return c.note.Set(c.current())
+	return errors.Join(c.note.Set(c.current()), c.Budget.save(c.now))
 }
 
 // Enable says that Run will be called.
@@ -162,7 +158,30 @@ func (c *Checker) Run(ctx context.Context) {
 // Step does what is due, unless the user is busy, and stops when the user returns. It acts
 // as if some more time had passed.
 func (c *Checker) Step(ctx context.Context, later time.Duration) error {
-	now := c.Now().Add(later)
+	c.now = c.Now().Add(later)
+	ctx = c.Budget.charging(ctx)
+	return errors.Join(c.extendLocks(ctx), c.check(ctx, later))
+}
+
+// extendLocks comes first, and does not wait for the user to leave.
+func (c *Checker) extendLocks(ctx context.Context) error {
+	if (c.now.Before(c.nextLocks) && c.nextLocks.Sub(c.now) <= time.Hour) || c.Locks.Due() == 0 {
+		return nil
+	}
+
+	err := c.Locks.Extend(ctx, func(requests int64) error { return c.afford(0, requests) })
+	if err != nil {
+		shortest := time.Hour
+		for _, server := range c.Locks.Due().Indexes() {
+			shortest = min(shortest, c.Comparer.Pool.Servers[server].Lock()/10)
+		}
+		c.nextLocks = c.now.Add(shortest)
+	}
+	return errors.Join(err, c.Budget.save(c.now))
+}
+
+func (c *Checker) check(ctx context.Context, later time.Duration) (err error) {
+	now := c.now
 
 	// A clock that was set back must not put the work off.
 	last := c.current().LastRound
@@ -180,15 +199,10 @@ func (c *Checker) Step(ctx context.Context, later time.Duration) error {
 	}
 	defer c.Maintenance.Give()
 
-	err := c.startDay(now)
-	if err != nil {
-		return err
-	}
 	if n := int64(len(c.Comparer.Pool.Servers)); c.afford(n*integrity.BlockSize, surveyRequests*n) != nil {
 		return nil
 	}
 
-	ctx = cloudio.WithMeter(ctx, c.meter)
 	if roundDue {
 		err = c.round(ctx, now)
 	} else {
@@ -205,84 +219,14 @@ func (c *Checker) Step(ctx context.Context, later time.Duration) error {
 	}))
 }
 
-func (c *Checker) startDay(now time.Time) error {
-	if started := c.current().DayStarted; now.Sub(started) < units.Day && !started.After(now) {
-		return nil
-	}
-	return c.edit(func(p *checkerPlace) { p.DayStarted, p.Spent, c.meter = now, cloudio.Usage{}, new(cloudio.Meter) })
-}
+func (c *Checker) afford(bytes, requests int64) error { return c.Budget.afford(c.now, bytes, requests) }
 
-// left returns what remains of a share of today's budget.
-func (c *Checker) left(share float64) (bytes, requests int64) {
-	spent := c.current().Spent
-	return int64(share*float64(c.Settings.DailyBytes)) - spent.BytesRead - spent.BytesWritten,
-		int64(share*float64(c.Settings.DailyRequests)) - spent.Requests
-}
-
-func (c *Checker) afford(bytes, requests int64) error {
-	if bytesLeft, requestsLeft := c.left(1); bytes > bytesLeft || requests > requestsLeft {
-		return errOverBudget
-	}
-	return nil
-}
-
-// survey returns the servers that answer. It counts the probes' requests itself: probes are
-// shared, so they run outside the caller's context and its meter.
+// survey returns the servers that answer. It counts the probes' bytes itself: probes are
+// shared, so they run outside the caller's context.
 func (c *Checker) survey(ctx context.Context) (segment.ServerSet, error) {
 	const descriptorSize = 256
-
-	n := int64(c.Comparer.Shape.Servers)
-	c.meter.Add(cloudio.Usage{BytesRead: n * descriptorSize, Requests: n})
+	c.Budget.meter.Add(cloudio.Usage{BytesRead: int64(c.Comparer.Shape.Servers) * descriptorSize})
 
 	_, usable := c.Comparer.Pool.Probe(ctx)
 	return c.Comparer.Survey(ctx, usable, false)
-}
-
-func (c *Checker) repairIsDue(ctx context.Context, now time.Time) bool {
-	if c.Comparer.Spool.Refusal() != nil || (now.Before(c.nextRepair) && c.nextRepair.Sub(now) <= repairInterval) {
-		return false
-	}
-
-	verdict, err := c.Assessor.Verdict(ctx, evidence.Scope{ServersOnly: true})
-	return err == nil && (verdict.Bad&c.Comparer.Pool.Usable() != 0 || verdict.Bad&c.Comparer.Ledger.Wanting() != 0 || verdict.Evidence.Forks > 0)
-}
-
-// repair completes degraded writes, and rebuilds on the servers whose damage has reached the
-// threshold. Those that are blank or unreachable are left to the user.
-func (c *Checker) repair(ctx context.Context, now time.Time) error {
-	defer func() {
-		if ctx.Err() == nil {
-			c.nextRepair = now.Add(min(repairInterval, c.Settings.Every))
-		}
-	}()
-
-	answered, err := c.survey(ctx)
-	if err != nil || answered.Len() <= c.Comparer.Shape.Need {
-		return err
-	}
-	if err := c.MergeForks(ctx); err != nil {
-		return err
-	}
-
-	known, err := c.Assessor.Evidence(ctx, evidence.Scope{ServersOnly: true})
-	if err != nil {
-		return err
-	}
-
-	plan := repair.Plan{Complete: answered, Confirm: answered}
-	for _, server := range answered.Indexes() {
-		facts, threshold := known.Servers[server], int64(c.Settings.RepairThreshold)
-		if threshold > 0 && (facts.BadShards >= threshold || facts.Answer == health.DescriptorDamaged) {
-			plan.Rebuild = plan.Rebuild.With(server)
-		}
-	}
-
-	// At worst a repair reads every shard to confirm the damage, and again to rebuild it.
-	plan.Afford = func(record segment.Record) error {
-		servers := int64(record.Params.Servers)
-		return c.afford(record.ShardSize()*(2*servers+1), 2*servers*servers)
-	}
-
-	_, err = c.Repairer.Repair(ctx, plan)
-	return err
 }

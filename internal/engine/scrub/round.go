@@ -17,7 +17,7 @@ import (
 
 // round serves the sweep first, since its period is a promise.
 func (c *Checker) round(ctx context.Context, now time.Time) error {
-	before := c.meter.Usage()
+	before := c.Budget.meter.Usage()
 	usable, err := c.survey(ctx)
 	if err != nil {
 		return err
@@ -37,7 +37,7 @@ func (c *Checker) round(ctx context.Context, now time.Time) error {
 
 	if findings.segments > 0 {
 		c.Events.Add(ledger.Event{
-			Kind: ledger.CheckEvent, BytesRead: c.meter.Usage().BytesRead - before.BytesRead,
+			Kind: ledger.CheckEvent, BytesRead: c.Budget.meter.Usage().BytesRead - before.BytesRead,
 			Segments: findings.segments, Damaged: findings.damaged, Servers: findings.bad.Numbers(),
 		})
 	}
@@ -51,7 +51,9 @@ func (c *Checker) round(ctx context.Context, now time.Time) error {
 
 type roundFindings struct {
 	segments, damaged int64
-	bad, missing      segment.ServerSet
+	// unchecked counts the segments of which a server did not give its shard.
+	unchecked    int64
+	bad, missing segment.ServerSet
 }
 
 func (c *Checker) examine(ctx context.Context, record segment.Record, e check.Examination, findings *roundFindings) error {
@@ -60,6 +62,9 @@ func (c *Checker) examine(ctx context.Context, record segment.Record, e check.Ex
 		return err
 	}
 
+	if report.Unreachable != 0 {
+		findings.unchecked++
+	}
 	findings.segments++
 	if bad := (report.Missing | report.Corrupt) & e.Usable; bad != 0 {
 		findings.damaged++
@@ -78,7 +83,7 @@ func (c *Checker) sweep(ctx context.Context, now time.Time, usable segment.Serve
 
 	place := c.current()
 	if place.Cursor == (segment.ID{}) {
-		place.SweepStarted = now
+		place.SweepStarted, place.Swept, place.Unchecked = now, 0, 0
 	}
 	due := float64(now.Sub(place.SweepStarted)+c.Settings.Every) / (config.SweepPace * float64(c.Settings.SweepPeriod))
 	swept, finished := 0, true
@@ -98,12 +103,21 @@ func (c *Checker) sweep(ctx context.Context, now time.Time, usable segment.Serve
 		}
 
 		swept++
-		return c.edit(func(p *checkerPlace) { p.Cursor, p.SweepStarted = record.ID, place.SweepStarted })
+		return c.edit(func(p *checkerPlace) {
+			p.Cursor, p.SweepStarted = record.ID, place.SweepStarted
+			p.Swept, p.Unchecked = place.Swept+int64(swept), place.Unchecked+findings.unchecked
+		})
 	})
 	if err != nil || !finished || c.current().Cursor == (segment.ID{}) {
 		return err
 	}
-	return c.edit(func(p *checkerPlace) { p.Cursor, p.LastSweep = segment.ID{}, now })
+
+	// A sweep that was refused something has not finished. The next one tries again.
+	return c.edit(func(p *checkerPlace) {
+		if p.Cursor = (segment.ID{}); p.Unchecked == 0 {
+			p.LastSweep = now
+		}
+	})
 }
 
 // sample draws a round's rows, or as many as its share of the budget allows.
@@ -111,7 +125,7 @@ func (c *Checker) sample(ctx context.Context, usable segment.ServerSet, findings
 	shape := c.Comparer.Shape
 	chunks := int64(coding.Shape{Kind: shape.Code, Servers: shape.Servers, Need: shape.Need}.Chunks())
 
-	bytes, requests := c.left(config.SampleBudget)
+	bytes, requests := c.Budget.left(c.now, config.SampleBudget)
 	count := min(config.RoundRows, bytes/(chunks*(integrity.SealedSize+1)), requests/(chunks+int64(shape.Servers)))
 	if count <= 0 {
 		return nil

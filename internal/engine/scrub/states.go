@@ -3,30 +3,28 @@ package scrub
 import (
 	"cmp"
 	"context"
-	"os"
 	"os/exec"
 	"strconv"
 	"strings"
 	"time"
 
+	"github.com/fmsrfs/fmsrfs/internal/base/secrets"
 	"github.com/fmsrfs/fmsrfs/internal/base/units"
 	"github.com/fmsrfs/fmsrfs/internal/engine/evidence"
 	"github.com/fmsrfs/fmsrfs/internal/engine/health"
 	"github.com/fmsrfs/fmsrfs/internal/home"
+	"github.com/fmsrfs/fmsrfs/internal/home/config"
 	"github.com/fmsrfs/fmsrfs/internal/local"
 )
 
-const (
-	// An archive that stays open asks its servers this often, even if nothing happens.
-	probeInterval  = 5 * time.Minute
-	commandTimeout = time.Minute
-)
+const commandTimeout = time.Minute
 
 // Watcher logs each change of a server's state, and runs the user's command. It remembers
 // the states, so that a restart announces nothing twice.
 type Watcher struct {
 	comparer evidence.Comparer
 	assessor *evidence.Assessor
+	budget   *Budget
 	home     home.Dir
 	command  string
 
@@ -36,9 +34,9 @@ type Watcher struct {
 }
 
 // NewWatcher returns a Watcher that is not running yet. command may be empty.
-func NewWatcher(comparer evidence.Comparer, assessor *evidence.Assessor, h home.Dir, command string) *Watcher {
+func NewWatcher(comparer evidence.Comparer, assessor *evidence.Assessor, budget *Budget, h home.Dir, command string) *Watcher {
 	w := &Watcher{
-		comparer: comparer, assessor: assessor, home: h, command: command,
+		comparer: comparer, assessor: assessor, budget: budget, home: h, command: command,
 		known: local.NotesOf[health.State](comparer.Index, "state"), idle: make(chan struct{}),
 	}
 	close(w.idle)
@@ -47,15 +45,17 @@ func NewWatcher(comparer evidence.Comparer, assessor *evidence.Assessor, h home.
 
 // Run watches until ctx ends.
 func (w *Watcher) Run(ctx context.Context) {
-	ticker := time.NewTicker(probeInterval)
-	defer ticker.Stop()
-
 	pool := w.comparer.Pool
+	requests := int64(config.WatchRequests * len(pool.Servers))
+
+	timer := time.NewTimer(w.budget.settings.WatchPause(requests, 0))
+	defer timer.Stop()
+
 	for ctx.Err() == nil {
 		select {
-		case <-ticker.C:
-			_, usable := pool.Probe(ctx)
-			_, _ = w.comparer.Survey(ctx, usable, false) // what it finds shows in the states
+		case <-timer.C:
+			spent := w.budget.spend(ctx, requests, w.look)
+			timer.Reset(w.budget.settings.WatchPause(max(spent.Requests, requests), spent.BytesRead))
 		case <-pool.Changes():
 		case <-w.comparer.Ledger.Changes():
 		case <-ctx.Done():
@@ -71,7 +71,24 @@ func (w *Watcher) Run(ctx context.Context) {
 		if err == nil && w.assessor.BackupDue > 0 && verdict.Evidence.Role != health.Superseded {
 			w.announceBackup(verdict.Evidence)
 		}
+		if err == nil && verdict.Evidence.Role == health.Writer {
+			w.announceLocks(verdict.Evidence)
+		}
 	}
+}
+
+// look asks the servers, even if nothing happens. What it finds shows in the states.
+func (w *Watcher) look(ctx context.Context) {
+	_, usable := w.comparer.Pool.Probe(ctx)
+	_, _ = w.comparer.Survey(ctx, usable, false)
+}
+
+func (w *Watcher) announceLocks(e health.Evidence) {
+	state, reason := health.OK, ""
+	if short := e.LocksShort(); short != 0 {
+		state, reason = "overdue", "the locks on "+units.Numbered("server", short.Numbers())+" need extending"
+	}
+	w.change(subject{key: "locks", name: "the extension of the locks"}, state, reason)
 }
 
 // Wait returns when the last command has ended. Run must have returned.
@@ -112,7 +129,7 @@ func (w *Watcher) change(s subject, now health.State, reason string) {
 	}
 
 	// Details go in the environment only, since a reason can hold a server's own words.
-	environment := append(os.Environ(),
+	environment := append(secrets.Environment(),
 		"FMSRFS_SERVER="+s.key, "FMSRFS_URL="+s.url,
 		"FMSRFS_STATE="+string(now), "FMSRFS_PREVIOUS_STATE="+string(previous),
 		"FMSRFS_REASON="+strings.ReplaceAll(reason, "\x00", ""), "FMSRFS_HOME="+string(w.home))

@@ -64,11 +64,11 @@ func (r *recovery) placesOf(ctx context.Context, given []config.Server) []config
 		case !r.isRetired(ctx, i, listed[i]):
 		case r.isServer(ctx, i, url):
 			r.warnings = append(r.warnings, fmt.Sprintf("server %d has moved from %s to %s, which is used instead", i+1, listed[i].URL, url))
-			listed[i] = config.Server{URL: url}
+			listed[i] = listed[i].At(url)
 		case !r.options.ReadOnly && !r.options.Force:
 			// A writer on the old place would take what only the new one has for lost.
 			r.warnings = append(r.warnings, fmt.Sprintf("server %d has moved from %s to %s, which does not answer", i+1, listed[i].URL, url))
-			listed[i], r.forgone = config.Server{URL: url}, append(r.forgone, i+1)
+			listed[i], r.forgone = listed[i].At(url), append(r.forgone, i+1)
 		default:
 			r.warnings = append(r.warnings, fmt.Sprintf("server %d has moved from %s to %s, which does not answer; "+
 				"newer files may be there, so recover again with that address if you can", i+1, listed[i].URL, url))
@@ -115,7 +115,7 @@ func (r *recovery) isServer(ctx context.Context, server int, url string) bool {
 }
 
 func (r *recovery) reconnect(settings []config.Server) error {
-	connected, err := servers.Connect(catalog.NewKeys(r.master), r.shape, settings, r.hooks.Dial)
+	connected, err := servers.Connect(catalog.NewKeys(r.master), r.shape, settings, r.dialer())
 	if err != nil {
 		return err
 	}
@@ -125,4 +125,21 @@ func (r *recovery) reconnect(settings []config.Server) error {
 	}
 	r.Remote, r.settings.Servers = connected, settings
 	return nil
+}
+
+// reconnectAlike is for settings that have changed, though no address has.
+func (r *recovery) reconnectAlike(ctx context.Context) error {
+	if err := r.reconnect(r.settings.Servers); err != nil {
+		return err
+	}
+
+	r.Pool.Probe(ctx)
+	return nil
+}
+
+func (r *recovery) dialer() servers.Dialer {
+	if r.pins() {
+		return r.hooks.Dial.Pinned(catalog.NewKeys(r.master), r.head.Position(), nil)
+	}
+	return r.hooks.Dial
 }

@@ -24,6 +24,7 @@ import (
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
 	"github.com/fmsrfs/fmsrfs/internal/engine/inject"
 	"github.com/fmsrfs/fmsrfs/internal/engine/ledger"
+	"github.com/fmsrfs/fmsrfs/internal/engine/locks"
 	"github.com/fmsrfs/fmsrfs/internal/home"
 	"github.com/fmsrfs/fmsrfs/internal/home/config"
 	"github.com/fmsrfs/fmsrfs/internal/home/keyfile"
@@ -45,6 +46,7 @@ type InitOptions struct {
 	Need       int
 	Code       string
 	Passphrase string
+	Lock       time.Duration
 }
 
 // Founded is the archive that Init made.
@@ -81,6 +83,7 @@ func Init(ctx context.Context, h home.Dir, o InitOptions) (Founded, error) {
 	if len(o.URLs) > 0 {
 		f.warnings = append(f.warnings, sharedDisks(f.Pool.URLs())...)
 	}
+	f.warnings = append(f.warnings, unlocked(settings.Servers, shape.Need)...)
 	return Founded{ID: f.Keys.ArchiveID(), Shape: shape, Servers: f.Pool.URLs(), Warnings: f.warnings}, nil
 }
 
@@ -110,7 +113,13 @@ func (o InitOptions) plan(h home.Dir) (settings config.Config, shape catalog.Sha
 		if err := h.CheckServer(url); err != nil {
 			return settings, shape, err
 		}
-		settings.Servers = append(settings.Servers, config.Server{URL: url})
+		settings.Servers = append(settings.Servers, config.Server{Lock: o.Lock}.At(url))
+	}
+
+	if !config.ValidLock(o.Lock) {
+		return settings, shape, errkind.Invalidf("the lock %s", config.LockAdvice)
+	} else if o.Lock != 0 && !slices.ContainsFunc(urls, config.CanLock) {
+		return settings, shape, errkind.Invalidf("only s3:// servers can be locked, and none is given; an agent is protected by `fmsrfs serve --append-only`")
 	}
 	return settings, shape, nil
 }
@@ -146,7 +155,8 @@ type founding struct {
 	shape      catalog.Shape
 	passphrase string
 
-	written  []string // objects that may be on the servers
+	began    time.Time // before the first object was written
+	written  []string  // objects that may be on the servers
 	warnings []string
 }
 
@@ -160,7 +170,7 @@ func (f *founding) run(ctx context.Context) error {
 		}
 	}
 
-	if err := f.eachPlace(ctx, func(ctx context.Context, place *servers.Place) error { return place.Try(ctx) }); err != nil {
+	if err := f.tryPlaces(ctx); err != nil {
 		return err
 	}
 
@@ -177,6 +187,42 @@ func (f *founding) run(ctx context.Context) error {
 		f.undo(ctx)
 	}
 	return err
+}
+
+func (f *founding) tryPlaces(ctx context.Context) error {
+	var (
+		mu       sync.Mutex // guards warnings
+		warnings []string
+	)
+
+	err := f.eachPlace(ctx, func(ctx context.Context, place *servers.Place) error {
+		warning, err := place.Try(ctx)
+
+		mu.Lock()
+		defer mu.Unlock()
+		if warning != "" {
+			warnings = append(warnings, warning)
+		}
+		return err
+	})
+
+	f.warnings = append(f.warnings, slices.Sorted(slices.Values(warnings))...)
+	return err
+}
+
+// unlocked warns of the servers that a lock leaves out.
+func unlocked(settings []config.Server, need int) []string {
+	var numbers []int
+	for i, setting := range settings {
+		if setting.Lock == 0 {
+			numbers = append(numbers, i+1)
+		}
+	}
+
+	if len(numbers) == 0 || len(numbers) == len(settings) {
+		return nil
+	}
+	return []string{fmt.Sprintf("%s cannot be locked; to outlast a thief, %d must be locked buckets or append-only agents", units.Numbered("server", numbers), need)}
 }
 
 func (f *founding) eachPlace(ctx context.Context, do func(context.Context, *servers.Place) error) error {
@@ -200,6 +246,9 @@ func vacantPlace(ctx context.Context, place *servers.Place) error {
 	if taken {
 		return fmt.Errorf("%s already holds an archive: choose an empty place, or open that one with `fmsrfs recover`", place)
 	}
+	if err == nil && place.HidesArchive(ctx) {
+		return fmt.Errorf("%s: %w", place, servers.ErrHiddenArchive)
+	}
 	return err
 }
 
@@ -208,6 +257,7 @@ func (f *founding) found(ctx context.Context) error {
 		return err
 	}
 
+	f.began = time.Now()
 	f.written = append(f.written, catalog.ClaimName(1), catalog.DescriptorName)
 	if err := f.eachPlace(ctx, func(ctx context.Context, place *servers.Place) error { return place.Enlist(ctx) }); err != nil {
 		return err
@@ -219,6 +269,9 @@ func (f *founding) found(ctx context.Context) error {
 
 	now := inject.From(ctx).Now()
 	root := catalog.Batch{Number: 1, Changes: tree.RootRows(uint32(os.Getuid()), uint32(os.Getgid()), now)}
+	if note := locks.Note(f.Pool); !note.Removed {
+		root.Changes = append(root.Changes, note)
+	}
 	first, err := f.Keys.SealCommit(catalog.Head{}, catalog.Draft{
 		Writer: writer, Time: now, Servers: f.Pool.URLs(), Batches: []catalog.Batch{root},
 	})
@@ -264,8 +317,12 @@ func (f *founding) buildIndex(writer catalog.Writer, first catalog.Commit, key s
 		return err
 	}
 	var proven []ledger.Server
-	for _, url := range f.Pool.URLs() {
-		proven = append(proven, ledger.Server{Compared: url, Disk: servers.DiskOf(url)})
+	for _, server := range f.Pool.Servers {
+		facts := ledger.Server{Compared: server.URL(), Disk: servers.DiskOf(server.URL())}
+		if server.Lock() > 0 {
+			facts.Locks = ledger.Locks{At: server.URL(), Since: f.began.Unix(), Until: f.began.Add(server.Lock()).Unix()}
+		}
+		proven = append(proven, facts)
 	}
 
 	return errors.Join(

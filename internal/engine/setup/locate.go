@@ -16,6 +16,7 @@ import (
 	"github.com/fmsrfs/fmsrfs/internal/home/keyfile"
 	"github.com/fmsrfs/fmsrfs/internal/servers"
 	"github.com/fmsrfs/fmsrfs/internal/servers/dial"
+	"github.com/fmsrfs/fmsrfs/internal/servers/past"
 )
 
 const askTimeout = 15 * time.Second
@@ -23,6 +24,7 @@ const askTimeout = 15 * time.Second
 // candidate is a place that Recover was pointed to.
 type candidate struct {
 	setting    config.Server
+	connection *dial.Connection
 	store      cloudio.Store
 	descriptor catalog.Object
 	err        error
@@ -36,25 +38,18 @@ func (r *recovery) findServers(ctx context.Context) error {
 		return err
 	}
 
-	var asking sync.WaitGroup
-	for _, c := range candidates {
-		asking.Go(func() { c.ask(ctx, r.hooks.Dial) })
-	}
-	asking.Wait()
-
-	defer func() {
-		for _, c := range candidates {
-			if c.store != nil {
-				_ = c.store.Close() // it was only read from
-			}
-		}
-	}()
+	r.asked = candidates
+	r.askAll(ctx, nil)
 
 	if !slices.ContainsFunc(candidates, func(c *candidate) bool { return c.err == nil }) {
 		return fmt.Errorf("found no archive: %w; check the URLs", troubleOf(candidates))
 	}
 	if err := r.findKey(ctx, candidates); err != nil {
 		return err
+	}
+
+	if r.pins() {
+		r.askAll(ctx, new(catalog.NewKeys(r.master)))
 	}
 
 	numbered, err := r.number(candidates)
@@ -64,7 +59,25 @@ func (r *recovery) findServers(ctx context.Context) error {
 	if own, err := home.ReadKey(r.home.Key()); err == nil && own != r.master && !r.replacesTrial {
 		return fmt.Errorf("%s holds the key of another archive; give another --home", r.home)
 	}
+	if r.pins() { // the connections depend on the head
+		r.settings.Servers = numbered
+		return nil
+	}
 	return r.reconnect(numbered)
+}
+
+// askAll reads the descriptors. In a recovery of the past, keys tell which version of each is meant.
+func (r *recovery) askAll(ctx context.Context, keys *catalog.Keys) {
+	var asking sync.WaitGroup
+	for _, c := range r.asked {
+		asking.Go(func() {
+			if c.connect(r.hooks.Dial); c.connection != nil && r.pins() {
+				c.store = cloudio.Retry(c.view(past.Rule{Keys: keys}))
+			}
+			c.readDescriptor(ctx)
+		})
+	}
+	asking.Wait()
 }
 
 // candidates returns the given URLs, and after them those of the home's config.
@@ -103,16 +116,28 @@ func (r *recovery) candidates() (candidates []*candidate, err error) {
 }
 
 func (c *candidate) ask(ctx context.Context, dialer servers.Dialer) {
-	ctx, cancel := context.WithTimeout(ctx, askTimeout)
-	defer cancel()
+	c.connect(dialer)
+	c.readDescriptor(ctx)
+}
 
-	connection, err := dialer.Dial(0, c.setting.URL, dial.Options{Credentials: c.setting.Credentials})
-	if c.err = err; err != nil {
+func (c *candidate) connect(dialer servers.Dialer) {
+	if c.connection != nil {
+		return
+	}
+	if c.connection, c.err = dialer.Dial(0, c.setting.URL, dial.Options{Credentials: c.setting.Credentials}); c.err == nil {
+		c.store = c.connection
+	}
+}
+
+func (c *candidate) readDescriptor(ctx context.Context) {
+	if c.store == nil {
 		return
 	}
 
-	c.store = connection
-	if c.descriptor, c.err = catalog.FetchDescriptor(ctx, connection); errors.Is(c.err, cloudio.ErrMissing) {
+	ctx, cancel := context.WithTimeout(ctx, askTimeout)
+	defer cancel()
+
+	if c.descriptor, c.err = catalog.FetchDescriptor(ctx, c.store); errors.Is(c.err, cloudio.ErrMissing) {
 		c.err = errors.New("it is blank")
 	}
 }
@@ -143,7 +168,9 @@ func (r *recovery) findKey(ctx context.Context, candidates []*candidate) (err er
 
 	var stores []cloudio.Store
 	for _, c := range candidates {
-		if c.err == nil {
+		if c.err == nil && r.pins() {
+			stores = append(stores, c.allKeys(ctx)...)
+		} else if c.err == nil {
 			stores = append(stores, c.store)
 		}
 	}

@@ -9,10 +9,13 @@ import (
 	"github.com/fmsrfs/fmsrfs/cloudio"
 	"github.com/fmsrfs/fmsrfs/integrity"
 	"github.com/fmsrfs/fmsrfs/internal/base/errkind"
+	"github.com/fmsrfs/fmsrfs/internal/base/units"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
 	"github.com/fmsrfs/fmsrfs/internal/engine/evidence"
 	"github.com/fmsrfs/fmsrfs/internal/engine/ledger"
 	"github.com/fmsrfs/fmsrfs/internal/home/keyfile"
+	"github.com/fmsrfs/fmsrfs/internal/servers"
+	"github.com/fmsrfs/fmsrfs/internal/servers/retention"
 )
 
 // SetPassphrase wraps the key anew, and removes the old wrappings. It needs every server,
@@ -39,9 +42,14 @@ func SetPassphrase(ctx context.Context, c evidence.Comparer, master integrity.Ma
 		err = c.Pool.Trouble(lacking)
 	}
 
-	for _, server := range c.Pool.Servers {
-		if err == nil {
-			err = removeOtherKeys(ctx, server, key.Name, append(slices.Concat(found.Listed...), known.Name))
+	for i, server := range c.Pool.Servers {
+		if err != nil {
+			break
+		}
+
+		var kept error
+		if kept, err = removeOtherKeys(ctx, server, key.Name, append(slices.Concat(found.Listed...), known.Name)); kept != nil {
+			c.Logger.Warnf("the former passphrase cannot be removed from server %d, and still opens the archive for whoever can read there: %s", i+1, whyKept(server, kept))
 		}
 	}
 	if err != nil {
@@ -50,18 +58,32 @@ func SetPassphrase(ctx context.Context, c evidence.Comparer, master integrity.Ma
 	return c.Ledger.SetKey(ledger.Key{Name: key.Name})
 }
 
-// removeOtherKeys also removes those that were seen elsewhere, since a listing can lag.
-func removeOtherKeys(ctx context.Context, store cloudio.Store, keep string, names []string) error {
+func whyKept(server *servers.Server, refusal error) string {
+	if _, held := errors.AsType[*retention.Held](refusal); held && server.Lock() > 0 {
+		return "its key is locked as an old version, which a gc deletes once the lock has ended, within " + units.ExactDuration(server.Lock())
+	}
+	return refusal.Error()
+}
+
+// removeOtherKeys also removes those that were seen elsewhere, since a listing can lag. It
+// returns apart why the server keeps one whatever is tried.
+func removeOtherKeys(ctx context.Context, store cloudio.Store, keep string, names []string) (kept, err error) {
 	// Each failed change leaves a key, so there can be more than a recover tries.
-	err := store.List(ctx, catalog.KeyDir, func(o cloudio.Object) error {
+	err = store.List(ctx, catalog.KeyDir, func(o cloudio.Object) error {
 		names = append(names, o.Name)
 		return nil
 	})
 
 	for _, name := range slices.Compact(slices.Sorted(slices.Values(names))) {
-		if _, isKey := catalog.ParseKeyName(name); isKey && name != keep {
-			err = errors.Join(err, store.Delete(ctx, name))
+		if _, isKey := catalog.ParseKeyName(name); !isKey || name == keep {
+			continue
+		}
+
+		if failure := store.Delete(ctx, name); errors.Is(failure, cloudio.ErrDenied) {
+			kept = failure
+		} else {
+			err = errors.Join(err, failure)
 		}
 	}
-	return err
+	return kept, err
 }

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"slices"
 	"time"
 
 	"github.com/fmsrfs/fmsrfs/integrity"
@@ -14,6 +15,7 @@ import (
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
 	"github.com/fmsrfs/fmsrfs/internal/engine/inject"
 	"github.com/fmsrfs/fmsrfs/internal/engine/ledger"
+	"github.com/fmsrfs/fmsrfs/internal/engine/locks"
 	"github.com/fmsrfs/fmsrfs/internal/home"
 	"github.com/fmsrfs/fmsrfs/internal/home/config"
 	"github.com/fmsrfs/fmsrfs/internal/home/keyfile"
@@ -29,6 +31,7 @@ type RecoverOptions struct {
 	KeyFile, Passphrase string
 	ReadOnly, Force     bool
 	Confirm             func(lastCommit time.Time) bool
+	At                  Moment
 }
 
 // Recovered is what Recover found.
@@ -37,6 +40,8 @@ type Recovered struct {
 	// TookOver means that another home was the writer. LastCommit is when it last wrote.
 	TookOver   bool
 	LastCommit time.Time
+	// Stored is when a server got the head, by its own clock. It is known only with At.
+	Stored time.Time
 	// Loss is nil unless parts of the catalog have no good copy left.
 	Loss error
 }
@@ -50,6 +55,7 @@ func Recover(ctx context.Context, h home.Dir, o RecoverOptions, settle func(Reco
 		return err
 	}
 
+	o.ReadOnly = o.ReadOnly || o.At != Moment{}
 	hooks := inject.From(ctx)
 	r := &recovery{home: h, options: o, hooks: hooks, disk: cmp.Or[volume.Disk](hooks.Disk, volume.Directory(h.Spool()))}
 
@@ -57,12 +63,9 @@ func Recover(ctx context.Context, h home.Dir, o RecoverOptions, settle func(Reco
 	if r.replacesTrial, err = r.holdsUntouchedTrial(); err != nil {
 		return err
 	}
-	if err := r.findServers(ctx); err != nil {
-		return err
-	}
-	defer func() { _ = r.Pool.Close() }() // only connections are left to lose
 
-	if err := r.findHead(ctx); err != nil {
+	defer r.disconnect()
+	if err := r.find(ctx); err != nil {
 		return err
 	}
 
@@ -78,6 +81,33 @@ func Recover(ctx context.Context, h home.Dir, o RecoverOptions, settle func(Reco
 	return settle(r.result())
 }
 
+func (r *recovery) find(ctx context.Context) error {
+	err := r.findServers(ctx)
+	switch {
+	case r.pins() && err == nil:
+		return r.findPast(ctx)
+	case err == nil:
+		err = r.findHead(ctx)
+	}
+
+	if err != nil && !r.pins() && !errors.Is(err, errkind.ErrNeedKey) && r.hidesSomething(ctx) {
+		return fmt.Errorf("%w; a bucket keeps objects that were deleted or replaced, and `fmsrfs recover --at WHEN` reads the archive as it was before", err)
+	}
+	return err
+}
+
+// disconnect has only connections to lose.
+func (r *recovery) disconnect() {
+	if r.Remote != nil {
+		_ = r.Pool.Close()
+	}
+	for _, c := range r.asked {
+		if c.connection != nil {
+			_ = c.connection.Close()
+		}
+	}
+}
+
 // recovery is a Recover under way.
 type recovery struct {
 	*servers.Remote
@@ -86,6 +116,7 @@ type recovery struct {
 	options RecoverOptions
 	hooks   inject.Hooks
 
+	asked    []*candidate
 	master   integrity.MasterKey
 	settings config.Config
 	shape    catalog.Shape
@@ -99,6 +130,9 @@ type recovery struct {
 	newest catalog.Position
 	head   catalog.Commit
 	own    ownState
+	// These are for a recovery of the past: when the head was stored, and the log as it stood then.
+	stored time.Time
+	then   *catalog.Log
 
 	// lost names the catalog objects of which no good copy is left.
 	lost []string
@@ -146,11 +180,10 @@ func (r *recovery) confirm() error {
 
 // build changes nothing in the home until the new index is whole.
 func (r *recovery) build(ctx context.Context) error {
-	fit, err := r.buildIndex(ctx)
-	if errors.Is(err, catalog.ErrForked) {
-		if r.head, err = r.Log.Untangle(ctx, r.head); err == nil {
-			fit, err = r.buildIndex(ctx)
-		}
+	fit, err := r.buildUntangled(ctx, cmp.Or(r.then, r.Log))
+	if r.then != nil && ctx.Err() == nil && (err != nil || len(r.lost) > 0) {
+		// A server that was copied or repaired has later dates for the same objects.
+		fit, err = r.buildUntangled(ctx, r.Log)
 	}
 	if err != nil {
 		return errors.Join(err, os.RemoveAll(r.home.NewIndex()))
@@ -166,17 +199,35 @@ func (r *recovery) build(ctx context.Context) error {
 		func() error { return smallfile.SyncDir(string(r.home)) })
 }
 
-func (r *recovery) buildIndex(ctx context.Context) (fit spoolFit, err error) {
+func (r *recovery) buildUntangled(ctx context.Context, log *catalog.Log) (spoolFit, error) {
+	fit, err := r.buildIndex(ctx, log)
+	if !errors.Is(err, catalog.ErrForked) {
+		return fit, err
+	}
+
+	head, err := log.Untangle(ctx, r.head)
+	if err != nil {
+		return fit, err
+	}
+	if r.pins() && head.Hash != r.head.Hash {
+		return fit, fmt.Errorf("the commits before commit %d are not its own; try an earlier one", r.head.Number)
+	}
+
+	r.head = head
+	return r.buildIndex(ctx, log)
+}
+
+func (r *recovery) buildIndex(ctx context.Context, log *catalog.Log) (fit spoolFit, err error) {
 	index, err := local.CreateIndex(r.home.NewIndex(), volume.NewSpace(string(r.home)))
 	if err != nil {
 		return fit, err
 	}
 	defer func() { err = errors.Join(err, index.Close()) }()
 
-	if r.lost, err = r.Log.Rebuild(ctx, r.head.Head, index); err != nil {
+	if r.lost, err = log.Rebuild(ctx, r.head.Head, index); err != nil {
 		return fit, err
 	}
-	if len(r.lost) > 0 && r.own.wholeIndex {
+	if len(r.lost) > 0 && r.own.wholeIndex && !r.pins() {
 		if err := r.keepIndex(ctx); err != nil {
 			return fit, err
 		}
@@ -187,7 +238,21 @@ func (r *recovery) buildIndex(ctx context.Context) (fit spoolFit, err error) {
 
 	// A writer's gc would take what the lost parts named for garbage.
 	id := home.Identity{Version: home.Version, Archive: r.Keys.ArchiveID(), Shape: r.shape, Gaps: len(r.lost) > 0}
+	if r.pins() {
+		id.Version, id.Pinned = home.PinnedVersion, true
+	}
+	if !r.keepsSettings() {
+		locks.Restore(index, r.settings.Servers)
+	}
+
 	if !r.options.ReadOnly && !id.Gaps {
+		// The claim gets its lock too.
+		if slices.ContainsFunc(r.settings.Servers, func(s config.Server) bool { return s.Lock > 0 }) {
+			if err := r.reconnectAlike(ctx); err != nil {
+				return fit, err
+			}
+		}
+
 		if id.Writer, err = r.takeOver(ctx, index); err != nil {
 			return fit, err
 		}
@@ -232,6 +297,8 @@ func (r *recovery) takeOver(ctx context.Context, index *local.Index) (catalog.Wr
 	}
 }
 
+func (r *recovery) keepsSettings() bool { return r.home.HoldsArchive() && !r.configDamaged }
+
 func (r *recovery) saveConfig() error {
 	if r.configDamaged {
 		if err := os.Rename(r.home.Config(), r.home.Config()+".damaged"); err != nil {
@@ -252,7 +319,7 @@ func (r *recovery) saveConfig() error {
 }
 
 func (r *recovery) result() Recovered {
-	result := Recovered{Warnings: r.warnings, TookOver: r.takesOver(), LastCommit: r.head.Time}
+	result := Recovered{Warnings: r.warnings, TookOver: r.takesOver(), LastCommit: r.head.Time, Stored: r.stored}
 
 	switch {
 	case len(r.lost) > 0:

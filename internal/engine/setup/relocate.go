@@ -12,10 +12,7 @@ import (
 // Relocator returns how a follower takes a server to a new address, now and in config.toml.
 func Relocator(h home.Dir, pool *servers.Pool, settings []config.Server) commit.Relocator {
 	return func(ctx context.Context, server int, url string, retired bool) error {
-		setting := settings[server]
-		setting.URL, setting.Credentials = url, nil
-
-		place, err := pool.Servers[server].Elsewhere(setting)
+		place, err := pool.Servers[server].Elsewhere(settings[server].At(url))
 		if err != nil {
 			return err
 		}

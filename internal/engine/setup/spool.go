@@ -24,6 +24,7 @@ type ownState struct {
 	writer     catalog.Writer
 	wholeIndex bool
 	displaced  bool
+	follower   bool
 	batches    []uint64
 	servers    []ledger.Server
 }
@@ -58,6 +59,7 @@ func (r *recovery) readOwnState() (err error) {
 		if own.wholeIndex = err == nil && id.Version != 0 && !id.Gaps && index.Head().Number != 0; own.wholeIndex {
 			own.head, own.passed, own.writer, own.displaced = index.Head(), index.Passed(), id.Writer, id.Displaced
 		}
+		own.follower = err == nil && id.Version != 0 && id.Follows()
 		own.servers = ledger.Lasting(index, r.shape.Servers)
 		_ = index.Close() // it was only read from
 
@@ -91,6 +93,9 @@ func (r *recovery) checkFit() error {
 
 	behind := own.head.Position().Compare(r.newest) > 0 && !r.options.Force && (!own.follows(r.head) || readOnly)
 	switch {
+	case r.pins() && own.follower && !own.hasPending():
+	case r.pins() && !r.options.Force && (own.head.Number != 0 || own.hasPending()):
+		return fmt.Errorf("%s has been the archive's writer, and may know more than the servers do; recover the past into another --home", r.home)
 	case behind && own.wholeIndex && own.commit != nil:
 		return fmt.Errorf("%w; if they will not come back, accept it here with `fmsrfs recover --force`", commit.RolledBack(r.head.Head, own.head))
 	case behind: // this home does not open, and so cannot give the servers what they lack

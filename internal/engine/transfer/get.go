@@ -15,8 +15,8 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/fmsrfs/fmsrfs/cloudio"
 	"github.com/fmsrfs/fmsrfs/internal/base/errkind"
+	"github.com/fmsrfs/fmsrfs/internal/base/flow"
 	"github.com/fmsrfs/fmsrfs/internal/base/localfs"
 	"github.com/fmsrfs/fmsrfs/internal/base/paths"
 	"github.com/fmsrfs/fmsrfs/internal/base/progress"
@@ -164,7 +164,7 @@ func (g *getter) run(ctx context.Context, top target) error {
 	var arrived atomic.Int64
 	if progress.Wanted(ctx) {
 		g.total.Store(g.storedUnder(ctx, top.Node, top.source))
-		ctx = cloudio.WithProgress(ctx, func(bytes int) { arrived.Add(int64(bytes)) })
+		ctx = flow.WithProgress(ctx, func(bytes int) { arrived.Add(int64(bytes)) })
 	}
 	defer g.watch(ctx, "get", func() int64 { return g.moved.Load() + max(g.written.Load(), arrived.Load()) })()
 

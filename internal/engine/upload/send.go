@@ -7,7 +7,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/fmsrfs/fmsrfs/cloudio"
+	"github.com/fmsrfs/fmsrfs/internal/base/flow"
 	"github.com/fmsrfs/fmsrfs/internal/buffer"
 	"github.com/fmsrfs/fmsrfs/internal/engine/health"
 	"github.com/fmsrfs/fmsrfs/internal/engine/ledger"
@@ -96,7 +96,7 @@ func (u *Uploader) send(ctx context.Context, b local.Batch) error {
 		return err
 	}
 	sending := u.transit.begin(b, segment.Record{Params: u.Params, Size: int(b.SegmentSize)}.ShardSize()*int64(u.Params.Servers))
-	record, err := u.Cluster.Store(cloudio.WithProgress(ctx, sending), c.Encoded)
+	record, err := u.Cluster.Store(flow.WithProgress(ctx, sending), c.Encoded)
 	if err != nil {
 		return err
 	}

@@ -27,6 +27,7 @@ type Config struct {
 	Retention            Retention
 	BackupDue            time.Duration // the age at which the last backup is overdue; 0 is never
 	BackupRetired        []string      // the series that are never overdue
+	Bandwidth            Bandwidth     // of all servers together
 	Check                Check
 	OnStateChange        string // a shell command
 	Servers              []Server
@@ -44,6 +45,7 @@ type Check struct {
 	SweepPeriod time.Duration
 
 	DailyBytes, DailyRequests int64
+	FollowerRequests          int64 // bounds DailyRequests in a follower
 
 	RepairThreshold int // damaged shards on a server that start a repair; 0 is never
 }
@@ -54,6 +56,7 @@ type Server struct {
 	Credentials map[string]string // by the name of the environment variable that each replaces
 	Bandwidth   int64             // bytes a second; 0 is unlimited
 	Concurrency int               // requests at once; 0 is the backend's default
+	Lock        time.Duration     // how long its objects stay undeletable; 0 for no locks
 	Prices      *Prices           // nil when unknown, which is not the same as free
 }
 
@@ -78,14 +81,15 @@ func Default() Config {
 		SpoolSize:        10 * units.GiB,
 		Keep:             30 * units.Day,
 		Check: Check{
-			Sample:          0.01,
-			Block:           256 * units.KiB,
-			IdleAfter:       5 * time.Minute,
-			Every:           6 * time.Hour,
-			SweepPeriod:     90 * units.Day,
-			DailyBytes:      10 * units.GiB,
-			DailyRequests:   100_000,
-			RepairThreshold: 1,
+			Sample:           0.01,
+			Block:            256 * units.KiB,
+			IdleAfter:        5 * time.Minute,
+			Every:            6 * time.Hour,
+			SweepPeriod:      90 * units.Day,
+			DailyBytes:       10 * units.GiB,
+			DailyRequests:    100_000,
+			FollowerRequests: 4800,
+			RepairThreshold:  1,
 		},
 	}
 }

@@ -67,7 +67,7 @@ func TestEmptyFileMeansDefaults(t *testing.T) {
 
 func TestCommentedExamplesAreValid(t *testing.T) {
 	c := Default()
-	c.Servers = []Server{{URL: "/a"}}
+	c.Servers = []Server{{URL: "s3://a"}}
 
 	path := fileWith(t, "")
 	if err := Write(path, c); err != nil {
@@ -75,7 +75,7 @@ func TestCommentedExamplesAreValid(t *testing.T) {
 	}
 
 	written, _ := os.ReadFile(path)
-	text := strings.NewReplacer("# on_state_change", "on_state_change", "# tokens", "tokens").Replace(string(written))
+	text := strings.NewReplacer("# on_state_change", "on_state_change", "# tokens", "tokens", "# bandwidth", "bandwidth", "# timetable", "timetable").Replace(string(written))
 
 	for line := range strings.Lines(text) {
 		if example, ok := strings.CutPrefix(line, "#   "); ok {
@@ -86,7 +86,7 @@ func TestCommentedExamplesAreValid(t *testing.T) {
 	got := mustLoad(t, fileWith(t, text))
 	server := got.Servers[0]
 
-	if got.OnStateChange == "" || got.Tokens < 0 || server.Bandwidth != 10<<20 || server.Prices == nil || len(server.Credentials) != 2 {
+	if got.OnStateChange == "" || got.Tokens < 0 || len(got.Bandwidth.Timetable) != 2 || server.Lock == 0 || server.Bandwidth != 10<<20 || server.Prices == nil || len(server.Credentials) != 2 {
 		t.Errorf("loaded %+v", got)
 	}
 }

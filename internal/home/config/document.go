@@ -23,6 +23,8 @@ type document struct {
 	BackupDue     duration      `toml:"backup_due"`
 	BackupRetired []string      `toml:"backup_retired"`
 	OnStateChange string        `toml:"on_state_change"`
+	Bandwidth     Limit         `toml:"bandwidth"`
+	Timetable     []Period      `toml:"timetable"`
 	Coding        codingTable   `toml:"coding"`
 	Check         checkTable    `toml:"check"`
 	Servers       []serverTable `toml:"server"`
@@ -36,20 +38,22 @@ type codingTable struct {
 }
 
 type checkTable struct {
-	Sample          share    `toml:"sample"`
-	Block           size     `toml:"block"`
-	IdleAfter       duration `toml:"idle_after"`
-	Every           duration `toml:"every"`
-	SweepPeriod     duration `toml:"sweep_period"`
-	DailyBytes      size     `toml:"daily_bytes"`
-	DailyRequests   count    `toml:"daily_requests"`
-	RepairThreshold count    `toml:"repair_threshold"`
+	Sample           share    `toml:"sample"`
+	Block            size     `toml:"block"`
+	IdleAfter        duration `toml:"idle_after"`
+	Every            duration `toml:"every"`
+	SweepPeriod      duration `toml:"sweep_period"`
+	DailyBytes       size     `toml:"daily_bytes"`
+	DailyRequests    count    `toml:"daily_requests"`
+	FollowerRequests count    `toml:"follower_requests"`
+	RepairThreshold  count    `toml:"repair_threshold"`
 }
 
 type serverTable struct {
 	URL         string            `toml:"url"`
 	Bandwidth   rate              `toml:"bandwidth"`
 	Concurrency count             `toml:"concurrency"`
+	Lock        duration          `toml:"lock"`
 	Credentials map[string]string `toml:"credentials"`
 	Prices      *Prices           `toml:"prices"`
 }
@@ -113,14 +117,15 @@ func defaultDocument() document {
 			Tokens:           count{c.Tokens},
 		},
 		Check: checkTable{
-			Sample:          share{c.Check.Sample},
-			Block:           size{c.Check.Block},
-			IdleAfter:       duration{c.Check.IdleAfter},
-			Every:           duration{c.Check.Every},
-			SweepPeriod:     duration{c.Check.SweepPeriod},
-			DailyBytes:      size{c.Check.DailyBytes},
-			DailyRequests:   count{int(c.Check.DailyRequests)},
-			RepairThreshold: count{c.Check.RepairThreshold},
+			Sample:           share{c.Check.Sample},
+			Block:            size{c.Check.Block},
+			IdleAfter:        duration{c.Check.IdleAfter},
+			Every:            duration{c.Check.Every},
+			SweepPeriod:      duration{c.Check.SweepPeriod},
+			DailyBytes:       size{c.Check.DailyBytes},
+			DailyRequests:    count{int(c.Check.DailyRequests)},
+			FollowerRequests: count{int(c.Check.FollowerRequests)},
+			RepairThreshold:  count{c.Check.RepairThreshold},
 		},
 	}
 }
@@ -138,15 +143,17 @@ func (d *document) config() Config {
 		BackupDue:        d.BackupDue.value,
 		BackupRetired:    d.BackupRetired,
 		OnStateChange:    d.OnStateChange,
+		Bandwidth:        Bandwidth{d.Bandwidth, d.Timetable},
 		Check: Check{
-			Sample:          d.Check.Sample.value,
-			Block:           d.Check.Block.value,
-			IdleAfter:       d.Check.IdleAfter.value,
-			Every:           d.Check.Every.value,
-			SweepPeriod:     d.Check.SweepPeriod.value,
-			DailyBytes:      d.Check.DailyBytes.value,
-			DailyRequests:   int64(d.Check.DailyRequests.value),
-			RepairThreshold: d.Check.RepairThreshold.value,
+			Sample:           d.Check.Sample.value,
+			Block:            d.Check.Block.value,
+			IdleAfter:        d.Check.IdleAfter.value,
+			Every:            d.Check.Every.value,
+			SweepPeriod:      d.Check.SweepPeriod.value,
+			DailyBytes:       d.Check.DailyBytes.value,
+			DailyRequests:    int64(d.Check.DailyRequests.value),
+			FollowerRequests: int64(d.Check.FollowerRequests.value),
+			RepairThreshold:  d.Check.RepairThreshold.value,
 		},
 	}
 
@@ -156,6 +163,7 @@ func (d *document) config() Config {
 			Credentials: server.Credentials,
 			Bandwidth:   server.Bandwidth.value,
 			Concurrency: server.Concurrency.value,
+			Lock:        server.Lock.value,
 			Prices:      server.Prices,
 		})
 	}

@@ -8,9 +8,8 @@ import (
 	"github.com/fmsrfs/fmsrfs/internal/base/smallfile"
 )
 
-// SetServerURL moves a server, numbered from 1, to a new address. Its credentials
-// are dropped, so that they never reach another provider. Comments and all other
-// settings stay.
+// SetServerURL moves a server, numbered from 1, to a new address. Comments stay,
+// and so do the settings that Server.At keeps.
 func SetServerURL(path string, number int, url string) error {
 	text, err := smallfile.Read(path)
 	if err != nil {
@@ -26,8 +25,7 @@ func SetServerURL(path string, number int, url string) error {
 	}
 
 	url = writableURL(url)
-	want.Servers[number-1].URL = url
-	want.Servers[number-1].Credentials = nil
+	want.Servers[number-1] = want.Servers[number-1].At(url)
 
 	// A layout that cannot be edited line by line, such as servers in one inline
 	// array, is written afresh.
@@ -46,7 +44,7 @@ func replaceServer(text string, number int, url string) string {
 		case s.server != number:
 		case s.key == "server.url":
 			text = text[:s.valueStart] + quote(url) + text[s.end:]
-		case s.within("server.credentials"):
+		case s.within("server.credentials"), s.key == "server.lock" && !CanLock(url):
 			if s.end < len(text) && text[s.end] == '\n' {
 				s.end++
 			}

@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"math"
 	"slices"
+	"strings"
+	"time"
 
 	"github.com/fmsrfs/fmsrfs/internal/base/units"
 )
@@ -44,6 +46,8 @@ func firstBadSetting(c Config) *rule {
 			rule{server.URL != "", i + 1, "server.url", `is missing; write url = "..." in the server's table`},
 			rule{server.Bandwidth == 0 || server.Bandwidth >= minBandwidth, i + 1, "server.bandwidth",
 				`is below 1 KiB/s; write a rate with its unit, such as "10 MiB/s"`},
+			rule{server.Lock == 0 || CanLock(server.URL), i + 1, "server.lock", "needs an s3:// server; remove it"},
+			rule{ValidLock(server.Lock), i + 1, "server.lock", LockAdvice},
 			rule{server.Prices.valid(), i + 1, "server.prices", "has a negative or infinite price; write 0 or more"},
 		)
 	}
@@ -79,4 +83,24 @@ func (r *rule) locate(text string) error {
 	}
 
 	return err
+}
+
+// LockAdvice follows the name of a lock that is not valid.
+const LockAdvice = `must be from a second to ten years, since nobody can lift a lock; write a duration such as "30d"`
+
+// ValidLock reports whether a lock is none, or within its bounds.
+func ValidLock(lock time.Duration) bool {
+	return lock == 0 || (time.Second <= lock && lock <= 3653*units.Day)
+}
+
+// CanLock reports whether a server is of the kind that has Object Lock.
+func CanLock(url string) bool { return strings.HasPrefix(strings.ToLower(url), "s3:") }
+
+// At returns the settings that a server has at another address. Its credentials are dropped,
+// so that they never reach another provider.
+func (s Server) At(url string) Server {
+	if s.URL, s.Credentials = url, nil; !CanLock(url) {
+		s.Lock = 0
+	}
+	return s
 }

@@ -8,6 +8,7 @@ import (
 	"maps"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"go.yaml.in/yaml/v3"
@@ -36,12 +37,17 @@ func cloudConfig(cloud string, v variables) (swift.Config, error) {
 	}
 	maps.Copy(entry, v.configured)
 
-	if entry["OS_AUTH_URL"] == "" {
+	if entry["OS_AUTH_URL"] == "" && entry["OS_PROFILE"] == "" {
 		return swift.Config{}, fmt.Errorf("no cloud %q with an auth_url in %s; add it, or correct the name",
 			cloud, strings.Join(searchPath("clouds.yaml", v.get("OS_CLIENT_CONFIG_FILE")), " or "))
 	}
 
-	config, err := keystoneConfig(variables{configured: entry, sealed: true})
+	settings := variables{configured: entry, sealed: true}
+	if err := refuseUnsupported(settings, func(name string) string { return strings.ToLower(name[len("OS_"):]) }); err != nil {
+		return swift.Config{}, fmt.Errorf("cloud %q: %w", cloud, err)
+	}
+
+	config, err := keystoneLogin(settings)
 	if err != nil {
 		return swift.Config{}, fmt.Errorf("cloud %q has neither a password nor an application credential; add one to clouds.yaml", cloud)
 	}
@@ -96,8 +102,28 @@ func readCloud(entry map[string]string, cloud string, paths []string) error {
 func addScalars(entry map[string]string, settings map[string]yaml.Node) {
 	for key, node := range settings {
 		var value string
+		if key == "cloud" {
+			key = "profile" // its former name
+		}
+		if key == "regions" && len(node.Content) > 0 {
+			if slices.ContainsFunc(node.Content, func(item *yaml.Node) bool { return len(item.Content) > 2 }) {
+				entry["OS_REGIONS.VALUES"] = "given"
+			}
+			key, node = "first_region", regionName(*node.Content[0])
+		}
+
 		if node.Decode(&value) == nil && value != "" {
-			entry["OS_"+strings.ToUpper(key)] = value
+			entry["OS_"+strings.ToUpper(strings.ReplaceAll(key, "-", "_"))] = value
 		}
 	}
+}
+
+// regionName returns the name of an item of regions, which may be a table.
+func regionName(item yaml.Node) yaml.Node {
+	var region struct{ Name yaml.Node }
+	if item.Kind != yaml.MappingNode || item.Decode(&region) != nil {
+		return item
+	}
+
+	return region.Name
 }

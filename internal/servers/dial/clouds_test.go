@@ -1,6 +1,7 @@
 package dial
 
 import (
+	"os"
 	"reflect"
 	"strings"
 	"testing"
@@ -40,5 +41,20 @@ func TestMalformedCloudsFileIsNotQuoted(t *testing.T) {
 
 	if _, err := swiftConfig("mine", variables{}); err == nil || strings.Contains(err.Error(), "hunter2") {
 		t.Errorf("got error %v", err)
+	}
+}
+
+func TestCloudSettingsAreHonouredOrRefusedByName(t *testing.T) {
+	for setting, want := range map[string]string{
+		"regions: [GRA, SBG]": "GRA", "regions: [{name: SBG}]": "SBG", "object_store_region_name: DE": "DE", "compute_api_version: 2": "",
+		"verify: false": "verify", "profile: ovh": "profile", "auth_type: v3oidcpassword": "auth_type", "cert: /c": "cert",
+		"object_store_endpoint_override: https://x.example": "object_store_endpoint_override", "regions: [{name: A, values: {a: b}}]": "regions.values",
+	} {
+		file := writeFile(t, "clouds:\n  c:\n    "+setting+"\n    auth: {auth_url: 'https://k.example', username: u, password: p}\n")
+		config, err := cloudConfig("c", variables{configured: table{"OS_CLIENT_CONFIG_FILE": file, "OS_CLIENT_SECURE_FILE": os.DevNull}})
+
+		if (err == nil && config.Login.Keystone.Region != want) || (err != nil && !strings.Contains(err.Error(), "setting "+want+" ")) {
+			t.Errorf("%s: got %+v, %v", setting, config.Login.Keystone, err)
+		}
 	}
 }

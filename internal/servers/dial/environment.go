@@ -31,6 +31,10 @@ func CredentialsFrom(url string, environment []string) map[string]string {
 // so that the same variables lead to the same account either way.
 func dropOverruled(p place, credentials map[string]string) {
 	if credentials["AWS_ACCESS_KEY_ID"] != "" && credentials["AWS_SECRET_ACCESS_KEY"] != "" {
+		// The profile then gives its settings only.
+		if profile := credentials["AWS_PROFILE"]; profile != "" {
+			credentials["AWS_DEFAULT_PROFILE"] = profile
+		}
 		delete(credentials, "AWS_PROFILE")
 	}
 	if credentials["ST_AUTH"] != "" || credentials["OS_AUTH_URL"] != "" {

@@ -6,8 +6,12 @@ package dial
 import (
 	"cmp"
 	"context"
+	"time"
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
+	"github.com/fmsrfs/fmsrfs/internal/base/flow"
+	"github.com/fmsrfs/fmsrfs/internal/servers/past"
+	"github.com/fmsrfs/fmsrfs/internal/servers/retention"
 )
 
 // defaultConcurrency is how many requests a server gets at once, unless told.
@@ -22,6 +26,13 @@ type Options struct {
 	Bandwidth   int64 // bytes a second; 0 means no limit
 	Concurrency int   // 0 means defaultConcurrency
 	Meter       *cloudio.Meter
+
+	// Line, if set, is the limit that it shares with other servers.
+	Line *flow.Line
+	// Lock is how long new objects stay undeletable; 0 for no locks.
+	Lock time.Duration
+	// Past, if set, makes it a read-only view.
+	Past *past.Rule
 }
 
 // Connection is a server's Store, with retries, limits and metering.
@@ -35,6 +46,7 @@ type Connection struct {
 	// interface. Its user counts such traffic with Meter.Record.
 	Backend cloudio.Store
 	Meter   *cloudio.Meter
+	Lock    time.Duration
 }
 
 // PutNew implements cloudio.ExclusiveStore.
@@ -55,10 +67,37 @@ func Open(url string, o Options) (*Connection, error) {
 		store = unusable{url: place.String(), cause: err}
 	}
 
-	// The meter is innermost so that it sees every try, and the limit is inside
+	return Wrap(store, place.String(), o), nil
+}
+
+// Wrap puts a backend under the wrappers.
+func Wrap(backend cloudio.Store, url string, o Options) *Connection {
+	store := retention.Wrap(backend, o.Lock)
+	if o.Past != nil {
+		backend = past.Of(backend, *o.Past)
+		store = backend
+	}
+	if o.Line != nil {
+		store = paced{store, o.Line}
+	}
+
+	// The meter is inside so that it sees every try, and the limit is inside
 	// the retries so that a call gives up its slot while it backs off.
 	meter := cmp.Or(o.Meter, new(cloudio.Meter))
 	limited := cloudio.Limit(meter.Wrap(store), cloudio.Limits{Bandwidth: o.Bandwidth, Concurrency: cmp.Or(o.Concurrency, defaultConcurrency)})
 
-	return &Connection{Store: cloudio.Retry(limited), URL: place.String(), Backend: store, Meter: meter}, nil
+	return &Connection{Store: cloudio.Retry(limited), URL: url, Backend: backend, Meter: meter, Lock: o.Lock}
 }
+
+// Do makes a call on the Backend that can be repeated, with a write's retries, and counts its requests.
+func (c *Connection) Do(ctx context.Context, call func(context.Context) error) error {
+	return cloudio.Retry(c.Meter.Wrap(oneCall{call: call})).Create(ctx)
+}
+
+// oneCall passes a call through the wrappers of a Store.
+type oneCall struct {
+	cloudio.Store
+	call func(context.Context) error
+}
+
+func (o oneCall) Create(ctx context.Context) error { return o.call(ctx) }

@@ -9,6 +9,8 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+	"testing/synctest"
+	"time"
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
 	"github.com/fmsrfs/fmsrfs/cloudio/dir"
@@ -31,7 +33,7 @@ func open(t *testing.T, url string, credentials table) *Connection {
 
 func wantWorking(t *testing.T, url string, credentials table) {
 	t.Helper()
-	storetest.Must(t, Try(t.Context(), storetest.Created(t, open(t, url, credentials))))
+	storetest.Must(t, Try(t.Context(), storetest.Created(t, open(t, url, credentials)), true))
 }
 
 func wantDenied(t *testing.T, url string, credentials table, advice string) {
@@ -63,7 +65,7 @@ func TestPrefixesKeepServersApart(t *testing.T) {
 			first, second := under("/Å b+c/1"), under("/Å b+c/12")
 
 			storetest.Must(t, first.Put(t.Context(), "d/object", []byte("one")))
-			storetest.Must(t, Try(t.Context(), second))
+			storetest.Must(t, Try(t.Context(), second, true))
 
 			storetest.WantObject(t, first, "d/object", []byte("one"))
 			storetest.WantListing(t, first, "", storetest.Sizes{"d/object": 3})
@@ -87,8 +89,8 @@ func TestOpenIsSilentAndRetriesAreMetered(t *testing.T) {
 		proxy.Inject(faults.Times(1, faults.Status(http.StatusServiceUnavailable)))
 		storetest.Created(t, connection)
 
-		if got := meter.Usage().Requests; got != 2 {
-			t.Errorf("got %d requests, want 2", got)
+		if got := meter.Usage().Requests; got != 3 {
+			t.Errorf("got %d requests, want the refused one, a look and the creation", got)
 		}
 	}
 }
@@ -173,19 +175,47 @@ func TestTryNamesTheStep(t *testing.T) {
 		{faults.Put, denied, "write", false},
 		{faults.Get, down, "ranged read", false},
 		{faults.Get, otherBytes, "other bytes", false},
+		{faults.List, denied, "listing", false},
 		{faults.Delete, down, "delete", false},
 		{faults.Delete, denied, "delete", true},
 	} {
 		storetest.Must(t, store.RollBack(t.Context(), "", nil))
 		store.Before(faults.Only(test.op, "", test.hook))
 
-		err := Try(t.Context(), store)
+		err := Try(t.Context(), store, false)
 		if err == nil || !strings.Contains(err.Error(), test.step) || errors.Is(err, ErrNoDelete) != test.noDelete {
 			t.Errorf("%s: got error %v", test.step, err)
 		}
 
-		if test.op != faults.Delete {
+		if store.Heal(); test.op != faults.Delete {
 			storetest.WantListing(t, store, "", nil)
 		}
+	}
+}
+
+func TestCephConforms(t *testing.T) {
+	t.Run("S3", func(t *testing.T) {
+		storetest.Run(t, func(t *testing.T) cloudio.Store { return open(t, testenv.CephURL(t), nil) })
+	})
+
+	// This API passes over If-None-Match without a word, so it is a Store without PutNew.
+	t.Run("Swift", func(t *testing.T) {
+		storetest.Run(t, func(t *testing.T) cloudio.Store {
+			return struct{ cloudio.Store }{open(t, testenv.CephSwiftURL(t), nil)}
+		})
+	})
+}
+
+func TestTryWaitsForAListingButNotForEver(t *testing.T) {
+	for lag, want := range map[time.Duration]error{listingPatience / 2: nil, time.Hour: ErrUnlisted} {
+		synctest.Test(t, func(t *testing.T) {
+			store := faults.Wrap(dir.New(t.TempDir()))
+			storetest.Must(t, store.FreezeListings(t.Context()))
+			defer time.AfterFunc(lag, store.Heal).Stop()
+
+			if err := Try(t.Context(), store, true); !errors.Is(err, want) {
+				t.Errorf("with a lag of %v: %v", lag, err)
+			}
+		})
 	}
 }

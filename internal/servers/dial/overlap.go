@@ -15,7 +15,7 @@ func Overlap(a, b string) bool {
 	}
 
 	second, err := parse(b)
-	if err != nil || first.scheme != second.scheme || first.host != second.host {
+	if err != nil || first.scheme != second.scheme || !sameHost(first, second) {
 		return false
 	}
 
@@ -33,4 +33,12 @@ func Overlap(a, b string) bool {
 // within compares object prefixes as well as paths, so it cleans neither.
 func within(inner, outer string) bool {
 	return outer == "" || strings.HasPrefix(inner+"/", strings.TrimSuffix(outer, "/")+"/")
+}
+
+func sameHost(a, b place) bool {
+	if a.scheme == "sftp" {
+		return strings.EqualFold(strings.TrimSuffix(a.host, ":22"), strings.TrimSuffix(b.host, ":22"))
+	}
+
+	return a.host == b.host
 }

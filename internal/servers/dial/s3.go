@@ -13,6 +13,7 @@ import (
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
 	"github.com/fmsrfs/fmsrfs/cloudio/s3"
+	"github.com/fmsrfs/fmsrfs/internal/servers/awsprofile"
 )
 
 // A region becomes part of a host name.
@@ -87,43 +88,50 @@ func s3Endpoint(p place, v variables) string {
 	return cmp.Or(p.params.Get("endpoint"), v.get("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL"))
 }
 
+// openS3 takes each setting from the URL, or else from the variables, or else from the profile, as Amazon's tools do.
 func openS3(p place, v variables) (cloudio.Store, error) {
-	key, err := s3Credentials(p, v)
+	source := awsprofile.Source{
+		Name:     cmp.Or(p.params.Get("profile"), v.get("AWS_PROFILE", "AWS_DEFAULT_PROFILE")),
+		Variable: func(name string) string { return v.get(name) },
+		Endpoint: p.params.Get("endpoint"), Region: p.params.Get("region"),
+		// With a prefix or a key of its own, the server is another provider's than the default profile.
+		NoDefault: v.prefix != "" || v.hasOwnSecret(),
+	}
+
+	settings, err := source.Settings()
+	if err != nil {
+		return nil, err
+	}
+	if !regionPattern.MatchString(settings.Region) {
+		return nil, errRegion
+	}
+
+	key, err := s3Credentials(p, v, source)
 	if err != nil {
 		return nil, err
 	}
 
-	region := cmp.Or(p.params.Get("region"), v.get("AWS_REGION", "AWS_DEFAULT_REGION"))
-	if !regionPattern.MatchString(region) {
-		return nil, errRegion
-	}
-
 	return s3.New(s3.Config{
-		Bucket:      p.host,
-		Prefix:      p.path,
-		Endpoint:    s3Endpoint(p, v),
-		Region:      region,
-		Credentials: key,
-		CAFile:      v.get("AWS_CA_BUNDLE"),
+		Bucket: p.host, Prefix: p.path, Credentials: key,
+		Endpoint: settings.Endpoint, Region: settings.Region, Addressing: settings.Addressing, CAFile: settings.CAFile,
 	})
 }
 
 // s3Credentials has no chain of fallbacks: a key is used only for the server
 // that it was given for, and the instance's metadata only when the URL asks.
-func s3Credentials(p place, v variables) (*credentials.Credentials, error) {
+func s3Credentials(p place, v variables, profile awsprofile.Source) (*credentials.Credentials, error) {
 	id, secret := v.get("AWS_ACCESS_KEY_ID"), v.secret("AWS_SECRET_ACCESS_KEY")
-	profiles := v.get("AWS_SHARED_CREDENTIALS_FILE")
 
-	switch profile := cmp.Or(p.params.Get("profile"), v.configured["AWS_PROFILE"]); {
+	switch {
 	case p.params.Has("role"):
 		return credentials.NewIAM(""), nil
-	case profile != "":
-		return credentials.NewFileAWSCredentials(profiles, profile), nil
+	case p.params.Has("profile") || v.configured["AWS_PROFILE"] != "":
+		return profile.Credentials(), nil
 	case id != "" && secret != "":
 		return credentials.NewStaticV4(id, secret, v.secret("AWS_SESSION_TOKEN")), nil
-	case v.get("AWS_PROFILE") != "":
-		return credentials.NewFileAWSCredentials(profiles, v.get("AWS_PROFILE")), nil
+	case profile.Name != "":
+		return profile.Credentials(), nil
 	default:
-		return nil, v.lacking("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY")
+		return nil, fmt.Errorf("%w, or add profile=NAME to the URL", v.lacking("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"))
 	}
 }

@@ -33,7 +33,7 @@ func normalizeSFTP(p *place) error {
 	if p.path == "" {
 		return errors.New("an sftp URL needs a directory: write sftp://USER@HOST/PATH, or /~/PATH within the home")
 	}
-	p.host = strings.TrimSuffix(strings.ToLower(p.host), ":22")
+	// The host stays as it was typed. To ssh, an alias has capitals, and :22 overrules the configuration.
 
 	return nil
 }

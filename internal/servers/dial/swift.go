@@ -2,6 +2,9 @@ package dial
 
 import (
 	"cmp"
+	"fmt"
+	"maps"
+	"slices"
 	"strings"
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
@@ -68,11 +71,43 @@ func v1Config(v variables) (swift.Config, error) {
 	return swift.Config{Login: login, CAFile: v.get("OS_CACERT")}, nil
 }
 
+// keystoneOnly has the settings of OpenStack's tools that would change the login or the
+// place, each with the values that change nothing.
+var keystoneOnly = map[string][]string{
+	"OS_AUTH_TYPE":            {"password", "v3password", "v3applicationcredential"},
+	"OS_IDENTITY_API_VERSION": {"3", "3.0"},
+	"OS_VERIFY":               {"true", "yes"},
+	"OS_INSECURE":             {"false", "no", "0"},
+
+	"OS_PROFILE": nil, "OS_REGIONS.VALUES": nil, "OS_CERT": nil, "OS_KEY": nil,
+	"OS_TRUST_ID": nil, "OS_SYSTEM_SCOPE": nil, "OS_STORAGE_URL": nil, "OS_ENDPOINT_OVERRIDE": nil,
+	"OS_OBJECT_STORE_ENDPOINT_OVERRIDE": nil, "OS_OBJECT_STORE_ENDPOINT": nil, "OS_IDENTITY_ENDPOINT_OVERRIDE": nil,
+	"OS_OBJECT_STORE_SERVICE_NAME": nil, "OS_OBJECT_STORE_SERVICE_TYPE": {"object-store"},
+}
+
+func refuseUnsupported(v variables, spell func(name string) string) error {
+	for _, name := range slices.Sorted(maps.Keys(keystoneOnly)) {
+		if value := v.get(name); value != "" && !slices.Contains(keystoneOnly[name], strings.ToLower(value)) {
+			return fmt.Errorf("the setting %s is not supported with that value; leave it out for this server", spell(name))
+		}
+	}
+
+	return nil
+}
+
 func keystoneConfig(v variables) (swift.Config, error) {
+	if err := refuseUnsupported(v, func(name string) string { return v.prefix + name }); err != nil {
+		return swift.Config{}, err
+	}
+
+	return keystoneLogin(v)
+}
+
+func keystoneLogin(v variables) (swift.Config, error) {
 	keystone := &swift.Keystone{
 		UserID:           v.get("OS_USER_ID"),
-		UserDomain:       v.get("OS_USER_DOMAIN_NAME", "OS_DOMAIN_NAME"),
-		UserDomainID:     v.get("OS_USER_DOMAIN_ID", "OS_DOMAIN_ID"),
+		UserDomain:       v.get("OS_USER_DOMAIN_NAME", "OS_DOMAIN_NAME", "OS_DEFAULT_DOMAIN_NAME"),
+		UserDomainID:     v.get("OS_USER_DOMAIN_ID", "OS_DOMAIN_ID", "OS_DEFAULT_DOMAIN_ID", "OS_DEFAULT_DOMAIN"),
 		Project:          v.get("OS_PROJECT_NAME", "OS_TENANT_NAME"),
 		ProjectID:        v.get("OS_PROJECT_ID", "OS_TENANT_ID"),
 		ProjectDomain:    v.get("OS_PROJECT_DOMAIN_NAME"),
@@ -80,8 +115,8 @@ func keystoneConfig(v variables) (swift.Config, error) {
 		CredentialID:     v.get("OS_APPLICATION_CREDENTIAL_ID"),
 		CredentialName:   v.get("OS_APPLICATION_CREDENTIAL_NAME"),
 		CredentialSecret: v.secret("OS_APPLICATION_CREDENTIAL_SECRET"),
-		Region:           v.get("OS_REGION_NAME"),
-		Interface:        v.get("OS_INTERFACE", "OS_ENDPOINT_TYPE"),
+		Region:           v.get("OS_OBJECT_STORE_REGION_NAME", "OS_REGION_NAME", "OS_FIRST_REGION"),
+		Interface:        v.get("OS_OBJECT_STORE_INTERFACE", "OS_INTERFACE", "OS_ENDPOINT_TYPE"),
 	}
 	login := swift.Login{
 		URL:      v.get("OS_AUTH_URL"),

@@ -19,7 +19,7 @@ var spellings = map[string][]string{
 	"s3://box?endpoint=https://s3.example.net&region=r": {
 		"s3://box/?region=r&endpoint=S3.example.net", "s3://box?endpoint=https%3A%2F%2Fs3.example.net:443/&region=r",
 	},
-	"sftp://me@host/~/x":     {"sftp://me@HOST:22/~/x/"},
+	"sftp://me@HOST:22/~/x":  {"sftp://me@HOST:22/~/x/"},
 	"sftp://me@[::1]:2222/x": {"sftp://me@[::1]:2222//x"},
 	"rclone:my drive:a/b":    {"rclone:my drive:a//b/"},
 	"rclone::local:/":        {"rclone::local://"},

@@ -41,7 +41,7 @@ func (v variables) get(names ...string) string {
 // secret is get for a credential. Once the configuration holds one, none comes
 // from the environment, where it could be another provider's.
 func (v variables) secret(name string) string {
-	if slices.ContainsFunc(secretNames, func(secret string) bool { return v.configured[secret] != "" }) {
+	if v.hasOwnSecret() {
 		return v.configured[name]
 	}
 
@@ -52,4 +52,8 @@ func (v variables) secret(name string) string {
 func (v variables) lacking(names ...string) error {
 	return fmt.Errorf("no credentials: set %s%s in the environment, or in the server's table in config.toml",
 		v.prefix, strings.Join(names, ", "+v.prefix))
+}
+
+func (v variables) hasOwnSecret() bool {
+	return slices.ContainsFunc(secretNames, func(secret string) bool { return v.configured[secret] != "" })
 }

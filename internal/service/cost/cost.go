@@ -7,6 +7,8 @@ package cost
 import (
 	"math"
 	"slices"
+	"strings"
+	"time"
 
 	"github.com/fmsrfs/fmsrfs/integrity"
 	"github.com/fmsrfs/fmsrfs/internal/base/units"
@@ -16,6 +18,8 @@ import (
 const (
 	daysInMonth     = float64(units.Month / units.Day)
 	requestsInPrice = 1000
+	// A round asks each server about this often for the catalog.
+	catalogRequests = 20
 )
 
 // Archive is the sizes that the bills depend on.
@@ -25,12 +29,16 @@ type Archive struct {
 	Segments     int64
 	DataBytes    int64
 	Servers      []Server
+	Follower     bool
 }
 
 // Server is one server's share of an archive.
 type Server struct {
 	StoredBytes int64
 	Prices      *config.Prices // nil when unknown
+	Lock        time.Duration
+	// LooksUp means that a read takes two requests, as through rclone.
+	LooksUp bool
 }
 
 // Estimate is in the currency of the prices. Its sums leave out the Unpriced
@@ -90,12 +98,12 @@ func (t traffic) upload(p *config.Prices) float64 {
 
 // Of prices a month in which the archive stays mounted, idle and unchanged.
 func Of(a Archive, check config.Check) Estimate {
+	check = check.For(a.Follower)
 	checks := a.monthlyChecks(check)
 	own, conventional := a.ownRepair(), a.conventionalRepair()
 
 	e := Estimate{
 		CheckBytes:             int64(math.Round(checks.bytes)),
-		CheckRequests:          int64(math.Round(checks.requests)),
 		RepairBytes:            own.bytes(),
 		ReedSolomonRepairBytes: conventional.bytes(),
 	}
@@ -103,11 +111,17 @@ func Of(a Archive, check config.Check) Estimate {
 	for i, server := range a.Servers {
 		row := ServerEstimate{Server: i + 1, StoredBytes: server.StoredBytes}
 
+		share, locks := checks.times(1/float64(len(a.Servers))), a.monthlyLocks(server)
+		if server.LooksUp {
+			share.requests *= 2
+		}
+		e.CheckRequests += int64(math.Round(share.requests + locks.requests))
+
 		if server.Prices == nil {
 			e.Unpriced = append(e.Unpriced, i+1)
 		} else {
 			row.Storage = new(float64(server.StoredBytes) / units.GiB * server.Prices.Storage)
-			row.Checks = new(checks.times(1 / float64(len(a.Servers))).download(server.Prices))
+			row.Checks = new(share.download(server.Prices) + locks.upload(server.Prices))
 			row.Repair, row.ReedSolomonRepair = a.price(own, i), a.price(conventional, i)
 
 			e.Storage += *row.Storage
@@ -122,12 +136,25 @@ func Of(a Archive, check config.Check) Estimate {
 	return e
 }
 
-// monthlyChecks is what the idle checker reads from all servers. The sweep comes
-// first, and samples get what is left of their share of the daily budget. The few
-// requests for the catalog are left out.
-func (a Archive) monthlyChecks(check config.Check) traffic {
-	if check.Every == 0 || a.Segments == 0 {
+// monthlyLocks is what extending one server's locks takes. Providers bill that like uploads.
+func (a Archive) monthlyLocks(server Server) traffic {
+	if server.Lock == 0 || a.Follower {
 		return traffic{}
+	}
+	return traffic{requests: float64(a.Segments+catalogRequests) * float64(units.Month) / (config.LockRenewal * float64(server.Lock))}
+}
+
+// monthlyChecks is what a daemon reads from all servers unasked. Watching them comes first, then
+// the checker's sweep, and samples get what is left of their share of the daily budget.
+func (a Archive) monthlyChecks(check config.Check) traffic {
+	steady := min(check.SteadyRequests(len(a.Servers), a.Follower), float64(check.DailyRequests))
+	if check.Every == 0 {
+		return traffic{requests: steady}.times(daysInMonth)
+	}
+
+	steady = min(steady+float64(catalogRequests*len(a.Servers))*float64(units.Day)/float64(check.Every), float64(check.DailyRequests))
+	if a.Segments == 0 {
+		return traffic{requests: steady}.times(daysInMonth)
 	}
 
 	var stored float64
@@ -136,7 +163,7 @@ func (a Archive) monthlyChecks(check config.Check) traffic {
 	}
 
 	rounds, segments := float64(units.Day)/float64(check.Every), float64(a.Segments)
-	budget := traffic{float64(check.DailyBytes), float64(check.DailyRequests)}
+	budget := traffic{float64(check.DailyBytes), float64(check.DailyRequests) - steady}
 
 	// Each round sweeps one segment at least.
 	swept := max(rounds, segments*float64(units.Day)/(config.SweepPace*float64(check.SweepPeriod)))
@@ -146,7 +173,7 @@ func (a Archive) monthlyChecks(check config.Check) traffic {
 	left := traffic{budget.bytes*config.SampleBudget - sweep.bytes, budget.requests*config.SampleBudget - sweep.requests}
 	samples := traffic{blocks * integrity.BlockSize, blocks}.times(rounds).within(left)
 
-	return traffic{sweep.bytes + samples.bytes, sweep.requests + samples.requests}.times(daysInMonth)
+	return traffic{sweep.bytes + samples.bytes, steady + sweep.requests + samples.requests}.times(daysInMonth)
 }
 
 func (a Archive) chunksInShard() int {
@@ -205,4 +232,9 @@ func (a Archive) price(r repair, lost int) *float64 {
 	}
 
 	return &total
+}
+
+// ServerOf returns a server that holds so much.
+func ServerOf(setting config.Server, stored int64) Server {
+	return Server{StoredBytes: stored, Prices: setting.Prices, Lock: setting.Lock, LooksUp: strings.HasPrefix(setting.URL, "rclone:")}
 }

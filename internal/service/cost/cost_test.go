@@ -77,18 +77,21 @@ func TestChecksKeepToTheBudget(t *testing.T) {
 	const (
 		sweep  = 22*0.1 + 320*4*0.001/1000
 		sample = 459 * 8 * (4096*0.1/units.GiB + 0.001/1000)
+		// It watches the servers every five minutes, and compares the catalog in each round.
+		request        = 0.001 / 1000
+		watch, catalog = 288 * 4 * 5 * request, 4 * 20 * request
 	)
 
-	near(t, "without a limit", monthly(), 30*(sweep+sample))
+	near(t, "without a limit", monthly(), 30*(sweep+sample+watch+catalog))
 
 	check.DailyBytes = 11 * units.GiB
-	near(t, "with a limit on bytes", monthly(), 30*sweep/2)
+	near(t, "with a limit on bytes", monthly(), 30*(sweep/2+watch+catalog))
 
 	check.DailyRequests = 320
-	near(t, "with a limit on requests", monthly(), 30*sweep/4)
+	near(t, "with a limit on requests", monthly(), 30*(sweep*(320-48-80)/1280+48*request+catalog))
 
 	check.Every = 0
-	near(t, "with the checker off", monthly(), 0)
+	near(t, "with the checker off", monthly(), 30*48*request)
 }
 
 func TestUnpricedIsNotFree(t *testing.T) {
@@ -102,5 +105,26 @@ func TestUnpricedIsNotFree(t *testing.T) {
 	}
 	if e.Servers[0].Repair != nil || e.Servers[0].ReedSolomonRepair == nil {
 		t.Errorf("only an FMSR repair needs server 3's price, but got %+v", e.Servers[0])
+	}
+}
+
+func TestFollowersLocksAndRcloneAreInTheBill(t *testing.T) {
+	check := config.Default().Check
+	requests := func(change func(*Archive)) int64 {
+		a := archiveOf(4, 2)
+		change(&a)
+		return Of(a, check).CheckRequests
+	}
+
+	if got := requests(func(a *Archive) { a.Follower = true }); got < 30*2000 || got >= 30*5000 {
+		t.Errorf("a follower makes %d requests a month", got)
+	}
+
+	plain := requests(func(*Archive) {})
+	if got := requests(func(a *Archive) { a.Servers[0].LooksUp = true }); math.Abs(float64(got)-1.25*float64(plain)) > 4 {
+		t.Errorf("%d requests with one server behind rclone, and %d without", got, plain)
+	}
+	if got := requests(func(a *Archive) { a.Servers[0].Lock = units.Month }) - plain; got != 10*(32_000+catalogRequests) {
+		t.Errorf("a month's lock takes %d requests", got)
 	}
 }

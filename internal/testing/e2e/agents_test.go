@@ -22,7 +22,7 @@ import (
 const agentToken = "FMSRFS_AGENT_TOKEN=a token that only this test knows"
 
 // serve starts an agent, and returns its URL and a function that kills it.
-func serve(t *testing.T, store string, flags ...string) (url string, kill func()) {
+func serve(t testing.TB, store string, flags ...string) (url string, kill func()) {
 	host := &user{t: t, env: []string{agentToken}}
 	agent := host.command(context.Background(), append([]string{"serve", store, "--listen", "127.0.0.1:0", "--state", t.TempDir()}, flags...)...)
 	agent.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}

@@ -32,6 +32,7 @@ func wipe(t *testing.T, url string) {
 func TestTheMainJob(t *testing.T) {
 	for name, makers := range map[string][]func(testing.TB) string{
 		"on Swift":                   {testenv.SwiftURL, testenv.SwiftURL, testenv.SwiftURL, testenv.SwiftURL},
+		"on Ceph":                    {testenv.CephURL, testenv.CephURL, testenv.CephSwiftURL, testenv.CephSwiftURL},
 		"on four different backends": {testenv.SwiftURL, testenv.S3URL, testenv.SFTPURL, testenv.RcloneURL},
 	} {
 		t.Run(name, func(t *testing.T) {

@@ -65,7 +65,7 @@ func must(t testing.TB, err error) {
 
 // user is someone with a home and a mount point.
 type user struct {
-	t           *testing.T
+	t           testing.TB
 	home, mount string
 	servers     []string
 	env         []string
@@ -75,20 +75,20 @@ type user struct {
 }
 
 // scratch returns a directory that other users can reach.
-func scratch(t *testing.T) string {
+func scratch(t testing.TB) string {
 	dir := t.TempDir()
 	must(t, errors.Join(os.Chmod(dir, 0o755), os.Chmod(filepath.Dir(dir), 0o755)))
 	return dir
 }
 
-func newUser(t *testing.T, servers ...string) *user {
+func newUser(t testing.TB, servers ...string) *user {
 	dir := scratch(t)
 	u := &user{t: t, home: filepath.Join(dir, "home"), mount: filepath.Join(dir, "mount"), servers: servers}
 	t.Cleanup(u.kill)
 	return u
 }
 
-func directories(t *testing.T, n int) (dirs []string) {
+func directories(t testing.TB, n int) (dirs []string) {
 	root := t.TempDir()
 	for i := range n {
 		dirs = append(dirs, filepath.Join(root, strconv.Itoa(i+1)))
@@ -97,7 +97,7 @@ func directories(t *testing.T, n int) (dirs []string) {
 }
 
 // newArchive makes one on the given servers, or on four directories.
-func newArchive(t *testing.T, servers ...string) *user {
+func newArchive(t testing.TB, servers ...string) *user {
 	if len(servers) == 0 {
 		servers = directories(t, 4)
 	}
@@ -106,7 +106,7 @@ func newArchive(t *testing.T, servers ...string) *user {
 	return u
 }
 
-func newMount(t *testing.T, flags ...string) *user {
+func newMount(t testing.TB, flags ...string) *user {
 	testenv.FUSE(t)
 	u := newArchive(t)
 	u.start(flags...)
@@ -233,7 +233,7 @@ func (u *user) remount(want int, flags ...string) {
 func (u *user) path(names ...string) string { return filepath.Join(u.mount, filepath.Join(names...)) }
 
 // shell runs a script in a directory, and returns its output.
-func shell(t *testing.T, dir, script string, arguments ...string) string {
+func shell(t testing.TB, dir, script string, arguments ...string) string {
 	t.Helper()
 	ctx, cancel := context.WithTimeout(context.Background(), commandTimeout)
 	defer cancel()
@@ -246,21 +246,21 @@ func shell(t *testing.T, dir, script string, arguments ...string) string {
 	return string(output)
 }
 
-func wantFile(t *testing.T, path string, want []byte) {
+func wantFile(t testing.TB, path string, want []byte) {
 	t.Helper()
 	if got, err := os.ReadFile(path); err != nil || !bytes.Equal(got, want) {
 		t.Fatalf("%s: read %d bytes with error %v, want the %d written", path, len(got), err, len(want))
 	}
 }
 
-func wantErrno(t *testing.T, what string, err error, want syscall.Errno) {
+func wantErrno(t testing.TB, what string, err error, want syscall.Errno) {
 	t.Helper()
 	if !errors.Is(err, want) {
 		t.Errorf("%s: got %v, want %v", what, err, want)
 	}
 }
 
-func randomFile(t *testing.T, path string, seed uint64, size int) []byte {
+func randomFile(t testing.TB, path string, seed uint64, size int) []byte {
 	t.Helper()
 	data := testenv.Bytes(seed, size)
 	must(t, os.WriteFile(path, data, 0o644))

@@ -117,6 +117,9 @@ func (w *world) converge() {
 	if err := full(); err != nil {
 		w.fail("no false alarm", "%v", err)
 	}
+	if status, _ := m.status(false); len(status.Advice) == 1 && status.Advice[0].Command == "gc" {
+		_ = w.gc(m, step{}, archive.Forever) // the locks are due
+	}
 	if status, _ := m.status(true); status.CanLose != w.spare() || alarm(status) != "" {
 		w.fail("no false alarm", "can_lose is %d: %s", status.CanLose, alarm(status))
 	}

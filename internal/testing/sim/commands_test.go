@@ -140,12 +140,14 @@ func (w *world) gc(m *machine, s step, keep time.Duration) error { return w.thin
 // thin keeps the last few snapshots of each name, or with 0 all.
 func (w *world) thin(m *machine, s step, keep time.Duration, last int) error {
 	w.expire(m, last)
-	calm := w.calm() && !m.follows
-
+	calm, began := w.calm() && !m.follows, time.Now()
 	err := w.maintain(m, s, fmt.Sprintf("gc --keep %v --keep-last %d", keep, last), func(ctx context.Context, a *archive.Archive) error {
 		_, err := a.GC(ctx, archive.GCOptions{Keep: keep, Snapshots: archive.Retention{Last: last}})
 		return err
 	})
+	if calm && err == nil {
+		w.checkCollected(m, began)
+	}
 	if calm && keep == 0 && !concluded(err) && !errors.Is(err, errKilled) {
 		w.fail("remedies need no room", "%v", err)
 	}

@@ -39,6 +39,9 @@ func (w *world) process(connect func(url string) cloudio.Store) context.Context 
 			}
 
 			store, meter := connect(url), cmp.Or(o.Meter, new(cloudio.Meter))
+			if _, isBucket := store.(*bucket); isBucket || o.Past != nil {
+				return dial.Wrap(store, url, o), nil
+			}
 			return &dial.Connection{Store: meter.Wrap(store), URL: url, Backend: store, Meter: meter}, nil
 		},
 	})

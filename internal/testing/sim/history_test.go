@@ -15,6 +15,9 @@ type setup struct {
 	Listed int
 	// Plain servers cannot create an object exclusively.
 	Plain bool
+	// Buckets keep versions, are reached through the real retries, and lock for so many minutes.
+	Buckets bool
+	Lock    int
 }
 
 // step is one thing that happens. Its numbers choose among whatever exists at that
@@ -38,7 +41,9 @@ type operation struct {
 	run    func(*world, *machine, step)
 }
 
-func operations() []operation { return slices.Concat(work(), backups(), commands(), accidents()) }
+func operations() []operation {
+	return slices.Concat(work(), backups(), commands(), accidents(), inBuckets())
+}
 
 // generate draws from the named operations, or from all.
 func generate(seed uint64, length int, only []string) history {
@@ -54,9 +59,17 @@ func generate(seed uint64, length int, only []string) history {
 		h.setup.Listed = 2
 	}
 
+	if kind := rand.New(rand.NewPCG(seed, 1)).IntN(12); kind < 3 || slices.Contains(only, "theft") {
+		h.setup.Buckets, h.setup.Lock = true, 60*min(kind%3, 1)
+	}
+
 	// Each history has a mix of its own. With most kinds left out, the rest meet far more often.
 	var urn []string
-	for _, op := range operations() {
+	ops := operations()
+	if !h.setup.Buckets {
+		ops = ops[:len(ops)-len(inBuckets())]
+	}
+	for _, op := range ops {
 		weight := op.weight * random.IntN(3)
 
 		switch {
@@ -81,8 +94,9 @@ func generate(seed uint64, length int, only []string) history {
 }
 
 const (
-	setupFormat = "servers %d need %d code %s listed %d plain %t"
-	stepFormat  = "%s %d %d %d %d"
+	setupFormat  = "servers %d need %d code %s listed %d plain %t"
+	bucketFormat = "buckets lock %d"
+	stepFormat   = "%s %d %d %d %d"
 )
 
 func (s step) String() string { return fmt.Sprintf(stepFormat, s.Op, s.Home, s.A, s.B, s.C) }
@@ -90,6 +104,9 @@ func (s step) String() string { return fmt.Sprintf(stepFormat, s.Op, s.Home, s.A
 // String returns the form in which testdata keeps histories.
 func (h history) String() string {
 	text := fmt.Sprintf(setupFormat+"\n", h.setup.Servers, h.setup.Need, h.setup.Code, h.setup.Listed, h.setup.Plain)
+	if h.setup.Buckets {
+		text += fmt.Sprintf(bucketFormat+"\n", h.setup.Lock)
+	}
 	for _, s := range h.steps {
 		text += s.String() + "\n"
 	}
@@ -104,6 +121,9 @@ func parse(text string) (h history, err error) {
 		case strings.HasPrefix(line, "#") || strings.TrimSpace(line) == "":
 		case u.Servers == 0:
 			_, err = fmt.Sscanf(line, setupFormat, &u.Servers, &u.Need, &u.Code, &u.Listed, &u.Plain)
+		case strings.HasPrefix(line, "buckets "):
+			u.Buckets = true
+			_, err = fmt.Sscanf(line, bucketFormat, &u.Lock)
 		default:
 			_, err = fmt.Sscanf(line, stepFormat, &s.Op, &s.Home, &s.A, &s.B, &s.C)
 			h.steps = append(h.steps, s)

@@ -77,7 +77,7 @@ func (m *machine) edit(change func()) {
 // start begins a process.
 func (m *machine) start() context.Context {
 	m.ctx, m.cancel = context.WithCancel(m.w.process(func(url string) cloudio.Store {
-		return link{place: m.w.place(url), url: url, plain: m.w.setup.Plain, watch: m.watch}
+		return m.w.backend(link{place: m.w.place(url), url: url, plain: m.w.setup.Plain, watch: m.watch})
 	}))
 	return m.ctx
 }
@@ -301,7 +301,7 @@ func copySparse(from, to string, sum io.Writer) error {
 
 func (m *machine) canRead(url string) (can bool) {
 	p := m.w.place(url)
-	p.edit(func() { can = !p.away && p.maxRead == 0 })
+	p.edit(func() { can = !p.away && p.readsAll() })
 	m.edit(func() { can = can && !m.cutOff[url] })
 	return can
 }

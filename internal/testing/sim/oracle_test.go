@@ -3,6 +3,7 @@ package sim
 import (
 	"bytes"
 	"cmp"
+	"context"
 	"errors"
 	"hash/maphash"
 	"maps"
@@ -81,7 +82,7 @@ type lastRecover struct {
 	found    found
 }
 
-func (w *world) recoverAnew(p picture, urls, catalogOnly []string) (f found) {
+func (w *world) recoverAnew(p picture, urls, catalogOnly []string) found {
 	ctx := w.process(func(url string) cloudio.Store {
 		held := p.places[url]
 		if slices.Contains(catalogOnly, url) {
@@ -91,11 +92,17 @@ func (w *world) recoverAnew(p picture, urls, catalogOnly []string) (f found) {
 		return link{place: &place{objects: held, trouble: trouble{away: !slices.Contains(urls, url), readOnly: true}}}
 	})
 
+	return w.recoverWith(ctx, archive.RecoverOptions{URLs: urls})
+}
+
+// recoverWith reads all files in a new, read-only home.
+func (w *world) recoverWith(ctx context.Context, o archive.RecoverOptions) (f found) {
+	o.KeyFile, o.ReadOnly = w.keyFile(), true
 	dir := w.newDir()
 	defer os.RemoveAll(dir)
 
 	var a *archive.Archive
-	if _, f.err = archive.Recover(ctx, dir, archive.RecoverOptions{URLs: urls, KeyFile: w.keyFile(), ReadOnly: true}); f.err == nil {
+	if _, f.err = archive.Recover(ctx, dir, o); f.err == nil {
 		a, f.err = archive.Open(ctx, dir, archive.Options{})
 	}
 	if f.err != nil {
@@ -283,7 +290,7 @@ func (w *world) inTrouble() bool {
 	calm := true
 
 	for _, p := range w.allPlaces() {
-		p.edit(func() { calm = calm && !p.away && !p.readOnly && p.maxRead == 0 && p.listed == nil })
+		p.edit(func() { calm = calm && !p.away && !p.readOnly && p.readsAll() && p.listed == nil })
 	}
 	for _, m := range w.homes {
 		m.edit(func() { calm = calm && len(m.cutOff) == 0 })

@@ -9,8 +9,10 @@ import (
 	"maps"
 	"strings"
 	"sync"
+	"time"
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
+	"github.com/fmsrfs/fmsrfs/internal/base/flow"
 )
 
 // place is a server's storage. Objects are never changed in place, so that a clone
@@ -19,6 +21,7 @@ type place struct {
 	mu      sync.Mutex // guards the fields below
 	objects objects    // nil until it is created
 	backups []objects
+	shelf
 	trouble
 }
 
@@ -40,7 +43,12 @@ type trouble struct {
 	maxRead, capacity int
 	// listed is what a late listing shows.
 	listed objects
+	// cold shards cannot be read. Until busyUntil, every request is turned away for the time being.
+	cold      bool
+	busyUntil time.Time
 }
+
+func (t trouble) readsAll() bool { return t.maxRead == 0 && !t.cold && t.busyUntil.IsZero() }
 
 func (p *place) edit(change func()) {
 	p.mu.Lock()
@@ -85,6 +93,8 @@ func (l link) serve(ctx context.Context, name string, changes bool, answer func(
 			err = cloudio.ErrMissing
 		case l.away:
 			err = refused("connection refused")
+		case time.Now().Before(l.busyUntil):
+			err = &flow.Busy{Kind: refused("503 SlowDown"), After: 3 * time.Second}
 		case changes && l.readOnly:
 			err = refused("403 Forbidden")
 		default:
@@ -141,6 +151,9 @@ func (l link) Get(ctx context.Context, name string, offset int64, buf []byte) (n
 			return cloudio.ErrMissing
 		}
 
+		if l.isCold(name) {
+			return fmt.Errorf("InvalidObjectState: %w", cloudio.ErrDenied)
+		}
 		data = data[min(int(offset), len(data)):]
 		if l.maxRead > 0 && min(len(data), len(buf)) > l.maxRead {
 			return refused("download cap exceeded")
@@ -164,7 +177,7 @@ func (l link) List(ctx context.Context, dir string, visit func(cloudio.Object) e
 
 		for name, data := range shown {
 			if strings.HasPrefix(name, dir) {
-				found = append(found, cloudio.Object{Name: name, Size: int64(len(data))})
+				found = append(found, cloudio.Object{Name: name, Size: int64(len(data)), Cold: l.isCold(name)})
 			}
 		}
 		return nil
@@ -182,3 +195,5 @@ func (l link) Delete(ctx context.Context, name string) error {
 		return nil
 	})
 }
+
+func (p *place) isCold(name string) bool { return p.cold && strings.HasPrefix(name, "data/") }

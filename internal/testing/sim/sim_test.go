@@ -21,6 +21,7 @@ var (
 	kept      = flag.Bool("kept", true, "first run the histories in testdata")
 	replay    = flag.String("replay", "", "run only the histories in the files that match this pattern")
 	only      = flag.String("only", "", "draw steps from these kinds, separated by spaces")
+	inBucket  = flag.Bool("buckets", false, "pass over the seeds whose servers are no buckets")
 	keepGoing = flag.Bool("keep-going", false, "do not stop at the first broken promise")
 	shrinks   = flag.Bool("shrink", true, "shrink a history that fails")
 )
@@ -46,6 +47,9 @@ func TestHistories(t *testing.T) {
 		for i := 0; i < *count && (*keepGoing || !t.Failed()); i++ {
 			seed := *firstSeed + uint64(i)
 			h := generate(seed, *length, strings.Fields(*only))
+			if *inBucket && !h.setup.Buckets {
+				continue
+			}
 			running.Store(seed)
 			if testing.Verbose() { // a panic in the engine would not name it
 				fmt.Println("seed", seed)

@@ -127,7 +127,7 @@ func (w *world) create() {
 	m := w.newMachine()
 	w.homes = []*machine{m}
 
-	result, err := archive.Init(m.start(), m.dir, archive.InitOptions{URLs: w.urls, Need: w.setup.Need, Code: w.setup.Code})
+	result, err := archive.Init(m.start(), m.dir, archive.InitOptions{URLs: w.urls, Need: w.setup.Need, Code: w.setup.Code, Lock: w.lock()})
 	w.must(err)
 
 	key, err := os.ReadFile(result.KeyFile)
@@ -149,6 +149,9 @@ func (w *world) newPlace() string {
 	defer w.mu.Unlock()
 
 	url := fmt.Sprintf("sftp://place%d.invalid/archive", len(w.places)+1)
+	if w.setup.Buckets {
+		url = fmt.Sprintf("s3://place%d", len(w.places)+1)
+	}
 	w.places[url] = &place{}
 	return url
 }

@@ -63,3 +63,19 @@ func service(t testing.TB, variable, what string) string {
 func freshName() string {
 	return fmt.Sprintf("test-%016x", rand.Uint64())
 }
+
+// CephURL returns a bucket of the local Ceph, which has versions, locks and quotas. Its
+// credentials are in the variables with the prefix CEPH_.
+func CephURL(t testing.TB) string {
+	t.Helper()
+
+	return "s3://" + freshName() + "?endpoint=" + service(t, "FMSRFS_TEST_CEPH", "a local Ceph") + "&env=CEPH_"
+}
+
+// CephSwiftURL returns a container behind the local Ceph's Swift API.
+func CephSwiftURL(t testing.TB) string {
+	t.Helper()
+	service(t, "FMSRFS_TEST_CEPH", "a local Ceph")
+
+	return "swift://" + freshName() + "?env=CEPH_"
+}
