@@ -61,5 +61,5 @@ func (k *Keeper) announce(ctx context.Context) error {
 		return err
 	}
 
-	return k.Committer.Note(ctx, func(uint64) (commit.Remedy, error) { return commit.Remedy{Changes: []catalog.Change{change}}, nil })
+	return k.Note(ctx, func(uint64) (commit.Remedy, error) { return commit.Remedy{Changes: []catalog.Change{change}}, nil })
 }

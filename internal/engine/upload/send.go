@@ -3,16 +3,19 @@ package upload
 import (
 	"context"
 	"errors"
+	"slices"
 	"time"
 
 	"golang.org/x/sync/errgroup"
 
 	"github.com/fmsrfs/fmsrfs/internal/base/flow"
 	"github.com/fmsrfs/fmsrfs/internal/buffer"
+	"github.com/fmsrfs/fmsrfs/internal/catalog"
 	"github.com/fmsrfs/fmsrfs/internal/engine/health"
 	"github.com/fmsrfs/fmsrfs/internal/engine/ledger"
 	"github.com/fmsrfs/fmsrfs/internal/local"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
+	"github.com/fmsrfs/fmsrfs/internal/servers"
 )
 
 // upload is a batch on its way.
@@ -91,11 +94,16 @@ func (u *Uploader) send(ctx context.Context, b local.Batch) error {
 		return err
 	}
 
+	shardSize := segment.Record{Params: u.Params, Size: int(b.SegmentSize)}.ShardSize()
+	if err := u.spareLocks(ctx, shardSize); err != nil {
+		return err
+	}
+
 	c, err := u.encode(ctx, b)
 	if err != nil {
 		return err
 	}
-	sending := u.transit.begin(b, segment.Record{Params: u.Params, Size: int(b.SegmentSize)}.ShardSize()*int64(u.Params.Servers))
+	sending := u.transit.begin(b, shardSize*int64(u.Params.Servers))
 	record, err := u.Cluster.Store(flow.WithProgress(ctx, sending), c.Encoded)
 	if err != nil {
 		return err
@@ -113,6 +121,28 @@ func (u *Uploader) send(ctx context.Context, b local.Batch) error {
 	defer u.mu.Unlock()
 	u.uploaded[b.Number] = stored{record, c.spoilt}
 	return nil
+}
+
+// spareLocks has the servers that have refused a write take a trial first, if an upload
+// depends on them. The shards of each one that fails would stay locked on the others.
+func (u *Uploader) spareLocks(ctx context.Context, shardSize int64) error {
+	if !slices.ContainsFunc(u.Pool.Servers, func(s *servers.Server) bool { return s.Lock() > 0 }) {
+		return nil
+	}
+
+	errs := make([]error, len(u.Pool.Servers))
+	for i, server := range u.Pool.Servers {
+		if errs[i] = server.WriteFailure(); !server.Condition().Usable() {
+			errs[i] = u.Pool.Trouble(segment.ServerSet(0).With(i))
+		}
+	}
+
+	for i, server := range u.Pool.Servers {
+		if errs[i] != nil && catalog.Quorum(u.Params.Need+1, errs) != nil {
+			errs[i] = server.TryRoom(ctx, shardSize)
+		}
+	}
+	return catalog.Quorum(u.Params.Need+1, errs)
 }
 
 // stored is a segment that is on the servers, and in no commit yet.

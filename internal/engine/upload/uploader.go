@@ -28,6 +28,10 @@ const (
 	startDelay = time.Second
 	minRetry   = time.Second
 	maxRetry   = 15 * time.Second
+
+	// Each attempt costs requests. So the pause is also this part of a long stall, up to a limit.
+	stallParts   = 40
+	stalledRetry = 10 * time.Minute
 )
 
 // Parts are what an Uploader works on.
@@ -92,7 +96,7 @@ func (u *Uploader) Run(ctx context.Context) {
 		before := u.Committer.Sent().Number
 		u.runAttempt(ctx)
 
-		if pause = min(2*pause, maxRetry); u.Committer.Sent().Number > before {
+		if pause = min(2*pause, max(maxRetry, min(u.stalledFor()/stallParts, stalledRetry))); u.Committer.Sent().Number > before {
 			pause = minRetry
 		}
 	}
@@ -225,4 +229,14 @@ func (u *Uploader) Stalled() error {
 	u.mu.Lock()
 	defer u.mu.Unlock()
 	return u.stall.cause
+}
+
+func (u *Uploader) stalledFor() time.Duration {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+
+	if u.stall.cause == nil {
+		return 0
+	}
+	return u.stall.last.Sub(u.stall.first)
 }

@@ -89,6 +89,7 @@ func archiveMetrics(s archive.Status) []metric {
 		{"segments_lost", "Segments with data that cannot be recovered.", float64(s.LostSegments)},
 		{"losses", "Losses of changes before their upload that have not been acknowledged.", float64(len(s.Losses))},
 		{"tokens", "Precomputed challenges that are left.", float64(s.Tokens)},
+		{"locked_until_timestamp_seconds", "When the first lock of an object in use may end; 0 if none is known.", seconds(s.LockedUntil)},
 		{"last_check_timestamp_seconds", "When the latest check ran; 0 if none has.", seconds(s.LastCheck)},
 		{"checker_enabled", "1 if the idle checker is on.", oneIf(s.Checker.Enabled)},
 		{"checker_coverage_ratio", "Share of the archive that the current sweep has read.", s.Checker.Coverage},

@@ -10,6 +10,8 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"github.com/fmsrfs/fmsrfs/archive"
 )
 
 func accidents() []operation {
@@ -246,4 +248,32 @@ func (w *world) damageHome(m *machine, s step) {
 	w.note("%s is %s", strings.TrimPrefix(file, w.root), how)
 	w.homeHarmed = true
 	clear(m.expected)
+}
+
+// knots are accidents with a command in their middle, which single steps too seldom line up.
+func knots() []operation {
+	while := func(w *world, s step, work func()) {
+		_, p := w.server(s.A)
+		p.edit(func() { p.away, p.unplugged = true, s.C%2 == 1 })
+		work()
+		p.edit(func() { p.away, p.unplugged = false, false })
+	}
+
+	return []operation{
+		{"degraded-write", 1, func(w *world, m *machine, s step) {
+			while(w, s, func() {
+				w.write(m, nameOf(s.B), w.random(s.C))
+				_ = w.sync(m, s)
+			})
+			m.close()
+		}},
+		{"repair-in-outage", 1, func(w *world, m *machine, s step) {
+			while(w, s, func() {
+				server, _ := w.server(s.B)
+				w.harm(step{A: s.B, C: 1}, false, func(*place) objects { return objects{} })
+				_ = w.repair(m, s, []archive.RepairTarget{{Server: server + 1}})
+			})
+			m.close()
+		}},
+	}
 }

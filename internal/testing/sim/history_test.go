@@ -90,6 +90,15 @@ func generate(seed uint64, length int, only []string) history {
 		}
 		h.steps = append(h.steps, s)
 	}
+
+	// A tenth of the histories has knots among its steps.
+	if tie := rand.New(rand.NewPCG(seed, 2)); len(only) == 0 && tie.IntN(10) == 0 {
+		for i := range h.steps {
+			if choice := tie.IntN(4 * len(knots())); choice < len(knots()) {
+				h.steps[i].Op = knots()[choice].name
+			}
+		}
+	}
 	return h
 }
 

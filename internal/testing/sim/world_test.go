@@ -92,7 +92,7 @@ func run(scratch string, h history) (broken *violation) {
 	}()
 
 	w.create()
-	ops := operations()
+	ops := append(operations(), knots()...)
 
 	for i, s := range h.steps {
 		w.step, w.trace = i, append(w.trace, s.String())
