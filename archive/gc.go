@@ -1,7 +1,6 @@
 package archive
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"time"
@@ -57,7 +56,7 @@ func (a *Archive) GC(ctx context.Context, o GCOptions) (GCResult, error) {
 		}
 
 		// Afterwards, so that nothing dead is locked anew, and even if a server was away.
-		if err = cmp.Or(err, a.locks.Extend(ctx, nil)); err != nil {
+		if err = errors.Join(err, a.locks.Extend(ctx, nil)); err != nil {
 			return err
 		}
 

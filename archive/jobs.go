@@ -141,6 +141,9 @@ func (a *Archive) assembleUpkeep(hooks inject.Hooks) (err error) {
 
 	a.browser = &browse.Browser{Tree: a.tree, Spool: a.state.Spool, Index: a.state.Index}
 	a.locks = &locks.Keeper{Committer: a.committer, Comparer: a.comparer, Turn: sched.NewTurn()}
+	if err := a.locks.Heed(); err != nil {
+		return err
+	}
 
 	if a.budget, err = scrub.NewBudget(a.committer.Gate, a.settings.Check, hooks.Now); err != nil {
 		return err

@@ -26,6 +26,7 @@ const (
 	// ssh's own children, such as a ControlMaster, may keep its pipes open.
 	exitPatience = time.Second
 
+	usualLogin    = 5 * time.Second
 	pulseInterval = 250 * time.Millisecond
 )
 
@@ -42,6 +43,7 @@ type link struct {
 	kill  context.CancelCauseFunc
 	dog   *watchdog
 	guard *guard
+	born  time.Time
 
 	ready  chan struct{} // closed once client is set
 	client *sftp.Client
@@ -69,7 +71,7 @@ func dial(config Config) (*link, error) {
 		return nil, report.Denied(fmt.Sprintf("%v; install OpenSSH's client", err))
 	}
 
-	l := &link{kill: kill, ready: make(chan struct{}), ended: make(chan struct{})}
+	l := &link{kill: kill, born: time.Now(), ready: make(chan struct{}), ended: make(chan struct{})}
 	l.guard = &guard{answers: stdout}
 	l.dog = newWatchdog(l.guard, config.StallTimeout, kill)
 
@@ -152,16 +154,24 @@ func explainExit(exit, killed error, stderr string) error {
 	}
 }
 
-// await waits for the session.
+// await waits for the session. A login is a dozen round trips that do not show, so for a while it
+// counts as life.
 func (l *link) await(ctx context.Context) error {
-	select {
-	case <-l.ready:
-		return nil
-	case <-l.ended:
-		return l.err
-	case <-ctx.Done():
-		return ctx.Err()
+	for !l.isReady() {
+		if time.Since(l.born) < usualLogin {
+			flow.Alive(ctx)
+		}
+
+		select {
+		case <-l.ready:
+		case <-l.ended:
+			return l.err
+		case <-ctx.Done():
+			return ctx.Err()
+		case <-time.After(pulseInterval):
+		}
 	}
+	return nil
 }
 
 func (l *link) isReady() bool {

@@ -118,7 +118,7 @@ func statusFacts(s daemon.StatusResult) [][]string {
 		facts = append(facts, []string{"Not checked", units.Count(s.Checker.Unchecked, "segment") + ", of which a server did not give its shard"})
 	}
 	if !s.LockedUntil.IsZero() {
-		facts = append(facts, []string{"Locked until", s.LockedUntil.Local().Format(time.DateTime) + ", when the earliest lock expires"})
+		facts = append(facts, []string{"Locked until", lockedUntil(s.Status)})
 	}
 	if s.Tokens > 0 {
 		facts = append(facts, []string{"Tokens", number(s.Tokens) + " left"})
@@ -139,4 +139,19 @@ func lastBackup(s archive.Status, now time.Time) string {
 		ages = append(ages, fmt.Sprintf("%s (%s%s)", units.FormatAge(series.Newest.Time, now), series.Newest.Name, incompleteness(series.Newest, ": ")))
 	}
 	return strings.Join(ages, ", ")
+}
+
+func lockedUntil(s archive.Status) string {
+	var locked []int
+	for _, server := range s.Servers {
+		if !server.LockedUntil.IsZero() {
+			locked = append(locked, server.Server)
+		}
+	}
+
+	text := s.LockedUntil.Local().Format(time.DateTime) + ", when the earliest lock expires, on " + serverList(locked)
+	if len(locked) < s.Need {
+		text += fmt.Sprintf(" only; %d are needed to outlast a thief, append-only agents included", s.Need)
+	}
+	return text
 }

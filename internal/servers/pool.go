@@ -86,9 +86,7 @@ type Pool struct {
 	stop    context.CancelFunc
 	changes chan struct{}
 
-	// These are of the large transfers to all servers, which may fill the line.
-	line   flow.Pulse
-	moving atomic.Int32
+	line flow.Pulse // of the large transfers to all servers, which may fill the line
 
 	upgraded atomic.Bool
 	newer    atomic.Pointer[error] // set once any server has shown a later release's descriptor

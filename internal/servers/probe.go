@@ -21,7 +21,7 @@ func (s *Server) Probe(ctx context.Context, age time.Duration) Condition {
 		select {
 		case <-done:
 		case <-ctx.Done():
-			return s.unanswered(began)
+			return s.unanswered(ctx, began, done)
 		}
 
 		// A probe that was under way may have read before the caller's moment. One
@@ -39,10 +39,19 @@ func (s *Server) Probe(ctx context.Context, age time.Duration) Condition {
 	return s.probed
 }
 
-// unanswered is for a caller who cannot wait. On a line that is full, a late answer says nothing.
-func (s *Server) unanswered(since time.Time) Condition {
-	if known := s.Condition(); !known.Usable() || (s.pool.moving.Load() > 0 && s.pool.line.Last().After(since)) {
+// unanswered is for a caller whose time is up. On a line that is full, a late answer says
+// nothing, and one that is on its way is worth a little more time.
+func (s *Server) unanswered(ctx context.Context, since time.Time, done <-chan struct{}) Condition {
+	if known := s.Condition(); !known.Usable() || s.pool.line.Last().After(since) {
 		return known
+	}
+
+	for errors.Is(ctx.Err(), context.DeadlineExceeded) && time.Since(s.pulse.Last()) < loginGap && s.pulse.Last().After(since) && time.Since(since) < probeTimeout {
+		select {
+		case <-done:
+			return s.Condition()
+		case <-time.After(loginGap / 4):
+		}
 	}
 	return Condition{State: Unreachable, Reason: "no answer yet"}
 }
@@ -69,7 +78,7 @@ func (s *Server) startProbe(ctx context.Context, age time.Duration) (done <-chan
 }
 
 func (s *Server) probe(asked link, finished chan struct{}) {
-	ctx, cancel := context.WithCancelCause(flow.Urgently(s.pool.ctx))
+	ctx, cancel := context.WithCancelCause(flow.Urgently(flow.WithPulse(s.pool.ctx, &s.pulse)))
 	defer cancel(nil)
 	go func() { cancel(s.awaitSilence(ctx)) }()
 
@@ -122,7 +131,7 @@ func (s *Server) awaitSilence(ctx context.Context) error {
 
 	for wait := probeTimeout; flow.Sleep(ctx, wait) == nil; wait = time.Second {
 		silence := min(time.Since(began), time.Since(s.pulse.Last()))
-		crowded := s.pool.moving.Load() > 0 && time.Since(s.pool.line.Last()) < probeTimeout
+		crowded := time.Since(s.pool.line.Last()) < probeTimeout
 
 		if silence >= crowdedProbeTimeout || (silence >= probeTimeout && !crowded) {
 			return fmt.Errorf("no answer in %v", silence.Round(time.Second))
@@ -131,12 +140,10 @@ func (s *Server) awaitSilence(ctx context.Context) error {
 	return nil
 }
 
-// transfer returns the context for a call that moves size bytes, and what to call when it has ended.
-func (s *Server) transfer(ctx context.Context, size int) (_ context.Context, done func()) {
-	if ctx = flow.WithPulse(ctx, &s.pulse); size <= largeTransfer {
-		return ctx, func() {}
+// transfer returns the context for a call that moves size bytes.
+func (s *Server) transfer(ctx context.Context, size int) context.Context {
+	if size > largeTransfer {
+		ctx = flow.WithPulse(ctx, &s.pool.line)
 	}
-
-	s.pool.moving.Add(1)
-	return flow.WithPulse(ctx, &s.pool.line), func() { s.pool.moving.Add(-1) }
+	return flow.WithPulse(ctx, &s.pulse)
 }

@@ -31,7 +31,9 @@ const (
 const (
 	probeTimeout        = 10 * time.Second
 	crowdedProbeTimeout = 30 * time.Second
-	largeTransfer       = 64 << 10
+	// The steps of a login follow each other within this.
+	loginGap      = time.Second
+	largeTransfer = 64 << 10
 	// A write waits this long for a server that has begun to say that it is busy.
 	busyPatience = 45 * time.Second
 	// A write trusts a probe that is no older than this.

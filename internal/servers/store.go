@@ -36,10 +36,7 @@ func (s *Server) write(ctx context.Context, size int, put func(context.Context, 
 		return err
 	}
 
-	ctx, done := s.transfer(ctx, size)
-	defer done()
-
-	err = put(ctx, store)
+	err = put(s.transfer(ctx, size), store)
 	if ctx.Err() == nil && !errors.Is(err, cloudio.ErrExists) {
 		s.noteWrite(err, size)
 	}
@@ -53,10 +50,7 @@ func (s *Server) Get(ctx context.Context, name string, offset int64, buf []byte)
 		return 0, err
 	}
 
-	ctx, done := s.transfer(ctx, len(buf))
-	defer done()
-
-	n, err := store.Get(ctx, name, offset, buf)
+	n, err := store.Get(s.transfer(ctx, len(buf)), name, offset, buf)
 	return n, s.named(ctx, err)
 }
 

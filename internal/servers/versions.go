@@ -54,7 +54,7 @@ func (s *Server) Versions(ctx context.Context, within string, visit func([]versi
 // ListKept is List for the whole server, and for all that takes room there: also what a bucket
 // keeps hidden, and with the size of all versions. A name may come twice.
 func (s *Server) ListKept(ctx context.Context, visit func(o cloudio.Object, hidden bool) error) error {
-	if bucket, ok := s.current().bucket(); ok && bucket.KeepsVersions() {
+	if s.KeepsVersions() {
 		err := s.Versions(ctx, "", func(all []versioned.Version) error {
 			o := cloudio.Object{Name: all[0].Name}
 			for _, v := range all {
@@ -87,3 +87,12 @@ func (s *Server) Extend(ctx context.Context, v versioned.Version, until time.Tim
 	}
 	return nil
 }
+
+// KeepsVersions reports whether the server has shown that it is such a bucket.
+func (s *Server) KeepsVersions() bool {
+	bucket, ok := s.current().bucket()
+	return ok && bucket.KeepsVersions()
+}
+
+// TryLock is dial's, for a server that has a lock.
+func (s *Server) TryLock(ctx context.Context) error { return s.current().connection.TryLock(ctx) }

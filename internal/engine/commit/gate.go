@@ -37,7 +37,8 @@ var (
 		errkind.ErrReadOnly, syscall.EROFS)
 	ErrSuperseded = errkind.New(
 		"this home is read-only: another home has taken over writing, or has written more than this one knows; "+
-			"what was not uploaded is still here; "+health.TakeOverAgain.Text+" `fmsrfs "+health.TakeOverAgain.Command+"`",
+			"what was not uploaded is still here; "+health.TakeOverAgain.Text+" `fmsrfs "+health.TakeOverAgain.Command+"`"+
+			"; if the other home is not yours, you need `recover --at` instead, as status explains",
 		errkind.ErrReadOnly, syscall.EROFS)
 )
 

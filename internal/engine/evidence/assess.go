@@ -63,7 +63,7 @@ func (a *Assessor) Verdict(ctx context.Context, scope Scope) (health.Verdict, er
 
 // Evidence returns what is known now.
 func (a *Assessor) Evidence(ctx context.Context, scope Scope) (health.Evidence, error) {
-	e := health.Evidence{Role: a.role(), Need: a.Shape.Need, Pending: a.Spool.Pending() > 0}
+	e := health.Evidence{Role: a.role(), Need: a.Shape.Need, Pending: a.Spool.Pending() > 0, Commit: a.Sent().Number}
 	if a.uploads != nil && e.Pending && e.Role == health.Writer {
 		if stalled := a.uploads.Stalled(); stalled != nil {
 			e.UploadError = stalled.Error()
@@ -76,7 +76,7 @@ func (a *Assessor) Evidence(ctx context.Context, scope Scope) (health.Evidence, 
 	}
 
 	key, err := a.Ledger.Key()
-	if e.PassphraseLost = key.Lost; err != nil {
+	if e.PassphraseLost, e.PassphraseChanged = key.Lost, key.Displaced != ""; err != nil {
 		return e, err
 	}
 
@@ -118,7 +118,7 @@ func (a *Assessor) serverFacts(i int, server *servers.Server, proven bool) healt
 	known := a.Ledger.Server(i)
 	facts := health.Server{
 		Proven: proven, CatalogGaps: known.Catalog, Uncommitted: known.RepairedBy > a.Sent().Number && known.RepairedBy <= a.Index.Head().Number,
-		ReadRefusal: known.ReadRefusal, Full: known.Full,
+		ReadRefusal: known.ReadRefusal, Full: known.Full, KeepsVersions: server.KeepsVersions(),
 	}
 
 	if failure := server.WriteFailure(); failure != nil {

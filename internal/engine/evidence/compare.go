@@ -231,7 +231,10 @@ func (c Comparer) noteKey(ctx context.Context, key catalog.KeyCopies) error {
 		return err
 	}
 
-	now := ledger.Key{Name: max(known.Name, key.Newest.Name), Lost: known.Lost}
+	now := ledger.Key{Name: max(known.Name, key.Newest.Name), Lost: known.Lost, Displaced: known.Displaced}
+	if now.Name != known.Name {
+		now.Displaced = cmp.Or(known.Displaced, known.Name)
+	}
 	if now.Name == key.Newest.Name && (now.Name != "" || key.Greatest() == "") {
 		now.Lost = false
 	} else if key.Sure {

@@ -90,7 +90,9 @@ type collection struct {
 	// listed has the leftovers and unfinished files that the first listing showed.
 	listed  map[commit.Object]bool
 	dropped map[segment.ID]bool
-	held    holdings
+	// fresh means that some leftover has yet to be deleted for the first time.
+	fresh bool
+	held  holdings
 	// shortfall is why some space stays taken, although the rest of the work went on.
 	shortfall error
 }
@@ -209,13 +211,16 @@ func (c *collection) finish(ctx context.Context) error {
 		return nil
 	}
 
-	if err := c.Index.Prune(c.kept); err != nil {
-		return err
-	}
+	// For old versions alone no checkpoint is due, and it would leave the last one locked and dead.
+	if c.fresh || c.result != (Counts{Leftovers: c.result.Leftovers, BytesFreed: c.result.BytesFreed}) {
+		if err := c.Index.Prune(c.kept); err != nil {
+			return err
+		}
 
-	// Its commit also ends any clone of this home that has uploaded shards and no commit yet.
-	if err := c.Checkpoint(ctx); err != nil {
-		return fmt.Errorf("not all space was reclaimed: %w; run gc again", err)
+		// Its commit also ends any clone of this home that has uploaded shards and no commit yet.
+		if err := c.Checkpoint(ctx); err != nil {
+			return fmt.Errorf("not all space was reclaimed: %w; run gc again", err)
+		}
 	}
 	if err := c.sweep(ctx); err != nil {
 		return fmt.Errorf("not all space was reclaimed: %w; run gc again", err)

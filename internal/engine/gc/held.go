@@ -50,7 +50,7 @@ func (h holdings) settle(r Result, pool *servers.Pool, dry bool) Result {
 		case all.Cause == nil:
 		case server.Lock() > 0:
 			r.Warnings = append(r.Warnings, fmt.Sprintf("server %d keeps %s that is locked, or that the key may not delete as a version; "+
-				"a gc deletes that once the locks have ended, within %s", i+1, size, units.ExactDuration(server.Lock())))
+				"a gc deletes that once the locks have ended", i+1, size))
 		default:
 			r.Warnings = append(r.Warnings, fmt.Sprintf("nothing was freed of %s on server %d, whose bucket keeps and bills it as old versions (%v); %s",
 				size, i+1, all.Cause, servers.LifecycleAdvice))

@@ -1,6 +1,7 @@
 package gc
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -66,10 +67,10 @@ func (c *collection) leftovers(ctx context.Context) (found sized, err error) {
 
 			// A new passphrase could only hide a key that was locked.
 			_, isKey := catalog.ParseKeyName(o.Name)
-			formerKey := isKey && hidden && o.Name < key.Name && !key.Lost
+			formerKey := isKey && hidden && o.Name < cmp.Or(key.Displaced, key.Name) && !key.Lost
 
 			if (unused || formerKey || isUnusedCatalog(head, o.Name)) && len(found) < maxLeftovers {
-				found[object] = o.Size
+				found[object], c.fresh = o.Size, c.fresh || !hidden
 			}
 			return err
 		})

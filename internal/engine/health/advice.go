@@ -2,6 +2,7 @@ package health
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/fmsrfs/fmsrfs/internal/base/units"
@@ -54,6 +55,12 @@ func (v Verdict) AdviceText() string {
 // TakeOverAgain is the advice to a home that was superseded.
 var TakeOverAgain = Advice{Text: "to make this home the writer again, with the files that it had not uploaded, run", Command: "recover"}
 
+// IfStolen is what to do if another home's doings, after a commit, were not the owner's.
+func IfStolen(commit uint64) string {
+	return fmt.Sprintf("but if the other home is not yours, the key is stolen: run no gc, and before any locks end, "+
+		"get the files with `recover --at %d` into a new home", commit)
+}
+
 func (v Verdict) advise() (steps []Advice) {
 	e := v.Evidence
 	add := func(needed bool, text, command string) {
@@ -64,7 +71,7 @@ func (v Verdict) advise() (steps []Advice) {
 
 	switch trouble := v.Bad != 0 || v.lostNow(); e.Role {
 	case Superseded:
-		return []Advice{TakeOverAgain}
+		return []Advice{TakeOverAgain, {Text: IfStolen(e.Commit)}}
 	case Auditor:
 		add(trouble, "tell the archive's owner", "")
 		return steps
@@ -91,6 +98,9 @@ func (v Verdict) advise() (steps []Advice) {
 	add(e.Forks > 0, "to take in the files of the other side, run", "sync")
 	add(e.PassphraseLost, "to set a passphrase again, run", "key passwd")
 
+	add(e.PassphraseChanged && !e.PassphraseLost, "if another home of yours has not changed the passphrase, the key is stolen; to set it here, run", "key passwd")
+	add(len(e.LostFiles) > 0 && slices.ContainsFunc(e.Servers, func(s Server) bool { return s.KeepsVersions }),
+		fmt.Sprintf("a bucket keeps what was deleted there, so first try `recover --at %d` into a new home", e.Commit), "")
 	add(len(e.LostFiles) > 0, "copy the lost files in again; to list them, and look at them once more, run", "fsck --repair")
 	add(len(e.LostFiles) > 0, "to give them up, run", "acknowledge --remove")
 	add(len(e.Notices) > 0, "copy in again what is missing, and run", "acknowledge")

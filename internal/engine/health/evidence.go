@@ -56,8 +56,9 @@ type Server struct {
 
 	// LocksEnd is when the first lock of an object in use may end; zero if that is unknown, or
 	// if it has none. LocksShort means that it should have locks, and that they need extending soon.
-	LocksEnd   time.Time
-	LocksShort bool
+	LocksEnd      time.Time
+	LocksShort    bool
+	KeepsVersions bool
 }
 
 // Notice is a loss that no file in the archive shows: of changes that were never committed.
@@ -71,6 +72,7 @@ type Notice struct {
 // Evidence is all that is known of an archive.
 type Evidence struct {
 	Role    Role
+	Commit  uint64 // this home's last
 	Need    int
 	Servers []Server
 
@@ -83,6 +85,8 @@ type Evidence struct {
 
 	// PassphraseLost means that no server has the key that it wraps.
 	PassphraseLost bool
+	// PassphraseChanged means that it was not this home that set the present one.
+	PassphraseChanged bool
 
 	// BackupOverdue means that LastBackup is longer ago than the user allows.
 	BackupOverdue bool

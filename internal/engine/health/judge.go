@@ -180,6 +180,8 @@ func (v *Verdict) sumUp(readable int) {
 		set(Reduced, "The log is forked", margin)
 	case e.PassphraseLost:
 		set(Reduced, "The passphrase no longer opens the archive", margin)
+	case e.PassphraseChanged:
+		set(Reduced, "Another home has changed the passphrase", margin)
 	case e.BackupOverdue:
 		set(Reduced, "The backup is overdue", margin)
 	case e.LocksShort() != 0:

@@ -8,6 +8,8 @@ import (
 type Key struct {
 	// Name is the newest that was seen whole.
 	Name string `json:"name,omitempty"`
+	// Displaced, if set, is the key that this home knew before somebody else changed the passphrase.
+	Displaced string `json:"displaced,omitempty"`
 	// Lost means that no server has a good copy of it, or of any that is listed.
 	Lost bool `json:"lost,omitempty"`
 }

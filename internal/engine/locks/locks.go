@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"math"
 	"slices"
+	"strings"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -158,11 +159,11 @@ func (k *Keeper) extendWithin(ctx context.Context, i int, within string, afford 
 }
 
 // needed picks from the versions of one name. What gc has not deleted counts as in use, and
-// so does a shard that somebody else has hidden. The oldest version is what `recover --at`
+// so does a shard or a key that somebody else has hidden. The oldest version is what `recover --at`
 // reads, and the newest what all else does.
 func (k *Keeper) needed(server int, all []versioned.Version) []versioned.Version {
 	name := all[0].Name
-	if !retention.Locked(name) || (!versioned.Visible(all) && !k.isCurrentShard(server, name)) {
+	if !retention.Locked(name) || (!versioned.Visible(all) && !k.isCurrentShard(server, name) && !k.isOwnKey(name)) {
 		return nil
 	}
 
@@ -180,4 +181,25 @@ func (k *Keeper) isCurrentShard(server int, name string) bool {
 
 	record, err := k.Spool.Segment(id)
 	return !errors.Is(err, local.ErrNoRow) && (err != nil || record.ShardName(server) == name)
+}
+
+func (k *Keeper) isOwnKey(name string) bool {
+	if !strings.HasPrefix(name, catalog.KeyDir) {
+		return false
+	}
+
+	key, err := k.Ledger.Key()
+	return err != nil || name == cmp.Or(key.Displaced, key.Name)
+}
+
+// Heed takes note of locks that have been shortened or turned off, before anything is stored with them.
+func (k *Keeper) Heed() error {
+	return k.Ledger.Edit(k.Pool.All(), func(i int, facts *ledger.Server) {
+		lock := k.Pool.Servers[i].Lock()
+		if lock == 0 {
+			facts.Locks = ledger.Locks{}
+		} else if facts.Locks.Until = min(facts.Locks.Until, facts.Locks.Since+int64(lock/time.Second)); facts.Locks.Length != lock {
+			facts.Locks.Began, facts.Locks.Length, facts.Locks.Step = 0, 0, ""
+		}
+	})
 }

@@ -1,65 +1,71 @@
 package locks
 
 import (
-	"bytes"
 	"context"
-	"errors"
+	"slices"
 	"time"
 
+	"github.com/fmsrfs/fmsrfs/internal/base/units"
 	"github.com/fmsrfs/fmsrfs/internal/base/wire"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
 	"github.com/fmsrfs/fmsrfs/internal/engine/commit"
 	"github.com/fmsrfs/fmsrfs/internal/home/config"
 	"github.com/fmsrfs/fmsrfs/internal/local"
-	"github.com/fmsrfs/fmsrfs/internal/servers"
 )
 
-// The catalog has a note of the servers' locks, so that a new home goes on extending them.
+// The catalog has a note of the servers' locks, so that a new writer goes on extending them.
 var noteKey = catalog.NoteKey("locks")
 
-// Note returns the change that records the locks. It is a removal if there are none.
-func Note(pool *servers.Pool) catalog.Change {
-	var w wire.Writer
-	none := true
-
-	for _, server := range pool.Servers {
-		w.Uint(uint64(server.Lock() / time.Second))
-		none = none && server.Lock() == 0
+// Note returns the change that records locks. It is a removal if there are none.
+func Note(locks []time.Duration) catalog.Change {
+	if slices.Max(locks) == 0 {
+		return catalog.Change{Key: noteKey, Removed: true}
 	}
 
-	if none {
-		return catalog.Change{Key: noteKey, Removed: true}
+	var w wire.Writer
+	for _, lock := range locks {
+		w.Uint(uint64(lock / time.Second))
 	}
 	return catalog.Change{Key: noteKey, Value: w}
 }
 
-// Restore gives the servers' settings the locks that an index has a note of.
-func Restore(index *local.Index, settings []config.Server) {
-	snapshot := index.Snapshot()
-	defer snapshot.Close()
+// Noted returns the locks that some rows have a note of, with 0 for none.
+func Noted(rows local.Rows, servers int) []time.Duration {
+	locks := make([]time.Duration, servers)
+	value, _ := rows.Get(noteKey) // without a note there are none
 
-	value, _ := snapshot.Rows().Get(noteKey) // without a note there are none
-	for i, r := 0, wire.NewReader(value); i < len(settings) && r.More(); i++ {
-		if lock := time.Duration(r.Uint()) * time.Second; config.ValidLock(lock) && config.CanLock(settings[i].URL) {
-			settings[i].Lock = lock
+	for i, r := 0, wire.NewReader(value); i < servers && r.More(); i++ {
+		if lock := time.Duration(r.Uint()) * time.Second; config.ValidLock(lock) {
+			locks[i] = lock
 		}
 	}
+	return locks
 }
 
-// announce commits the note if the settings have changed.
+// announce commits the settings that have changed, once they have worked.
 func (k *Keeper) announce(ctx context.Context) error {
-	change, same := Note(k.Pool), true
-
+	var noted []time.Duration
 	err := k.Spool.View(func(rows local.Rows) error {
-		value, err := rows.Get(noteKey)
-		if same = bytes.Equal(value, change.Value); errors.Is(err, local.ErrNoRow) {
-			return nil
-		}
-		return err
+		noted = Noted(rows, len(k.Pool.Servers))
+		return nil
 	})
-	if err != nil || same || k.Spool.Refusal() != nil {
+	if err != nil || k.Spool.Refusal() != nil {
 		return err
 	}
 
-	return k.Note(ctx, func(uint64) (commit.Remedy, error) { return commit.Remedy{Changes: []catalog.Change{change}}, nil })
+	now := slices.Clone(noted)
+	for i, server := range k.Pool.Servers {
+		lock := server.Lock().Truncate(time.Second)
+		if lock == 0 || !k.Ledger.Server(i).Locks.End(server.URL(), lock).IsZero() {
+			now[i] = lock
+		}
+		if lock == 0 && noted[i] > 0 {
+			k.Logger.Warnf("server %d was locked for %s, but config.toml has no lock for it, so its locks will run out", i+1, units.ExactDuration(noted[i]))
+		}
+	}
+	if slices.Equal(now, noted) {
+		return nil
+	}
+
+	return k.Note(ctx, func(uint64) (commit.Remedy, error) { return commit.Remedy{Changes: []catalog.Change{Note(now)}}, nil })
 }

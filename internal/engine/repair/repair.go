@@ -10,6 +10,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"slices"
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
 	"github.com/fmsrfs/fmsrfs/internal/base/errkind"
@@ -141,6 +142,8 @@ func (r *Repairer) placeOf(target Target) (*servers.Place, error) {
 	setting = setting.At(url)
 	if setting.Credentials = dial.CredentialsFrom(url, target.Environment); setting.Lock != server.Lock() {
 		r.Logger.Warnf("server %d has been locked, and its new place cannot be", target.Server)
+	} else if setting.Lock == 0 && config.CanLock(url) && slices.ContainsFunc(r.Pool.Servers, func(s *servers.Server) bool { return s.Lock() > 0 }) {
+		r.Logger.Warnf("server %d has no lock, unlike others; for one, move it to a bucket with Object Lock, and add lock to its table in config.toml", target.Server)
 	}
 	return server.Elsewhere(setting)
 }

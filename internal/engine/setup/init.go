@@ -269,7 +269,7 @@ func (f *founding) found(ctx context.Context) error {
 
 	now := inject.From(ctx).Now()
 	root := catalog.Batch{Number: 1, Changes: tree.RootRows(uint32(os.Getuid()), uint32(os.Getgid()), now)}
-	if note := locks.Note(f.Pool); !note.Removed {
+	if note := locks.Note(locksOf(f.settings.Servers)); !note.Removed {
 		root.Changes = append(root.Changes, note)
 	}
 	first, err := f.Keys.SealCommit(catalog.Head{}, catalog.Draft{

@@ -9,7 +9,6 @@ import (
 	"github.com/fmsrfs/fmsrfs/cloudio"
 	"github.com/fmsrfs/fmsrfs/integrity"
 	"github.com/fmsrfs/fmsrfs/internal/base/errkind"
-	"github.com/fmsrfs/fmsrfs/internal/base/units"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
 	"github.com/fmsrfs/fmsrfs/internal/engine/evidence"
 	"github.com/fmsrfs/fmsrfs/internal/engine/ledger"
@@ -60,7 +59,7 @@ func SetPassphrase(ctx context.Context, c evidence.Comparer, master integrity.Ma
 
 func whyKept(server *servers.Server, refusal error) string {
 	if _, held := errors.AsType[*retention.Held](refusal); held && server.Lock() > 0 {
-		return "its key is locked as an old version, which a gc deletes once the lock has ended, within " + units.ExactDuration(server.Lock())
+		return "its key is locked as an old version, which a gc deletes once the lock has ended"
 	}
 	return refusal.Error()
 }

@@ -30,18 +30,6 @@ func (r *recovery) pins() bool { return r.options.At != Moment{} }
 
 func (c *candidate) view(rule past.Rule) *past.View { return past.Of(c.connection.Backend, rule) }
 
-// hidesSomething reports whether a bucket among the given servers keeps a deleted or replaced catalog.
-func (r *recovery) hidesSomething(ctx context.Context) bool {
-	ctx, cancel := context.WithTimeout(ctx, askTimeout)
-	defer cancel()
-
-	return slices.ContainsFunc(r.asked, func(c *candidate) bool {
-		return c.connection != nil && slices.ContainsFunc([]string{catalog.DescriptorName, catalog.LogDir, catalog.KeyDir}, func(within string) bool {
-			return past.Hides(ctx, c.connection.Backend, within)
-		})
-	})
-}
-
 // allKeys returns a server's wrapped keys of all times, in groups that UnwrapKey tries whole. A
 // thief's new passphrases would otherwise crowd out the owner's.
 func (c *candidate) allKeys(ctx context.Context) (groups []cloudio.Store) {

@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"slices"
 	"time"
 
 	"github.com/fmsrfs/fmsrfs/integrity"
@@ -15,7 +14,6 @@ import (
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
 	"github.com/fmsrfs/fmsrfs/internal/engine/inject"
 	"github.com/fmsrfs/fmsrfs/internal/engine/ledger"
-	"github.com/fmsrfs/fmsrfs/internal/engine/locks"
 	"github.com/fmsrfs/fmsrfs/internal/home"
 	"github.com/fmsrfs/fmsrfs/internal/home/config"
 	"github.com/fmsrfs/fmsrfs/internal/home/keyfile"
@@ -87,7 +85,9 @@ func (r *recovery) find(ctx context.Context) error {
 	case r.pins() && err == nil:
 		return r.findPast(ctx)
 	case err == nil:
-		err = r.findHead(ctx)
+		if err = r.findHead(ctx); err == nil {
+			return r.refuseHiddenCommits(ctx)
+		}
 	}
 
 	if err != nil && !r.pins() && !errors.Is(err, errkind.ErrNeedKey) && r.hidesSomething(ctx) {
@@ -241,18 +241,12 @@ func (r *recovery) buildIndex(ctx context.Context, log *catalog.Log) (fit spoolF
 	if r.pins() {
 		id.Version, id.Pinned = home.PinnedVersion, true
 	}
-	if !r.keepsSettings() {
-		locks.Restore(index, r.settings.Servers)
-	}
+	r.warnOfTheft(index)
 
 	if !r.options.ReadOnly && !id.Gaps {
-		// The claim gets its lock too.
-		if slices.ContainsFunc(r.settings.Servers, func(s config.Server) bool { return s.Lock > 0 }) {
-			if err := r.reconnectAlike(ctx); err != nil {
-				return fit, err
-			}
+		if err := r.inheritLocks(ctx, index); err != nil {
+			return fit, err
 		}
-
 		if id.Writer, err = r.takeOver(ctx, index); err != nil {
 			return fit, err
 		}
@@ -313,6 +307,9 @@ func (r *recovery) saveConfig() error {
 	for i := 0; err == nil && i < len(old.Servers); i++ {
 		if url := r.settings.Servers[i].URL; url != old.Servers[i].URL {
 			err = config.SetServerURL(r.home.Config(), i+1, url)
+		}
+		if lock := r.settings.Servers[i].Lock; err == nil && lock > 0 && old.Servers[i].Lock == 0 {
+			err = config.AddServerLock(r.home.Config(), i+1, lock)
 		}
 	}
 	return err

@@ -126,7 +126,7 @@ func throughLine(u *user, line *faults.Line, size int, every time.Duration) (up,
 func TestASlowLineRaisesNoAlarm(t *testing.T) {
 	t.Parallel()
 
-	line := &faults.Line{Up: 2 * megabit, Down: 16 * megabit, Delay: 50 * time.Millisecond}
+	line := &faults.Line{Up: 2 * megabit, Down: 16 * megabit, Delay: 100 * time.Millisecond}
 	u := behind(t, line, "swift", "s3", "sftp", "agent")
 
 	// The upload outlasts a probe's patience.

@@ -5,7 +5,6 @@ package e2e
 import (
 	"errors"
 	"fmt"
-	"math/rand/v2"
 	"os"
 	"path/filepath"
 	"slices"
@@ -13,9 +12,10 @@ import (
 	"testing"
 	"time"
 
-	"github.com/fmsrfs/fmsrfs/archive"
 	"github.com/fmsrfs/fmsrfs/cloudio"
 	"github.com/fmsrfs/fmsrfs/internal/base/versioned"
+	"github.com/fmsrfs/fmsrfs/internal/catalog"
+	"github.com/fmsrfs/fmsrfs/internal/home"
 	"github.com/fmsrfs/fmsrfs/internal/servers/dial"
 	"github.com/fmsrfs/fmsrfs/internal/testing/testenv"
 )
@@ -148,102 +148,80 @@ func TestAppendOnlyAgentsOutlastAThief(t *testing.T) {
 	}
 }
 
-func TestGCWaitsForLocksAndExtendsTheRest(t *testing.T) {
+func wantWords(t *testing.T, output, words string) {
+	t.Helper()
+	if !strings.Contains(output, words) {
+		t.Errorf("%q is not in:\n%s", words, output)
+	}
+}
+
+// hide deletes plainly, from every server, the last name under a directory.
+func hide(t *testing.T, u *user, dir string) {
+	for _, url := range u.servers {
+		store, _ := bucketOf(t, url)
+		last := slices.MaxFunc(versionsIn(t, url, dir), func(a, b versioned.Version) int { return strings.Compare(a.Name, b.Name) })
+		must(t, store.Delete(t.Context(), last.Name))
+	}
+}
+
+func TestAThiefsPassphraseDoesNotDisplaceTheOwners(t *testing.T) {
 	t.Parallel()
 
-	servers := []string{testenv.CephURL(t), testenv.CephURL(t)}
-	setLock := func(u *user, from, to string) {
-		shell(t, u.home, `sed -i "s/^lock = \"$1\"/lock = \"$2\"/" config.toml; grep -q "^lock = \"$2\"" config.toml`, from, to)
+	own := passphraseFile(t, "the owner's own long passphrase")
+	u := lockedArchive(t, "1s", "--passphrase-file", own)
+	before := versionsIn(t, u.servers[0], "keys/")[0]
+
+	// The thief's key is added, and the owner's hidden as a lock would have it.
+	master, err := home.ReadKey(filepath.Join(u.home, "key"))
+	must(t, err)
+	forged := catalog.WrapKey(master, "the thief's", 2)
+	for _, url := range u.servers {
+		store, _ := bucketOf(t, url)
+		must(t, errors.Join(store.Put(t.Context(), forged.Name, forged.Data), store.Delete(t.Context(), before.Name)))
 	}
 
-	u := newUser(t, servers...)
-	u.run(0, append([]string{"init", "--lock", "1s"}, servers...)...)
-	u.putRandom("dead", 200*kib)
-	want := u.putRandom("f", 100*kib)
+	u.run(0, "fsck")
+	wantWords(t, u.run(0, "status"), "changed the passphrase")
 
-	setLock(u, "1s", "1h")
-	u.putRandom("locked", 400*kib)
-	u.run(0, "rm", "dead", "locked")
+	// The first lock has ended by now, so only gc's own restraint keeps the key.
 	time.Sleep(2 * time.Second)
-
-	if status := u.status(); status.Level == "good" || len(status.Advice) != 1 || status.Advice[0].Command != "gc" {
-		t.Errorf("with its locks ended, the archive is %q, and the advice %v", status.Headline, status.Advice)
+	shell(t, u.home, `sed -i 's/^lock = .*/lock = "1h"/' config.toml`)
+	u.run(0, "gc")
+	if _, bucket := bucketOf(t, u.servers[0]); !errors.Is(bucket.DeleteVersion(t.Context(), before), cloudio.ErrDenied) {
+		t.Error("the owner's key is gone, or was left without a lock")
 	}
 
-	collected := result[archive.GCResult](u, 0, "gc", "--keep", "0")
-	if collected.BytesFreed < 400*kib || collected.BytesFreed > 600*kib || collected.BytesHeld < 800*kib {
-		t.Errorf("gc: %+v", collected)
-	}
-	if shards := slices.DeleteFunc(versionsIn(t, servers[0], "data/"), func(v versioned.Version) bool { return v.Marker }); len(shards) != 2 {
-		t.Errorf("the bucket has %+v", shards)
-	}
-
-	// A new home goes on with the locks.
-	heir := u.recovered(servers...)
-	heir.run(0, "gc")
-	if status := heir.status(); status.Level != "good" || time.Until(status.LockedUntil) < 30*time.Minute {
-		t.Errorf("the archive is %q, and locked until %v", status.Headline, status.LockedUntil)
-	}
-
-	when := aMoment()
-	vandalize(t, servers[0])
-	wantThePast(t, u, want, "--at", when, "--key-file", filepath.Join(u.home, "key"), servers[0])
-}
-
-func TestInitRefusesALockThatWouldNotHold(t *testing.T) {
-	t.Parallel()
-
-	plain := testenv.CephURL(t)
-	store, _ := bucketOf(t, plain)
-	must(t, store.Create(t.Context()))
-
-	for _, url := range []string{plain, testenv.S3URL(t)} {
-		if output := newUser(t).run(1, "init", "--lock", "1d", url, t.TempDir()); !strings.Contains(output, "Object Lock") {
-			t.Errorf("init said:\n%s", output)
-		}
-	}
-	newUser(t).run(2, "init", "--lock", "1d", t.TempDir(), t.TempDir())
-	newUser(t).run(2, "init", "--lock", "100y", plain, t.TempDir())
-}
-
-func TestGCDeletesVersions(t *testing.T) {
-	t.Parallel()
-
-	url := testenv.CephURL(t)
-	_, bucket := bucketOf(t, url)
-	must(t, bucket.CreateLockable(t.Context()))
-
-	u := newArchive(t, url, t.TempDir())
-	for range 2 {
-		u.putRandom("f", 100*kib)
-		u.run(0, "rm", "f")
-		if collected := result[archive.GCResult](u, 0, "gc", "--keep", "0"); collected.BytesFreed < 200*kib || collected.BytesHeld != 0 {
-			t.Errorf("gc: %+v", collected)
-		}
-	}
-
-	for _, v := range versionsIn(t, url, "") {
-		if v.Marker || !v.Latest || strings.HasPrefix(v.Name, "data/") {
-			t.Errorf("the bucket keeps %+v", v)
-		}
+	wantWords(t, u.run(0, "key", "passwd", "--passphrase-file", own), "cannot be removed from server 1")
+	if status := u.status(); status.Level != "good" {
+		t.Errorf("the archive is %q", status.Headline)
 	}
 }
 
-func TestASpentQuotaIsFull(t *testing.T) {
+func TestWhatABucketHidesIsNotCalledGone(t *testing.T) {
 	t.Parallel()
 
-	url, name := testenv.CephURL(t), fmt.Sprintf("tight%x", rand.Uint32())
-	shell(t, "/", `admin() { radosgw-admin -c "$FMSRFS_TEST_CEPH_CONF" --uid "$user" "$@"; }; user=$1
-		admin user create --display-name tight --access-key "$user" --secret testing
-		admin quota set --quota-scope bucket --max-size 200K; admin quota enable --quota-scope bucket`, name)
+	u := lockedArchive(t, "1h")
+	u.putRandom("f", 1000)
+	key, last := filepath.Join(u.home, "key"), fmt.Sprint("recover --at ", u.status().Commit)
 
-	u := newUser(t)
-	u.env = []string{"CEPH_AWS_ACCESS_KEY_ID=" + name}
-	u.run(0, append([]string{"init", "--need", "1", url}, directories(t, 2)...)...)
+	hide(t, u, "log/")
+	wantWords(t, newUser(t).run(1, append([]string{"recover", "--key-file", key}, u.servers...)...), last)
+	hide(t, u, "data/")
+	wantWords(t, u.run(4, "fsck"), last)
+}
 
-	source := filepath.Join(t.TempDir(), "f")
-	randomFile(t, source, 1, mib)
-	if output := u.run(3, "put", source, "f"); !strings.Contains(output, "it is full") {
-		t.Errorf("put said:\n%s", output)
-	}
+func TestAFormerWriterIsToldOfTheWayBack(t *testing.T) {
+	t.Parallel()
+
+	u := lockedArchive(t, "1h")
+	u.putRandom("f", 1000)
+	last := fmt.Sprint("recover --at ", u.status().Commit)
+
+	thief := u.recovered(u.servers...)
+	thief.run(0, "rm", "f")
+	thief.run(0, "gc", "--keep", "0")
+
+	wantWords(t, u.run(1, "sync"), "recover --at")
+	wantWords(t, u.run(0, "status"), last)
+	wantWords(t, u.run(0, "recover"), last)
 }

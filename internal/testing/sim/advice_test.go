@@ -117,8 +117,14 @@ func (w *world) converge() {
 	if err := full(); err != nil {
 		w.fail("no false alarm", "%v", err)
 	}
-	if status, _ := m.status(false); len(status.Advice) == 1 && status.Advice[0].Command == "gc" {
-		_ = w.gc(m, step{}, archive.Forever) // the locks are due
+	// These fail no command: locks that are due, and a passphrase that another home has set.
+	status, _ := m.status(false)
+	for _, advice := range status.Advice {
+		if advice.Command == "gc" {
+			_ = w.gc(m, step{}, archive.Forever)
+		} else if advice.Command == "key passwd" {
+			_ = w.passwd(m, step{})
+		}
 	}
 	if status, _ := m.status(true); status.CanLose != w.spare() || alarm(status) != "" {
 		w.fail("no false alarm", "can_lose is %d: %s", status.CanLose, alarm(status))

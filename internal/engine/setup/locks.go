@@ -1,0 +1,61 @@
+package setup
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/fmsrfs/fmsrfs/cloudio"
+	"github.com/fmsrfs/fmsrfs/internal/engine/locks"
+	"github.com/fmsrfs/fmsrfs/internal/home/config"
+	"github.com/fmsrfs/fmsrfs/internal/local"
+)
+
+func locksOf(settings []config.Server) (all []time.Duration) {
+	for _, setting := range settings {
+		all = append(all, setting.Lock)
+	}
+	return all
+}
+
+// inheritLocks gives a new writer the locks that the former one had, so that its claim has
+// them too. The former writer's own settings stand.
+func (r *recovery) inheritLocks(ctx context.Context, index *local.Index) error {
+	snapshot := index.Snapshot()
+	noted := locks.Noted(snapshot.Rows(), r.shape.Servers)
+	snapshot.Close()
+
+	var inherited []int
+	for i, setting := range r.settings.Servers {
+		if setting.Lock == 0 && noted[i] > 0 && config.CanLock(setting.URL) && (!r.keepsSettings() || r.takesOver()) {
+			r.settings.Servers[i].Lock, inherited = noted[i], append(inherited, i)
+		}
+	}
+	if slices.Max(locksOf(r.settings.Servers)) == 0 {
+		return nil
+	}
+	if err := r.reconnectAlike(ctx); err != nil {
+		return err
+	}
+
+	// A setting that the user has never seen must not keep the archive shut.
+	dropped := false
+	for _, i := range inherited {
+		if server := r.Pool.Servers[i]; server.Condition().Usable() {
+			if err := server.TryLock(ctx); err != nil && !mayPass(err) && ctx.Err() == nil {
+				r.warnings = append(r.warnings, fmt.Sprintf("server %d was locked, but this home leaves it without: %v", i+1, err))
+				r.settings.Servers[i].Lock, dropped = 0, true
+			}
+		}
+	}
+	if dropped {
+		return r.reconnectAlike(ctx)
+	}
+	return nil
+}
+
+func mayPass(err error) bool {
+	return errors.Is(err, cloudio.ErrFull) || (errors.Is(err, cloudio.ErrUnreachable) && !errors.Is(err, cloudio.ErrDenied))
+}
