@@ -8,6 +8,7 @@ import (
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
 	"github.com/fmsrfs/fmsrfs/internal/local"
 	"github.com/fmsrfs/fmsrfs/internal/local/volume"
+	"github.com/fmsrfs/fmsrfs/internal/segment"
 )
 
 // These are the types behind the names in deprecated.go. They are no aliases, since a type
@@ -64,15 +65,36 @@ func (d Directory) Open(name string, create bool) (File, error) {
 }
 
 // Deprecated: it belongs to the engine.
-type Rows struct{ localRows }
+type Rows struct{ r local.Rows }
 
-// localRows lends its methods under a name that is not exported.
-type localRows = local.Rows
+func (r Rows) Get(key string) ([]byte, error)                { return r.r.Get(key) }
+func (r Rows) Inode(number uint64) (catalog.Inode, error)    { return r.r.Inode(number) }
+func (r Rows) Location(id blob.ID) (catalog.Location, error) { return r.r.Location(id) }
+func (r Rows) Number(key string) (uint64, error)             { return r.r.Number(key) }
+func (r Rows) Point(number uint64) (catalog.Point, error)    { return r.r.Point(number) }
+func (r Rows) Points(visit func(catalog.Point) error) error  { return r.r.RecentPoints(visit) }
+func (r Rows) Segment(id segment.ID) (segment.Record, error) { return r.r.Segment(id) }
 
-func (r Rows) Points(visit func(catalog.Point) error) error { return r.RecentPoints(visit) }
+func (r Rows) Entry(dir uint64, name string) (catalog.Entry, error) { return r.r.Entry(dir, name) }
+
+func (r Rows) Entries(dir uint64, after string, visit func(catalog.Entry) error) error {
+	return r.r.Entries(dir, after, visit)
+}
+
+func (r Rows) Extents(file uint64, offset int64, visit func(catalog.Extent) error) error {
+	return r.r.Extents(file, offset, visit)
+}
+
+func (r Rows) Locations(prefix string, visit func(blob.ID, catalog.Location) error) error {
+	return r.r.Locations(prefix, visit)
+}
+
+func (r Rows) Segments(after segment.ID, visit func(segment.Record) error) error {
+	return r.r.Segments(after, visit)
+}
 
 func (r Rows) Scan(prefix, after string, visit Visitor) error {
-	return r.localRows.Scan(prefix, after, local.Visitor(visit))
+	return r.r.Scan(prefix, after, local.Visitor(visit))
 }
 
 // Deprecated: it belongs to the engine.
