@@ -47,6 +47,15 @@ type CheckResult struct {
 
 	Losses []Loss   `json:"losses"`
 	Advice []Advice `json:"advice"`
+	// Strays has up to a hundred of each server's. They do not make an archive unhealthy.
+	Strays []Stray `json:"strays"`
+}
+
+// Stray is an object that no home of the archive wrote.
+type Stray struct {
+	Server int    `json:"server"`
+	Name   string `json:"name"`
+	Size   int64  `json:"size"`
 }
 
 // ServerCheck is what a check found on one server.
@@ -58,6 +67,7 @@ type ServerCheck struct {
 	MissingShards  int64  `json:"missing_shards"`
 	DamagedShards  int64  `json:"damaged_shards"`
 	DamagedCatalog int64  `json:"damaged_catalog"`
+	StrayObjects   int64  `json:"stray_objects"`
 	BytesRead      int64  `json:"bytes_read"`
 }
 
@@ -128,13 +138,17 @@ func checkResult(o check.Options, f check.Findings, c check.Conclusion, urls []s
 		Healthy: c.Err() == nil, BadServers: c.Bad.Numbers(), BytesRead: f.BytesRead,
 		DetectionProbability: f.DetectionProbability, Damage: o.Damage, LostFiles: c.Evidence.LostFiles,
 		Segments: f.Census.Segments, Samples: f.Samples, StoredBytes: f.Census.StoredBytes, TokensLeft: f.TokensLeft,
-		Losses: losses(c.Evidence.Notices), Advice: advice(c.Advice),
+		Losses: losses(c.Evidence.Notices), Advice: advice(c.Advice), Strays: []Stray{},
 	}
 
 	for i, server := range c.Servers {
 		found := ServerCheck{
 			Server: i + 1, URL: urls[i], State: string(server.State), Reason: server.Reason,
 			MissingShards: c.Missing[i], DamagedShards: c.Altered[i], BytesRead: f.Servers[i].BytesRead,
+			StrayObjects: f.Servers[i].Strays.Count,
+		}
+		for _, o := range f.Servers[i].Strays.Named {
+			result.Strays = append(result.Strays, Stray{i + 1, o.Name, o.Size})
 		}
 		if c.Evidence.Servers[i].CatalogGaps {
 			found.DamagedCatalog = f.Servers[i].DamagedCatalog

@@ -123,6 +123,8 @@ func (a *app) printCheck(result archive.CheckResult) {
 		a.printRepair(*repaired)
 	}
 
+	a.printStrays(result)
+
 	if result.Healthy {
 		a.out.line("The archive is healthy.")
 		return
@@ -132,4 +134,25 @@ func (a *app) printCheck(result archive.CheckResult) {
 	a.printLostFiles(result.LostFiles)
 	a.printLosses(result.Losses)
 	a.printAdvice(result.Advice)
+}
+
+func (a *app) printStrays(result archive.CheckResult) {
+	const shown = 5
+
+	for _, s := range result.Servers {
+		var names []string
+		for _, stray := range result.Strays {
+			if stray.Server == s.Server && len(names) < shown {
+				names = append(names, stray.Name)
+			}
+		}
+		if s.StrayObjects > shown {
+			names = append(names, "and more, which --json lists")
+		}
+
+		if len(names) > 0 {
+			a.out.line("Server %d holds %s that fmsrfs did not write, and leaves alone: %s.",
+				s.Server, units.Count(s.StrayObjects, "stray object"), strings.Join(names, ", "))
+		}
+	}
 }

@@ -75,8 +75,17 @@ type KeyCopies struct {
 	Sure bool
 }
 
-// Greatest returns the last name that any server lists.
-func (k KeyCopies) Greatest() string { return slices.Max(append(slices.Concat(k.Listed...), "")) }
+// Greatest returns the last name that two servers list. A key goes to all, so one on a single
+// server, of which no copy is good, is junk.
+func (k KeyCopies) Greatest() string {
+	names := slices.Sorted(slices.Values(slices.Concat(k.Listed...)))
+	for i := len(names) - 1; i > 0; i-- {
+		if names[i] == names[i-1] {
+			return names[i]
+		}
+	}
+	return ""
+}
 
 // Faulty returns the servers that have any fault.
 func (c Copies) Faulty() (set segment.ServerSet) {
@@ -179,7 +188,7 @@ func (l *Log) existing(ctx context.Context, c Comparison) ([]string, KeyCopies) 
 func (l *Log) FindKey(ctx context.Context) KeyCopies {
 	key := KeyCopies{Listed: make([][]string, len(l.stores))}
 	errs := l.each(func(server int, store cloudio.Store) (err error) {
-		key.Listed[server], err = KeyNames(ctx, store)
+		key.Listed[server], err = keyNames(ctx, store, 0)
 		return unlessBad(err)
 	})
 	key.Sure = errors.Join(errs...) == nil

@@ -12,8 +12,15 @@ import (
 	"github.com/fmsrfs/fmsrfs/internal/segment"
 )
 
-// ClaimDir holds the claims.
-const ClaimDir = "epochs/"
+const (
+	// ClaimDir holds the claims.
+	ClaimDir = "epochs/"
+
+	// The search for claims ends after this many unreadable ones in a row.
+	maxUnreadableClaims = 64
+	// A new writer passes this many epochs whose junk the servers refuse to replace.
+	maxBlockedEpochs = 1024
+)
 
 // ClaimName returns the object that opens an epoch. The name is predictable, so
 // finding it needs no listing.
@@ -35,27 +42,22 @@ func (l *Log) openPosition(o Object) (Position, error) {
 	return first, nil
 }
 
-// claimsAfter returns the readable claims of all later epochs, and the first
-// epoch that is free.
+// claimsAfter returns the readable claims of all later epochs, and the epoch after the last
+// of them. It looks past unreadable ones, which may be damaged claims or may be junk.
 func (l *Log) claimsAfter(ctx context.Context, epoch uint64) (claims []Object, free uint64, err error) {
-	const maxUnreadable = 64
-
-	for unreadable := 0; unreadable < maxUnreadable; {
+	for free = epoch + 1; epoch+1-free < maxUnreadableClaims; {
 		epoch++
-		o, err := l.Get(ctx, ClaimName(epoch))
 
-		switch {
+		switch o, err := l.Get(ctx, ClaimName(epoch)); {
+		case err == nil:
+			claims, free = append(claims, o), epoch+1
 		case errors.Is(err, cloudio.ErrMissing):
-			return claims, epoch, nil
-		case errors.Is(err, cloudio.ErrCorrupt):
-			unreadable++
-			continue
-		case err != nil:
+			return claims, free, nil
+		case !errors.Is(err, cloudio.ErrCorrupt):
 			return nil, 0, err
 		}
-		claims = append(claims, o)
 	}
-	return nil, 0, fmt.Errorf("%w: no readable claim in %d epochs", cloudio.ErrCorrupt, maxUnreadable)
+	return claims, free, nil
 }
 
 // Claim opens the next free epoch for a new writer, and returns the servers that
@@ -72,11 +74,6 @@ func (l *Log) Claim(ctx context.Context, head Head) (Writer, segment.ServerSet, 
 	_, _ = rand.Read(id[:]) // documented never to fail
 	writer := Writer{Epoch: epoch, ID: binary.BigEndian.Uint64(id[:])}
 
-	claim, err := l.sealClaim(Position{Writer: writer, Number: head.Number + 1})
-	if err != nil {
-		return Writer{}, 0, err
-	}
-
 	// An interrupted recovery may have left its claim on some servers only, and the
 	// search for claims ends at the first gap.
 	var lacking segment.ServerSet
@@ -84,9 +81,31 @@ func (l *Log) Claim(ctx context.Context, head Head) (Writer, segment.ServerSet, 
 		lacking |= failed(l.each(func(server int, _ cloudio.Store) error { return l.fill(ctx, server, o) }))
 	}
 
-	// Recovery must work with only the needed number of servers left.
-	without, err := l.create(ctx, claim, l.need)
-	return writer, lacking | without, err
+	for ; ; writer.Epoch++ {
+		claim, err := l.sealClaim(Position{Writer: writer, Number: head.Number + 1})
+		if err != nil {
+			return Writer{}, 0, err
+		}
+
+		// Recovery must work with only the needed number of servers left.
+		without, err := l.create(ctx, claim, l.need)
+		lacking |= without
+
+		if !errors.Is(err, segment.ErrTooFewServers) || writer.Epoch-epoch == maxBlockedEpochs || !l.isBlocked(ctx, claim.Name) {
+			return writer, lacking, err
+		}
+	}
+}
+
+// isBlocked reports whether junk is what keeps an object from enough servers.
+func (l *Log) isBlocked(ctx context.Context, name string) bool {
+	errs := l.each(func(server int, _ cloudio.Store) error {
+		_, err := l.Copy(ctx, server, name)
+		return err
+	})
+
+	junk := count(errs, cloudio.ErrCorrupt)
+	return junk > 0 && junk+count(errs, nil) >= l.need
 }
 
 func (l *Log) sealClaim(first Position) (Object, error) {

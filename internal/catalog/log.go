@@ -215,11 +215,11 @@ func fetch(ctx context.Context, store cloudio.Store, name string, limit int) (Ob
 }
 
 // greatestNames returns the valid names that sort last, the greatest first.
-func greatestNames(ctx context.Context, store cloudio.Store, dir string, limit int, valid func(string) bool) ([]string, error) {
+func greatestNames(ctx context.Context, store cloudio.Store, dir string, limit int, valid func(cloudio.Object) bool) ([]string, error) {
 	var names []string
 
 	err := store.List(ctx, dir, func(o cloudio.Object) error {
-		if at, seen := slices.BinarySearch(names, o.Name); !seen && valid(o.Name) {
+		if at, seen := slices.BinarySearch(names, o.Name); !seen && valid(o) {
 			names = slices.Insert(names, at, o.Name)
 			names = names[max(len(names)-limit, 0):]
 		}

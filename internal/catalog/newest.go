@@ -65,8 +65,8 @@ func (l *Log) Newest(ctx context.Context) (head Commit, unreadable string, err e
 func (l *Log) listed(ctx context.Context) ([]Position, error) {
 	names := make([][]string, len(l.stores))
 	errs := l.each(func(server int, store cloudio.Store) (err error) {
-		names[server], err = greatestNames(ctx, store, LogDir, maxCandidates, func(name string) bool {
-			_, ok := ParseCommitName(name)
+		names[server], err = greatestNames(ctx, store, LogDir, maxCandidates, func(o cloudio.Object) bool {
+			_, ok := ParseCommitName(o.Name)
 			return ok
 		})
 		if at, postErr := l.signpost(ctx, server); postErr == nil {

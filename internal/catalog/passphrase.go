@@ -28,8 +28,12 @@ const (
 	keyNameFormat = KeyDir + "%08x-%016x"
 	saltSize      = 16
 	wrappedSize   = saltSize + 32 + chacha20poly1305.Overhead + 64
-	// MaxKeyTries is how many keys a server's listing can make UnwrapKey try.
-	MaxKeyTries = 4
+
+	// SureKeyTries is how many of each server's keys UnwrapKey tries, whatever the others hold.
+	SureKeyTries = 4
+	// Each try costs an Argon2, so all servers together get only so many more.
+	spareKeyTries = 64
+	maxKeyNames   = 256
 )
 
 var argonMemory uint32 = 64 << 10 // KiB
@@ -71,26 +75,35 @@ func ParseKeyName(name string) (serial uint64, ok bool) {
 	return serial, err == nil && fmt.Sprintf(keyNameFormat, serial, id) == name
 }
 
-// UnwrapKey finds the master key with the passphrase.
+// UnwrapKey finds the master key with the passphrase. The servers take turns, so that junk on
+// some cannot crowd out the key of an honest one.
 func UnwrapKey(ctx context.Context, stores []cloudio.Store, passphrase string) (integrity.MasterKey, error) {
-	failure := ErrNoPassphrase
-	var tried []Hash
+	var (
+		failure = ErrNoPassphrase
+		tried   []Hash
+		names   = make([][]string, len(stores))
+	)
 
-	for _, store := range stores {
-		names, err := KeyNames(ctx, store)
-		if err != nil && len(tried) == 0 {
-			failure = err
-		}
+	for turn := range maxKeyNames {
+		for i, store := range stores {
+			if turn == 0 {
+				var err error
+				if names[i], err = keyNames(ctx, store, wrappedSize); err != nil && len(tried) == 0 {
+					failure = err
+				}
+			}
+			if turn >= len(names[i]) || (turn >= SureKeyTries && len(tried) >= SureKeyTries*len(stores)+spareKeyTries) {
+				continue
+			}
 
-		for _, name := range names {
-			o, err := fetch(ctx, store, name, wrappedSize)
-			if err != nil || len(o.Data) != wrappedSize || slices.Contains(tried, o.Hash()) {
+			o, err := fetch(ctx, store, names[i][turn], wrappedSize)
+			if err != nil || !resemblesKey(o) || slices.Contains(tried, o.Hash()) {
 				continue
 			}
 			tried, failure = append(tried, o.Hash()), ErrWrongPassphrase
 
 			sealed := o.Data[saltSize : wrappedSize-64]
-			key, err := wrapper(passphrase, o.Data[:saltSize]).Open(nil, make([]byte, chacha20poly1305.NonceSize), sealed, []byte(name))
+			key, err := wrapper(passphrase, o.Data[:saltSize]).Open(nil, make([]byte, chacha20poly1305.NonceSize), sealed, []byte(o.Name))
 			if err == nil {
 				return integrity.MasterKey(key), nil
 			}
@@ -99,10 +112,16 @@ func UnwrapKey(ctx context.Context, stores []cloudio.Store, passphrase string) (
 	return integrity.MasterKey{}, failure
 }
 
-// KeyNames lists a server's newest wrapped keys, the newest first.
-func KeyNames(ctx context.Context, store cloudio.Store) ([]string, error) {
-	return greatestNames(ctx, store, KeyDir, MaxKeyTries, func(name string) bool {
-		_, ok := ParseKeyName(name)
-		return ok
+// resemblesKey tells most junk from a wrapped key, whose name repeats the start of its salt.
+func resemblesKey(o Object) bool {
+	serial, _ := ParseKeyName(o.Name)
+	return len(o.Data) == wrappedSize && o.Name == fmt.Sprintf(keyNameFormat, serial, binary.BigEndian.Uint64(o.Data))
+}
+
+// keyNames lists a server's wrapped keys of at least some size, the newest first.
+func keyNames(ctx context.Context, store cloudio.Store, size int64) ([]string, error) {
+	return greatestNames(ctx, store, KeyDir, maxKeyNames, func(o cloudio.Object) bool {
+		_, ok := ParseKeyName(o.Name)
+		return ok && o.Size >= size
 	})
 }

@@ -93,6 +93,7 @@ type ServerFindings struct {
 	DamagedCatalog int64
 	// Unread counts the shards of a blank server, of which the ledger notes none.
 	Unread int64
+	Strays Strays
 }
 
 // run is a Check under way.
@@ -240,6 +241,8 @@ func (r *run) checkCatalog(ctx context.Context, sampled int64) error {
 			r.Servers[server].DamagedCatalog++
 		}
 	}
+
+	r.findStrays(ctx, found.Key.Newest.Name)
 	return errors.Join(err, r.Comparer.Ledger.Doubt(found.Unreachable, false))
 }
 

@@ -49,7 +49,7 @@ func (c *candidate) allKeys(ctx context.Context) (groups []cloudio.Store) {
 		return []cloudio.Store{c.store} // it says why
 	}
 
-	for group := range slices.Chunk(keys, catalog.MaxKeyTries) {
+	for group := range slices.Chunk(keys, catalog.SureKeyTries) {
 		shows := func(name string, _ time.Time) bool {
 			return slices.ContainsFunc(group, func(v versioned.Version) bool { return v.Name == name })
 		}

@@ -117,10 +117,15 @@ func (s store) Delete(ctx context.Context, name string) error {
 			return err
 		}
 	}
-	if held.Cause == nil {
-		return nil
+	if held.Cause != nil {
+		return held
 	}
-	return held
+
+	// That has left a marker, even if it hides nothing.
+	if all, err = versioned.Of(ctx, s.bucket, name); err == nil && !slices.ContainsFunc(all, func(v versioned.Version) bool { return !v.Marker }) {
+		_, _ = s.purge(ctx, all) // the next gc tries again
+	}
+	return nil
 }
 
 // purge removes the markers last, and only if nothing is left for them to hide.
