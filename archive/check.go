@@ -26,6 +26,9 @@ type CheckOptions struct {
 	CheckBlock int64
 	// Part, from 1 to Parts, limits the check to a fixed share of the segments.
 	Part, Parts int
+	// Aimed samples each segment enough to find, with the probability Confidence, the
+	// least damage that can cost data. If all servers are agents it covers every byte.
+	Aimed bool
 }
 
 // CheckResult is what a check found. After a repair it describes what is left.
@@ -34,16 +37,19 @@ type CheckResult struct {
 	BadServers []int `json:"bad_servers"`
 	BytesRead  int64 `json:"bytes_read"`
 	// DetectionProbability is the chance that damage in the share Damage of the
-	// check blocks would have been noticed.
-	DetectionProbability float64       `json:"detection_probability"`
-	Damage               float64       `json:"damage"`
-	LostFiles            []string      `json:"lost_files"`
-	Segments             int64         `json:"segments"`
-	Samples              int64         `json:"samples"`
-	StoredBytes          int64         `json:"stored_bytes"`
-	TokensLeft           int64         `json:"tokens_left"`
-	Servers              []ServerCheck `json:"servers"`
-	Repaired             *RepairResult `json:"repaired,omitempty"`
+	// rows would have been noticed, wherever it lies.
+	DetectionProbability float64 `json:"detection_probability"`
+	// AimedDetectionProbability is that chance for the least damage that can cost data.
+	AimedDetectionProbability float64 `json:"aimed_detection_probability"`
+
+	Damage      float64       `json:"damage"`
+	LostFiles   []string      `json:"lost_files"`
+	Segments    int64         `json:"segments"`
+	Samples     int64         `json:"samples"`
+	StoredBytes int64         `json:"stored_bytes"`
+	TokensLeft  int64         `json:"tokens_left"`
+	Servers     []ServerCheck `json:"servers"`
+	Repaired    *RepairResult `json:"repaired,omitempty"`
 
 	Losses []Loss   `json:"losses"`
 	Advice []Advice `json:"advice"`
@@ -136,7 +142,7 @@ func (a *Archive) repairFindings(ctx context.Context, f check.Findings) (*Repair
 func checkResult(o check.Options, f check.Findings, c check.Conclusion, urls []string) CheckResult {
 	result := CheckResult{
 		Healthy: c.Err() == nil, BadServers: c.Bad.Numbers(), BytesRead: f.BytesRead,
-		DetectionProbability: f.DetectionProbability, Damage: o.Damage, LostFiles: c.Evidence.LostFiles,
+		DetectionProbability: f.Wide, AimedDetectionProbability: f.Aimed, Damage: o.Damage, LostFiles: c.Evidence.LostFiles,
 		Segments: f.Census.Segments, Samples: f.Samples, StoredBytes: f.Census.StoredBytes, TokensLeft: f.TokensLeft,
 		Losses: losses(c.Evidence.Notices), Advice: advice(c.Advice), Strays: []Stray{},
 	}

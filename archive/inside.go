@@ -12,7 +12,7 @@ type door = inside.Door
 
 func (a *Archive) showInside() inside.Parts {
 	return inside.Parts{
-		Home: string(a.home), Places: a.copier.Places(), Logger: a.logger, Snapshots: a.browser.Snapshots, TreeOf: a.tree.At,
+		Home: string(a.home), Places: a.copier.Places(), Logger: a.logger, Snapshots: a.browser.Snapshots, TreeOf: a.tree.At, Idle: a.scrubber.Step,
 		TreeAt: func(ctx context.Context, at inside.Point) (*tree.Tree, error) { return a.treeAt(ctx, Point(at)) },
 	}
 }

@@ -79,7 +79,7 @@ func (a *Archive) assembleWriting(hooks inject.Hooks) error {
 	a.events = ledger.NewEvents(a.state.Index, a.logger)
 	a.uploader = upload.New(upload.Parts{
 		Spool: a.state.Spool, Pool: a.remote.Pool, Cluster: a.remote.Cluster, Committer: a.committer,
-		Ledger: facts, Tokens: ledger.OwnerTokens(a.state.Index), Params: a.params(), Logger: a.logger,
+		Ledger: facts, Tokens: ledger.OwnerTokens(a.state.Index), Params: a.params(), Padder: blob.NewPadder(a.master), Logger: a.logger,
 	})
 	return nil
 }
@@ -99,6 +99,7 @@ func (a *Archive) assembleFiles(hooks inject.Hooks) error {
 	a.blobs = blobstore.New(blobstore.Parts{
 		Sealer: sealer, Spool: a.state.Spool, Cache: a.readCache, Cluster: a.remote.Cluster, Health: recorder, WaitForRoom: a.uploader.WaitForRoom,
 	})
+	a.remote.Cluster.Judge = (&blobstore.Judge{Store: a.blobs, Index: a.state.Index}).Wrong
 	a.tree = tree.New(a.state.Spool, a.blobs, a.state.Identity.Gaps)
 
 	files := &evidence.Files{Tree: a.tree, Spool: a.state.Spool}

@@ -134,6 +134,9 @@ type CheckerStatus struct {
 	LastSweep     time.Time `json:"last_sweep,omitzero"`
 	BytesToday    int64     `json:"bytes_today"`
 	RequestsToday int64     `json:"requests_today"`
+	// UnseenSeconds is how long damage that is aimed at one segment could stay unseen from now on, if
+	// the checker runs and files are seldom in use. It is 0 if the settings turn the checker off.
+	UnseenSeconds int64 `json:"aimed_unseen_seconds"`
 }
 
 // Event is a finished check or repair.
@@ -171,7 +174,7 @@ func (a *Archive) Status(ctx context.Context, o StatusOptions) (Status, error) {
 		Segments: census.Segments, DataBytes: census.DataBytes, StoredBytes: census.StoredBytes, Tokens: tokens,
 		DegradedSegments: known.DegradedSegments, LostSegments: known.LostSegments,
 		LastCommitTime: a.committer.Sent().Time, BackupOverdue: known.BackupOverdue,
-		CacheBytes: a.readCache.Size(), Checker: CheckerStatus(a.scrubber.Status()),
+		CacheBytes: a.readCache.Size(), Checker: CheckerStatus(a.scrubber.Status(census)),
 	}
 	for _, server := range s.Servers {
 		if end := server.LockedUntil; !end.IsZero() && (s.LockedUntil.IsZero() || end.Before(s.LockedUntil)) {

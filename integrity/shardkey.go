@@ -98,3 +98,9 @@ func (k *ShardKey) AddPad(block []byte, chunk, row int) {
 func (k *ShardKey) AppendHeader(dst, header []byte) []byte {
 	return k.gcm.Seal(dst, counter(headerChunk, 0)[:nonceSize], header, nil)
 }
+
+// OpenHeader undoes AppendHeader, and reports whether the header is authentic.
+func (k *ShardKey) OpenHeader(sealed []byte) ([]byte, bool) {
+	header, err := k.gcm.Open(nil, counter(headerChunk, 0)[:nonceSize], sealed, nil)
+	return header, err == nil
+}

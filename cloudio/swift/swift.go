@@ -8,6 +8,7 @@ import (
 	"path"
 	"strconv"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	ncw "github.com/ncw/swift/v2"
@@ -37,6 +38,9 @@ type store struct {
 	prefix    string // empty, or ends in a slash
 	transport *web.Transport
 	sessions  *sessions
+
+	// oneRangeOnly means that the server has failed to give several.
+	oneRangeOnly atomic.Bool
 }
 
 // New returns the Store. It logs in when it is first used.

@@ -29,6 +29,7 @@ segments that hold them.
 It exits 0 if all is well, 3 if redundancy is reduced, and 4 if data is lost.`,
 		Example: `  fmsrfs fsck
   fmsrfs fsck --confidence 0.99 --damage 1%
+  fmsrfs fsck --aimed
   fmsrfs fsck --full --repair
   fmsrfs fsck --full photos/2025`,
 		RunE: a.action(func(ctx context.Context, paths []string) error {
@@ -65,7 +66,8 @@ func addCheckFlags(c *cobra.Command, options *archive.CheckOptions) {
 	flags := c.Flags()
 	flags.Var(shareFlag(&options.Sample), "sample", "share of the data to read (default 1%)")
 	flags.BoolVar(&options.Full, "full", false, "read and verify every byte")
-	flags.Var(shareFlag(&options.Confidence), "confidence", "read enough to notice --damage with this chance")
+	flags.BoolVar(&options.Aimed, "aimed", false, "sample every segment enough to notice the least damage that can cost data")
+	flags.Var(shareFlag(&options.Confidence), "confidence", "read enough to notice --damage, or aimed damage, with this chance (with --aimed: 99%)")
 	flags.Var(shareFlag(&options.Damage), "damage", "share of damaged data to notice (default 1%); alone, it implies --confidence 99%")
 	flags.Var(sizeFlag(&options.CheckBlock, config.MinCheckBlock), "check-block", "size of each sampled piece (default 4 KiB to 256 KiB, by the archive's size)")
 	flags.Var(part, "part", "check only the Ith of M equal parts, counted from 1")
@@ -90,6 +92,8 @@ func validateCheck(options archive.CheckOptions) error {
 	switch {
 	case sample && confidence || options.Full && (sample || confidence):
 		return usagef("--sample, --confidence and --full each say how much to read; give only one of them")
+	case options.Aimed && (options.Full || sample || options.CheckBlock != 0):
+		return usagef("--aimed reads single rows, as many as --confidence calls for; leave out --full, --sample and --check-block")
 	case options.Confidence == 1:
 		return usagef("no sample gives a confidence of 100%%; use --full")
 	default:
@@ -118,6 +122,7 @@ func (a *app) printCheck(result archive.CheckResult) {
 		units.FormatSize(result.BytesRead), units.FormatSize(result.StoredBytes), units.Count(result.Segments, "segment"))
 	a.out.line("The chance of noticing damage to %s of a server's data was %s.",
 		units.ExactShare(result.Damage), units.FormatShare(result.DetectionProbability))
+	a.out.line("For the least damage that can cost data, aimed at one segment, it was %s.", units.FormatShare(result.AimedDetectionProbability))
 
 	if repaired := result.Repaired; repaired != nil && repaired.Segments > 0 {
 		a.printRepair(*repaired)

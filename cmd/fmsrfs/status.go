@@ -11,6 +11,7 @@ import (
 	"github.com/fmsrfs/fmsrfs/archive"
 	"github.com/fmsrfs/fmsrfs/internal/base/units"
 	"github.com/fmsrfs/fmsrfs/internal/service/daemon"
+	"github.com/fmsrfs/fmsrfs/internal/service/statuspage"
 )
 
 func (a *app) statusCommand() *cobra.Command {
@@ -108,6 +109,7 @@ func statusFacts(s daemon.StatusResult) [][]string {
 		[]string{"History", units.FormatSize(s.HistoryBytes)},
 		[]string{"Cache", units.FormatSize(s.CacheBytes)},
 		[]string{"Last check", units.FormatAge(s.LastCheck, now)},
+		[]string{"Aimed damage", statuspage.Unseen(s.Checker)},
 	)
 
 	if s.Checker.Enabled {

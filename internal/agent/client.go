@@ -185,13 +185,26 @@ func (c *Client) Close() error {
 
 // Sketch returns the sketch of each selected chunk as it is stored: blinded.
 func (c *Client) Sketch(ctx context.Context, selection Selection, seed integrity.Seed) (coding.Matrix, error) {
-	sketches := make([]byte, len(selection.Chunks)*integrity.SketchSize)
+	return c.sketch(ctx, sketchRequest{Selection: selection, Seed: seed[:]}, nil)
+}
 
-	if err := c.compute(ctx, sketchPath, sketchRequest{selection, seed[:]}, selection.size(), sketches); err != nil {
-		return nil, c.describe(ctx, "sketch", selection.Name, err)
+// SketchWithTags also returns the digest of the selected blocks' tags. An agent of the first release fails it.
+func (c *Client) SketchWithTags(ctx context.Context, selection Selection, seed integrity.Seed) (_ coding.Matrix, digest integrity.Digest, _ error) {
+	sketches, err := c.sketch(ctx, sketchRequest{Selection: selection, Seed: seed[:], Tags: true}, digest[:])
+	return sketches, digest, err
+}
+
+// sketch fills rest with what follows the sketches.
+func (c *Client) sketch(ctx context.Context, r sketchRequest, rest []byte) (coding.Matrix, error) {
+	size := len(r.Chunks) * integrity.SketchSize
+	answer := make([]byte, size+len(rest))
+
+	if err := c.compute(ctx, sketchPath, r, r.size(), answer); err != nil {
+		return nil, c.describe(ctx, "sketch", r.Name, err)
 	}
 
-	return coding.MatrixOf(sketches, len(selection.Chunks)), nil
+	copy(rest, answer[size:])
+	return coding.MatrixOf(answer[:size], len(r.Chunks)), nil
 }
 
 // Offer returns a source with which another agent can read the selection, once

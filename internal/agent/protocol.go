@@ -117,6 +117,8 @@ type sketchRequest struct {
 	Selection
 
 	Seed []byte `json:"seed"`
+	// Tags asks for the digest of the blocks' tags, after the sketches.
+	Tags bool `json:"tags,omitempty"`
 }
 
 func (r sketchRequest) validate() error {

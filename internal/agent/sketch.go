@@ -3,6 +3,7 @@ package agent
 import (
 	"context"
 	"fmt"
+	"slices"
 
 	"golang.org/x/sync/errgroup"
 
@@ -37,7 +38,22 @@ func (h *handler) sketch(e *exchange) error {
 		sketches = append(sketches, sketcher.Sum(blocks)...)
 	}
 
+	if r.Tags {
+		digest := DigestTags(sealed)
+		sketches = append(sketches, digest[:]...)
+	}
+
 	return e.answer(sketches)
+}
+
+// DigestTags hashes the tags of some sealed blocks.
+func DigestTags(sealed []byte) integrity.Digest {
+	tags := make([]byte, 0, len(sealed)/integrity.SealedSize*integrity.TagSize)
+	for block := range slices.Chunk(sealed, integrity.SealedSize) {
+		tags = append(tags, block[integrity.BlockSize:]...)
+	}
+
+	return integrity.DigestTags(tags)
 }
 
 // blockAt returns one of some sealed blocks, without its tag.

@@ -53,6 +53,8 @@ func Borrow() *buffer.Buffer { return buffer.New(MaxSize + sampleSize) }
 
 // Sealer holds an archive's blob keys. It is safe for concurrent use.
 type Sealer struct {
+	Padder
+
 	names, keys *keyedHash
 	gear        gearTable
 	encoder     *zstd.Encoder
@@ -77,6 +79,7 @@ func NewSealer(master integrity.MasterKey) (*Sealer, error) {
 	}
 
 	return &Sealer{
+		Padder:  NewPadder(master),
 		names:   newKeyedHash(master.Derive("blob name"), len(ID{})),
 		keys:    newKeyedHash(master.Derive("blob data"), keySize),
 		gear:    newGearTable(master.Derive("blob cut")),

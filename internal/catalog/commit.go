@@ -4,6 +4,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/fmsrfs/fmsrfs/internal/base/coarse"
 	"github.com/fmsrfs/fmsrfs/internal/base/wire"
 )
 
@@ -12,6 +13,9 @@ const (
 	requestCost = 128 << 10
 	// No checkpoint is due while replaying the log is cheaper than this.
 	minBacklog = 512 * requestCost
+
+	// A header gives the bytes that its commit added in multiples of this at least.
+	bytesUnit = 16 << 10
 )
 
 // Commit is one step of the log.
@@ -46,7 +50,7 @@ func (k Keys) SealCommit(parent Head, draft Draft) (c Commit, err error) {
 
 func nextHeader(parent Head, draft Draft) Header {
 	h := Header{
-		Point:      Point{Number: parent.Number + 1, Time: draft.Time, Through: parent.Through, Bytes: draft.Bytes},
+		Point:      Point{Number: parent.Number + 1, Time: draft.Time, Through: parent.Through, Bytes: coarse.Size(draft.Bytes, bytesUnit)},
 		Parent:     parent.Hash,
 		Lineage:    slices.Clone(parent.Lineage),
 		Checkpoint: draft.Checkpoint,
@@ -61,15 +65,17 @@ func nextHeader(parent Head, draft Draft) Header {
 		h.Lineage = h.Lineage[1:]
 	}
 
-	if h.Checkpoint == parent.Checkpoint {
-		h.Backlog += parent.Backlog
-	}
 	for _, batch := range draft.Batches {
 		h.Through = batch.Number
 		h.Changes += int64(len(batch.Changes))
 		for _, change := range batch.Changes {
 			h.Backlog += int64(change.Size())
 		}
+	}
+
+	// An auditor reads the header.
+	if h.Backlog = coarse.Size(h.Backlog, paddingUnit); h.Checkpoint == parent.Checkpoint {
+		h.Backlog += parent.Backlog
 	}
 	return h
 }

@@ -6,6 +6,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"strings"
 	"sync"
 
 	"github.com/klauspost/compress/zstd"
@@ -13,12 +14,20 @@ import (
 	"lukechampine.com/blake3"
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
+	"github.com/fmsrfs/fmsrfs/internal/base/coarse"
 )
 
 // MaxObjectSize bounds a catalog object, and each of its sections when unpacked.
 const MaxObjectSize = 16 << 20
 
-const lengthSize = 4
+const (
+	lengthSize = 4
+
+	// Commits and checkpoints are padded to a multiple of this at least, with a frame that zstd skips.
+	paddingUnit    = 1 << 10
+	skippableMagic = 0x184D2A50
+	skippableHead  = 8
+)
 
 var errNotOwner = errors.New("an audit key cannot write to the catalog")
 
@@ -54,11 +63,19 @@ func (k Keys) seal(name string, plain sections) (Object, error) {
 		return Object{}, errNotOwner
 	}
 
-	public, err := sealSection(k.Audit.Derive("catalog public"), name, plain.public)
+	packed, err := pack(plain)
 	if err != nil {
 		return Object{}, err
 	}
-	private, err := sealSection(*k.private, name, plain.private)
+	if strings.HasPrefix(name, LogDir) || strings.HasPrefix(name, CheckpointDir) {
+		packed.pad()
+	}
+
+	public, err := sealSection(k.Audit.Derive("catalog public"), name, packed.public)
+	if err != nil {
+		return Object{}, err
+	}
+	private, err := sealSection(*k.private, name, packed.private)
 	if err != nil {
 		return Object{}, err
 	}
@@ -71,6 +88,33 @@ func (k Keys) seal(name string, plain sections) (Object, error) {
 		return Object{}, fmt.Errorf("%s: %d bytes exceed the limit of a catalog object", name, size)
 	}
 	return Object{Name: name, Data: data}, nil
+}
+
+func pack(plain sections) (packed sections, err error) {
+	packer, err := encoder()
+	if err == nil && len(plain.public) > 0 {
+		packed.public = packer.EncodeAll(plain.public, nil)
+	}
+	if err == nil && len(plain.private) > 0 {
+		packed.private = packer.EncodeAll(plain.private, nil)
+	}
+	return packed, err
+}
+
+// pad gives the object of some packed sections a coarse size. The padding goes where an auditor cannot
+// measure it, if there is anything to hide from one.
+func (s *sections) pad() {
+	size, last := lengthSize+skippableHead+ed25519.SignatureSize, &s.public
+	for _, section := range []*[]byte{&s.public, &s.private} {
+		if len(*section) > 0 {
+			size, last = size+chacha20poly1305.NonceSizeX+len(*section)+chacha20poly1305.Overhead, section
+		}
+	}
+
+	padding := coarse.Size(int64(size), paddingUnit) - int64(size)
+	*last = binary.LittleEndian.AppendUint32(*last, skippableMagic)
+	*last = binary.LittleEndian.AppendUint32(*last, uint32(padding))
+	*last = append(*last, make([]byte, padding)...)
 }
 
 func (k Keys) sign(name string, body []byte) []byte {
@@ -118,8 +162,8 @@ func (k Keys) open(o Object) (plain sections, err error) {
 	return plain, nil
 }
 
-func sealSection(key [32]byte, name string, plain []byte) ([]byte, error) {
-	if len(plain) == 0 {
+func sealSection(key [32]byte, name string, packed []byte) ([]byte, error) {
+	if len(packed) == 0 {
 		return nil, nil
 	}
 
@@ -127,14 +171,10 @@ func sealSection(key [32]byte, name string, plain []byte) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	packer, err := encoder()
-	if err != nil {
-		return nil, err
-	}
 
 	nonce := make([]byte, aead.NonceSize())
 	_, _ = rand.Read(nonce) // documented never to fail
-	return aead.Seal(nonce, nonce, packer.EncodeAll(plain, nil), []byte(name)), nil
+	return aead.Seal(nonce, nonce, packed, []byte(name)), nil
 }
 
 func openSection(key [32]byte, name string, sealed []byte) ([]byte, error) {

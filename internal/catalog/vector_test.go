@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/fmsrfs/fmsrfs/integrity"
+	"github.com/fmsrfs/fmsrfs/internal/base/coarse"
 )
 
 // The vector is read from the page, so that the two cannot part.
@@ -43,6 +44,13 @@ func TestTheDocumentedCommit(t *testing.T) {
 		Writer: Writer{Epoch: 1, ID: 2}, Time: time.Unix(1e9, 5), Servers: []string{"/a", "/b"},
 		Batches: []Batch{{Number: 1, Changes: []Change{{Key: LastInodeKey, Value: EncodeNumber(1)}}}},
 	})
+
+	// The vector's backlog is not rounded, as a reader must allow.
+	if made.Backlog != coarse.Size(c.Backlog, paddingUnit) {
+		t.Errorf("a backlog of %d became %d", c.Backlog, made.Backlog)
+	}
+	made.Backlog = c.Backlog
+
 	for _, commit := range []Commit{c, made} {
 		if plain := encodeCommit(commit); err != nil || !bytes.Equal(plain.public, blocks[1]) || !bytes.Equal(plain.private, blocks[2]) {
 			t.Errorf("got %x and %x, with error %v", plain.public, plain.private, err)

@@ -2,6 +2,7 @@ package segment
 
 import (
 	"fmt"
+	"slices"
 	"sync"
 	"time"
 
@@ -108,6 +109,14 @@ func (a agents) servers() ServerSet {
 // is worth spending only then.
 func (c *Cluster) HasAgents() bool {
 	return c.agents().servers() != 0
+}
+
+// AreAgents says whether each of some servers is an agent, in good standing or not.
+func (c *Cluster) AreAgents(servers ServerSet) bool {
+	return !slices.ContainsFunc(servers.Indexes(), func(server int) bool {
+		provider, ok := c.stores[server].(agent.Provider)
+		return !ok || provider.Agent() == nil
+	})
 }
 
 // expose names agents that computed a wrong answer, and leaves them out.

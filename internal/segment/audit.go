@@ -1,6 +1,7 @@
 package segment
 
 import (
+	"bytes"
 	"context"
 
 	"github.com/fmsrfs/fmsrfs/coding"
@@ -20,6 +21,42 @@ func (c *Cluster) checkSketches(ctx context.Context, r Record, rows []Range, rep
 			c.checkBlocks(ctx, r, spans, report) // the row check can tell more from single rows
 		}
 	}
+}
+
+// checkWholeSketches covers every byte of every shard: the rows with one sketch, the tags with
+// their digest, and the header as it is.
+func (c *Cluster) checkWholeSketches(ctx context.Context, r Record, report *Report) {
+	// The shards of any agent that fails are downloaded.
+	if c.checking.Acquire(ctx, 1) != nil {
+		return
+	}
+	defer c.checking.Release(1)
+
+	all := []Range{{0, r.Rows()}}
+	if !c.challenge(ctx, r, report.responsive(r), integrity.NewSeed(), all, report).settle(ctx) {
+		c.checkBlocks(ctx, r, all, report)
+	}
+
+	var errs [coding.MaxServers]error
+	eachServer(r.stored()&^report.failed(), func(server int) { errs[server] = c.checkHeader(ctx, r, server) })
+
+	for server, err := range errs {
+		report.Note(server, err)
+	}
+}
+
+func (c *Cluster) checkHeader(ctx context.Context, r Record, server int) error {
+	header := make([]byte, r.headerSize())
+
+	n, err := c.stores[server].Get(ctx, r.ShardName(server), 0, header)
+	if err != nil {
+		return shardError(r, server, err)
+	}
+	if !bytes.Equal(header[:n], r.header(server, c.shardKey(r, server))) {
+		return corruptShard(r, server, "its header is altered")
+	}
+
+	return nil
 }
 
 // groupRanges deals ranges into groups of at most that many rows, each of which

@@ -6,16 +6,12 @@ import (
 	"crypto/subtle"
 	"slices"
 
-	"golang.org/x/sync/errgroup"
-
+	"github.com/fmsrfs/fmsrfs/cloudio"
 	"github.com/fmsrfs/fmsrfs/coding"
 	"github.com/fmsrfs/fmsrfs/integrity"
+	"github.com/fmsrfs/fmsrfs/internal/agent"
 	"github.com/fmsrfs/fmsrfs/internal/buffer"
 )
-
-// parallelFetches is how many spans of a challenge are downloaded at once from
-// one server.
-const parallelFetches = 4
 
 // A challenge is one seed, some rows, and the servers' sketches of them. Sketches
 // come from agents, or are computed here from downloaded and verified blocks.
@@ -28,6 +24,8 @@ type challenge struct {
 	rows     []int
 	sketcher *integrity.Sketcher
 	report   *Report
+	// withTags is for a challenge of all rows, whose tags must then have the record's digest.
+	withTags bool
 
 	// sketches has, unblinded and by chunk, those of the servers that answered.
 	sketches coding.Matrix
@@ -46,7 +44,7 @@ func (c *Cluster) challenge(ctx context.Context, r Record, servers ServerSet, se
 		}
 	}
 
-	ch.sketcher = integrity.NewSketcher(seed, len(ch.rows))
+	ch.sketcher, ch.withTags = integrity.NewSketcher(seed, len(ch.rows)), len(ch.rows) == r.Rows() && len(spans) == 1
 	ch.ask(ctx, servers)
 	ch.confirm(ctx, servers&^ch.claimed)
 
@@ -64,7 +62,15 @@ func (ch *challenge) ask(ctx context.Context, servers ServerSet) {
 	for _, server := range (servers & agents.servers()).Indexes() {
 		selection := r.selection(r.code.ChunksOf(server), ch.spans)
 		requests.start(server, func(ctx context.Context) (coding.Matrix, error) {
-			return agents[server].Sketch(ctx, selection, ch.seed)
+			if !ch.withTags {
+				return agents[server].Sketch(ctx, selection, ch.seed)
+			}
+
+			sketches, digest, err := agents[server].SketchWithTags(ctx, selection, ch.seed)
+			if err == nil && digest != r.shards[server].digest {
+				err = cloudio.ErrCorrupt
+			}
+			return sketches, err
 		})
 	}
 
@@ -148,24 +154,17 @@ func (ch *challenge) matches(server int, sketches coding.Matrix) bool {
 // sketchHere returns nil unless every block arrives with a valid tag.
 func (ch *challenge) sketchHere(ctx context.Context, server int, report *Report) coding.Matrix {
 	chunks := ch.record.code.ChunksOf(server)
-	pieces := make([]*piece, len(ch.spans))
-
-	fetches, ctx := errgroup.WithContext(ctx)
-	fetches.SetLimit(parallelFetches)
-
-	for i, span := range ch.spans {
-		fetches.Go(func() error {
-			pieces[i] = ch.fetch(ctx, ch.record, server, chunks, span)
-			return pieces[i].err
-		})
-	}
-
-	report.Note(server, fetches.Wait())
+	pieces := ch.fetchSpans(ctx, ch.record, server, ch.spans)
 
 	for _, p := range pieces {
 		defer p.buffer.Release()
 
+		report.Note(server, p.err)
 		report.BadBlocks += p.badBlocks
+	}
+
+	if ch.withTags && report.failed() == 0 && agent.DigestTags(pieces[0].buffer.Bytes) != ch.record.shards[server].digest {
+		report.Note(server, corruptShard(ch.record, server, "its tags are valid, but not those that were stored"))
 	}
 
 	if report.failed() != 0 {

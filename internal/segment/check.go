@@ -36,10 +36,13 @@ func (c *Cluster) Check(ctx context.Context, r Record, rows []Range, token *Toke
 
 	report.noteUnstored(r)
 
-	if c.HasAgents() {
-		c.checkSketches(ctx, r, rows, &report)
-	} else {
+	switch {
+	case !c.HasAgents():
 		c.checkBlocks(ctx, r, rows, &report)
+	case slices.Contains(rows, Range{0, r.Rows()}):
+		c.checkWholeSketches(ctx, r, &report)
+	default:
+		c.checkSketches(ctx, r, rows, &report)
 	}
 
 	if token != nil {
@@ -55,7 +58,7 @@ func (c *Cluster) Check(ctx context.Context, r Record, rows []Range, token *Toke
 
 // checkBlocks is the thin path: it downloads the rows.
 func (c *Cluster) checkBlocks(ctx context.Context, r Record, rows []Range, report *Report) {
-	windows := cutRanges(rows, max(1, windowBytes/(r.code.Chunks()*integrity.SealedSize)))
+	windows := groupRanges(rows, max(1, windowBytes/(r.code.Chunks()*integrity.SealedSize)))
 
 	for batch := range slices.Chunk(windows, parallelWindows) {
 		servers := report.responsive(r)
@@ -86,16 +89,28 @@ func cutRanges(ranges []Range, length int) []Range {
 	return cut
 }
 
-func (c *Cluster) checkWindow(ctx context.Context, r Record, servers ServerSet, rows Range, report *Report) {
-	f := c.fetchAll(ctx, r, servers, rows, report)
-	defer f.release()
+func (c *Cluster) checkWindow(ctx context.Context, r Record, servers ServerSet, spans []Range, report *Report) {
+	var pieces [coding.MaxServers][]*piece
 
-	blocks := make(coding.Matrix, r.code.Chunks())
+	eachServer(servers, func(server int) { pieces[server] = c.fetchSpans(ctx, r, server, spans) })
 
-	for row := rows.Start; row < rows.End; row++ {
-		have := f.row(blocks, row)
-		wrong, _ := f.coder.Check(blocks, have)
-		report.noteMiscoded(r, wrong)
+	f, blocks := newFetched(r), make(coding.Matrix, r.code.Chunks())
+
+	for i, span := range spans {
+		for _, server := range servers.Indexes() {
+			if i < len(pieces[server]) {
+				f.add(pieces[server][i], report)
+			}
+		}
+
+		for row := span.Start; row < span.End; row++ {
+			have := f.row(blocks, row)
+			wrong, _ := f.coder.Check(blocks, have)
+			report.noteMiscoded(r, wrong)
+		}
+
+		f.release()
+		f.pieces = nil
 	}
 }
 
@@ -138,7 +153,7 @@ func (c *Cluster) CheckPresence(ctx context.Context, r Record, server int) error
 	return nil
 }
 
-// CheckFull downloads and verifies every byte of every shard. Report.Lost has
+// CheckFull verifies every byte of every shard, and asks the Judge. Report.Lost has
 // exactly what no rung of the ladder recovers; it stays empty while unreachable
 // servers could change that. The error is for ctx and misuse.
 func (c *Cluster) CheckFull(ctx context.Context, r Record) (Report, error) {
@@ -151,19 +166,19 @@ func (c *Cluster) CheckFull(ctx context.Context, r Record) (Report, error) {
 	}
 	defer c.checking.Release(1)
 
-	d, err := c.download(ctx, r, r.stored(), true)
+	s, err := c.assemble(ctx, r, 0, effort{patient: true, thorough: true})
 	if err != nil {
 		return Report{}, err
 	}
-	defer d.release()
 
-	report := d.report
+	report := s.report
 	report.noteUnstored(r)
 
-	if len(report.Lost) == 0 {
-		report.Tokens = newTokens(r.Params, r.Size, d.nativeRow)
-	} else if report.undecided(r) {
-		report.Lost = nil
+	switch {
+	case len(report.Lost)+len(report.Spoilt) == 0:
+		report.Tokens = NewTokens(r.Params, s.data)
+	case report.undecided(r):
+		report.Lost, report.Spoilt, report.Judged = nil, nil, false
 	}
 
 	return report, nil

@@ -18,11 +18,14 @@ import (
 	"github.com/fmsrfs/fmsrfs/internal/base/sched"
 )
 
-// fullChecks is how many calls of CheckFull may hold all of a segment's shards.
+// fullChecks is how many checks may hold all of a segment's shards.
 const fullChecks = 2
 
 // Cluster is an archive's servers. It is safe for concurrent use.
 type Cluster struct {
+	// Judge is set before the first use, unless this is an auditor's.
+	Judge Judge
+
 	key    integrity.AuditKey
 	stores []cloudio.Store
 
@@ -41,6 +44,14 @@ func NewCluster(key integrity.AuditKey, stores []cloudio.Store) *Cluster {
 		standing: standing{wait: agentWait},
 		checking: semaphore.NewWeighted(fullChecks),
 	}
+}
+
+// On returns the same archive's cluster, reached through other Stores.
+func (c *Cluster) On(stores []cloudio.Store) *Cluster {
+	other := NewCluster(c.key, stores)
+	other.Judge = c.Judge
+
+	return other
 }
 
 // admit refuses a record that does not fit the cluster.

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
 	"github.com/fmsrfs/fmsrfs/coding"
@@ -29,9 +30,16 @@ type wholeShard struct {
 	received []bool
 }
 
-// download fetches whole shards. Unless it is patient, it goes on without the
-// servers that lag behind k others. The only error is that of ctx.
-func (c *Cluster) download(ctx context.Context, r Record, servers ServerSet, patient bool) (*download, error) {
+// receive notes that the shard's first n bytes have arrived.
+func (s wholeShard) receive(r Record, n int) {
+	for i := range s.received {
+		s.received[i] = r.blockOffset(0, i+1) <= n
+	}
+}
+
+// download fetches whole shards, and older ones to stand in for other servers'. Unless it is patient,
+// it goes on without the servers that lag behind k others. The only error is that of ctx.
+func (c *Cluster) download(ctx context.Context, r Record, servers ServerSet, patient bool, standIns [coding.MaxServers]*olderShard) (*download, error) {
 	d := &download{record: r}
 	fetched := c.fetchShards(ctx, r, servers, patient, &d.report)
 
@@ -42,18 +50,21 @@ func (c *Cluster) download(ctx context.Context, r Record, servers ServerSet, pat
 	shards := make([]integrity.Shard, len(fetched))
 
 	for server, shard := range fetched {
-		if shard.buffer == nil {
+		key, digest := c.shardKey(r, server), r.shards[server].digest
+
+		if older := standIns[server]; older != nil {
+			shard, digest = c.fetchOlder(ctx, r, older)
+			key, d.record.code.Matrix = older.key, slices.Clone(d.record.code.Matrix)
+			copy(d.record.code.Matrix[server*r.code.PerServer():], older.coefficients)
+		} else if shard.buffer == nil {
 			shard = newWholeShard(r)
 		}
 
 		d.buffers = append(d.buffers, shard.buffer)
-		shards[server] = integrity.Shard{
-			Key: c.shardKey(r, server), Digest: r.shards[server].digest,
-			Sealed: shard.buffer.Bytes[r.headerSize():], Received: shard.received,
-		}
+		shards[server] = integrity.Shard{Key: key, Digest: digest, Sealed: shard.buffer.Bytes[r.headerSize():], Received: shard.received}
 	}
 
-	d.grid = integrity.NewGrid(r.code, c.key.AECC(r.ID, r.geometry()), shards)
+	d.grid = integrity.NewGrid(d.record.code, c.key.AECC(r.ID, r.geometry()), shards)
 	if err := d.grid.Mend(ctx); err != nil {
 		return nil, err
 	}
@@ -109,9 +120,7 @@ func (c *Cluster) fetchShard(ctx context.Context, r Record, server int) (wholeSh
 		return shard, shardError(r, server, err)
 	}
 
-	for i := range shard.received {
-		shard.received[i] = r.blockOffset(0, i+1) <= n
-	}
+	shard.receive(r, n)
 
 	switch {
 	case int64(n) != r.ShardSize():
@@ -161,30 +170,6 @@ func (d *download) assess() {
 			d.report.Lost = appendRange(d.report.Lost, Range{row * size, min((row+1)*size, r.Size)})
 		}
 	}
-}
-
-// nativeRow returns a row of the segment, or zeros for one that is lost.
-func (d *download) nativeRow(row int) []byte {
-	return d.decodeRow(make([]byte, d.record.Params.RowSize()), row)
-}
-
-func (d *download) decodeRow(dst []byte, row int) []byte {
-	d.grid.Decode(splitRow(make(coding.Matrix, d.record.code.Natives()), dst), row)
-	return dst
-}
-
-// bytes returns the segment, with zeros for what is lost.
-func (d *download) bytes() []byte {
-	r := d.record
-	data := make([]byte, r.dataRows()*r.Params.RowSize())
-
-	onAllCores(Range{0, r.dataRows()}, func(rows Range) {
-		for row := rows.Start; row < rows.End; row++ {
-			d.decodeRow(data[row*r.Params.RowSize():], row)
-		}
-	})
-
-	return data[:r.Size]
 }
 
 func (d *download) release() {

@@ -24,26 +24,37 @@ type piece struct {
 	err error
 }
 
+func newPiece(server int, chunks []int, rows Range) *piece {
+	blocks := len(chunks) * rows.length()
+	return &piece{server: server, chunks: chunks, rows: rows, buffer: buffer.New(blocks * integrity.SealedSize), good: make([]bool, blocks)}
+}
+
+// sealed returns the room for the piece's i-th chunk.
+func (p *piece) sealed(i int) []byte {
+	size := p.rows.length() * integrity.SealedSize
+	return p.buffer.Bytes[i*size:][:size]
+}
+
+// open verifies the n bytes that have arrived of the piece's i-th chunk, which is that chunk of its shard.
+func (p *piece) open(key *integrity.ShardKey, i, chunk, n int) {
+	for j := range n / integrity.SealedSize {
+		block := p.sealed(i)[j*integrity.SealedSize:]
+		p.good[i*p.rows.length()+j] = key.Open(block, block, chunk, p.rows.Start+j)
+	}
+}
+
 // fetch gets rows of some of a server's code chunks, with one request a chunk.
 func (c *Cluster) fetch(ctx context.Context, r Record, server int, chunks []int, rows Range) *piece {
-	blocks := len(chunks) * rows.length()
-	p := &piece{server: server, chunks: chunks, rows: rows, buffer: buffer.New(blocks * integrity.SealedSize), good: make([]bool, blocks)}
-
+	p := newPiece(server, chunks, rows)
 	key, name := c.shardKey(r, server), r.ShardName(server)
 	errs := make([]error, len(chunks))
 
 	fetchChunk := func(i int) {
 		chunk := chunks[i] % r.code.PerServer()
-		sealed := p.buffer.Bytes[i*rows.length()*integrity.SealedSize:][:rows.length()*integrity.SealedSize]
 
 		var n int
-		if n, errs[i] = c.stores[server].Get(ctx, name, int64(r.blockOffset(chunk, rows.Start)), sealed); errs[i] != nil {
-			return
-		}
-
-		for j := range n / integrity.SealedSize {
-			block := sealed[j*integrity.SealedSize:]
-			p.good[i*rows.length()+j] = key.Open(block, block, chunk, rows.Start+j)
+		if n, errs[i] = c.stores[server].Get(ctx, name, int64(r.blockOffset(chunk, rows.Start)), p.sealed(i)); errs[i] == nil {
+			p.open(key, i, chunk, n)
 		}
 	}
 

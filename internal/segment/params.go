@@ -6,6 +6,7 @@ import (
 
 	"github.com/fmsrfs/fmsrfs/coding"
 	"github.com/fmsrfs/fmsrfs/integrity"
+	"github.com/fmsrfs/fmsrfs/internal/base/coarse"
 )
 
 const (
@@ -60,6 +61,12 @@ func (p Params) Validate() error {
 // RowSize returns the segment bytes in one row: a block of each native chunk.
 func (p Params) RowSize() int {
 	return p.shape().Natives() * integrity.BlockSize
+}
+
+// Padded returns the size to which a writer pads a segment. The exact size would tell an auditor
+// where a blob was cut.
+func (p Params) Padded(size int) int {
+	return max(size, min(int(coarse.Size(int64(size), int64(p.RowSize()))), MaxSize))
 }
 
 func (p Params) shape() coding.Shape {

@@ -24,10 +24,6 @@ func (c *Cluster) Read(ctx context.Context, r Record, offset int, buf []byte) (R
 		}
 	}
 
-	if len(buf) == r.Size {
-		report.Tokens = NewTokens(r.Params, buf)
-	}
-
 	return report, nil
 }
 

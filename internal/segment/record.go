@@ -92,22 +92,22 @@ func shardName(id ID, server int, generation integrity.Generation) string {
 
 // ParseShardName returns the segment of a name that ShardName could have made.
 func ParseShardName(name string) (ID, bool) {
-	var (
-		id         ID
-		generation integrity.Generation
-	)
+	id, _, _, ok := parseShardName(name)
+	return id, ok
+}
 
+func parseShardName(name string) (id ID, server int, generation integrity.Generation, ok bool) {
 	parts := strings.SplitN(name[strings.LastIndexByte(name, '/')+1:], "-", 3)
 	if len(parts) != 3 || !decodeHex(id[:], parts[0]) || !decodeHex(generation[:], parts[2]) {
-		return ID{}, false
+		return ID{}, 0, generation, false
 	}
 
 	number, err := strconv.Atoi(parts[1])
 	if err != nil || number < 1 || number > coding.MaxServers || shardName(id, number-1, generation) != name {
-		return ID{}, false
+		return ID{}, 0, generation, false
 	}
 
-	return id, true
+	return id, number - 1, generation, true
 }
 
 func decodeHex(dst []byte, text string) bool {

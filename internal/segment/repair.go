@@ -113,7 +113,9 @@ func (c *Cluster) rebuildExactly(ctx context.Context, r Record, bad ServerSet, r
 		return rebuilt{}, err
 	}
 
-	report.Tokens = NewTokens(r.Params, data)
+	if len(report.Spoilt) == 0 {
+		report.Tokens = NewTokens(r.Params, data)
+	}
 	mix := r.code.Matrix.Rows(r.code.ChunksOf(bad.Indexes()...))
 
 	return rebuilt{source: newTable(data, r.code.Natives()), mix: mix, code: r.code, buffer: held}, nil
@@ -196,7 +198,9 @@ func (c *Cluster) readWhole(ctx context.Context, r Record, bad ServerSet, report
 	if good := r.stored() &^ bad; good.Len() >= r.Params.Need {
 		held := buffer.New(r.Size)
 		if c.readRows(ctx, r, good, 0, held.Bytes, report) {
-			return held.Bytes, held, nil
+			if wrong, err := c.judge(ctx, r, held.Bytes); err != nil || len(wrong) == 0 {
+				return held.Bytes, held, err
+			}
 		}
 
 		held.Release()
@@ -207,7 +211,7 @@ func (c *Cluster) readWhole(ctx context.Context, r Record, bad ServerSet, report
 	}
 	defer c.salvages.running.Release(1)
 
-	s, err := c.salvage(ctx, r, Range{0, r.Size})
+	s, err := c.salvage(ctx, r, Range{0, r.Size}, true)
 	if err != nil {
 		return nil, nil, err
 	}
@@ -215,6 +219,7 @@ func (c *Cluster) readWhole(ctx context.Context, r Record, bad ServerSet, report
 	report.merge(s.report)
 
 	if len(s.report.Lost) == 0 {
+		report.Spoilt = s.report.Spoilt
 		return s.data, nil, nil
 	}
 

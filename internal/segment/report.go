@@ -3,6 +3,7 @@ package segment
 import (
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
 	"github.com/fmsrfs/fmsrfs/coding"
@@ -23,6 +24,18 @@ type Range struct{ Start, End int }
 
 func (r Range) length() int {
 	return r.End - r.Start
+}
+
+func overlaps(ranges []Range, other Range) bool {
+	return slices.ContainsFunc(ranges, func(r Range) bool { return r.Start < other.End && other.Start < r.End })
+}
+
+func totalLength(ranges []Range) (total int) {
+	for _, r := range ranges {
+		total += r.length()
+	}
+
+	return total
 }
 
 // appendRange adds a later range, merging it with the last if they touch.
@@ -49,7 +62,12 @@ type Report struct {
 	BadBlocks int
 	// Lost has the segment's bytes that cannot be recovered.
 	Lost []Range
-	// Tokens are fresh ones for the owner, when the segment was read whole.
+	// Spoilt has the other bytes that the Judge refused, if Judged.
+	Spoilt []Range
+	Judged bool
+	// Older holds the servers whose older shards made up for others.
+	Older ServerSet
+	// Tokens are fresh ones for the owner, when all of the segment was found right.
 	Tokens []Token
 }
 

@@ -30,7 +30,7 @@ type salvage struct {
 
 // covers says whether none of some bytes is lost.
 func (s *salvage) covers(wanted Range) bool {
-	return !slices.ContainsFunc(s.report.Lost, func(lost Range) bool { return lost.Start < wanted.End && wanted.Start < lost.End })
+	return !overlaps(s.report.Lost, wanted)
 }
 
 type salvageCache struct {
@@ -86,7 +86,8 @@ func (c *Cluster) readSalvaged(ctx context.Context, r Record, offset int, buf []
 		return err
 	}
 
-	if report.responsive(r).Len() < r.Params.Need {
+	lack := r.Params.Need - report.responsive(r).Len()
+	if lack > 0 && len(c.findOlder(ctx, r, firstServers(r.Params.Servers)&^report.Unreachable)) < lack {
 		return report.failure(r)
 	}
 
@@ -98,6 +99,9 @@ func (c *Cluster) readSalvaged(ctx context.Context, r Record, offset int, buf []
 	}
 
 	report.merge(s.report)
+	if len(s.report.Lost) == 0 {
+		report.Older = s.report.Older
+	}
 
 	if !s.covers(wanted) {
 		report.Lost = slices.Clone(s.report.Lost)
@@ -123,7 +127,7 @@ func (c *Cluster) cachedSalvage(ctx context.Context, r Record, wanted Range) (*s
 		return s, nil
 	}
 
-	s, err := c.salvage(ctx, r, wanted)
+	s, err := c.salvage(ctx, r, wanted, false)
 	if err == nil {
 		c.salvages.keep(s)
 	}
@@ -132,23 +136,34 @@ func (c *Cluster) cachedSalvage(ctx context.Context, r Record, wanted Range) (*s
 }
 
 // salvage waits for slow servers only if the wanted bytes are lost without them.
-func (c *Cluster) salvage(ctx context.Context, r Record, wanted Range) (*salvage, error) {
-	attempt := func(skip ServerSet, patient bool) (*salvage, error) {
-		d, err := c.download(ctx, r, r.stored()&^skip, patient)
-		if err != nil {
-			return nil, err
-		}
-		defer d.release()
-
-		d.report.Slow |= skip
-
-		return &salvage{id: r.ID, shards: r.shards, data: d.bytes(), report: d.report}, nil
-	}
-
-	s, err := attempt(c.ranking.hung()&r.stored(), false)
+func (c *Cluster) salvage(ctx context.Context, r Record, wanted Range, thorough bool) (*salvage, error) {
+	s, err := c.assemble(ctx, r, c.ranking.hung()&r.stored(), effort{thorough: thorough})
 	if err != nil || s.report.Slow == 0 || s.covers(wanted) {
 		return s, err
 	}
 
-	return attempt(0, true)
+	return c.assemble(ctx, r, 0, effort{patient: true, thorough: thorough})
+}
+
+// effort says whether to wait for every server, and whether to ask the Judge in any case.
+type effort struct{ patient, thorough bool }
+
+// assemble climbs the whole ladder, without the servers that it is to skip.
+func (c *Cluster) assemble(ctx context.Context, r Record, skip ServerSet, e effort) (*salvage, error) {
+	d, err := c.download(ctx, r, r.stored()&^skip, e.patient, [coding.MaxServers]*olderShard{})
+	if err != nil {
+		return nil, err
+	}
+
+	data, err := c.vet(ctx, d, e.thorough)
+	if d.release(); err != nil {
+		return nil, err
+	}
+
+	s := &salvage{id: r.ID, shards: r.shards, data: data, report: d.report}
+	if s.report.Slow |= skip; len(s.report.Lost) > 0 && s.report.Slow == 0 {
+		err = c.tryOlder(ctx, r, s)
+	}
+
+	return s, err
 }

@@ -51,19 +51,32 @@ func (s *Sampler) Take(n int64) []int64 {
 // DetectionProbability returns the chance that count distinct samples of total
 // positions meet damage in that share of them, rounded up to a whole position.
 func DetectionProbability(total, count int64, damage float64) float64 {
-	if total <= 0 || count <= 0 || damage <= 0 {
+	return HitChance(total, count, Damaged(total, damage))
+}
+
+// Damaged returns a share of some positions, rounded up.
+func Damaged(total int64, share float64) int64 {
+	const rounding = 1e-9 // 7% of 100 is 7, not a little more
+
+	if share <= 0 {
 		return 0
 	}
 
-	const rounding = 1e-9 // 7% of 100 is 7, not a little more
+	return int64(max(1, math.Ceil(share*float64(total)-rounding)))
+}
 
-	damaged := max(1, math.Ceil(damage*float64(total)-rounding))
-	if float64(count)+damaged > float64(total) {
+// HitChance returns the chance that count distinct samples of total positions meet one of some damaged ones.
+func HitChance(total, count, damaged int64) float64 {
+	if total <= 0 || count <= 0 || damaged <= 0 {
+		return 0
+	}
+
+	if count > total-damaged {
 		return 1
 	}
 
 	// The chance of a miss is symmetric in the two counts.
-	few, many := min(float64(count), damaged), max(float64(count), damaged)
+	few, many := float64(min(count, damaged)), float64(max(count, damaged))
 	if few > exactSamples {
 		return -math.Expm1(few * math.Log1p(-many/float64(total)))
 	}

@@ -3,6 +3,7 @@ package segment
 import (
 	"github.com/fmsrfs/fmsrfs/coding"
 	"github.com/fmsrfs/fmsrfs/integrity"
+	"github.com/fmsrfs/fmsrfs/internal/agent"
 	"github.com/fmsrfs/fmsrfs/internal/buffer"
 )
 
@@ -80,10 +81,5 @@ func (c *Cluster) addParity(r Record, t *table) *buffer.Buffer {
 
 // digest hashes the tags of a whole shard.
 func (r Record) digest(shard []byte) integrity.Digest {
-	tags := make([]byte, 0, r.code.PerServer()*r.Rows()*integrity.TagSize)
-	for blocks := shard[r.headerSize():]; len(blocks) > 0; blocks = blocks[integrity.SealedSize:] {
-		tags = append(tags, blocks[integrity.BlockSize:integrity.SealedSize]...)
-	}
-
-	return integrity.DigestTags(tags)
+	return agent.DigestTags(shard[r.headerSize():])
 }

@@ -26,19 +26,16 @@ type Token struct {
 
 // NewTokens makes p.Tokens fresh tokens for a segment.
 func NewTokens(p Params, data []byte) []Token {
-	return newTokens(p, len(data), newTable(data, p.shape().Natives()).row)
-}
-
-// newTokens reads only the rows that the tokens cover.
-func newTokens(p Params, size int, nativeRow func(row int) []byte) []Token {
 	var tokens []Token
+
+	natives := newTable(data, p.shape().Natives())
 
 	for range p.Tokens {
 		token := Token{seed: integrity.NewSeed()}
 
 		var rows [][]byte
-		for _, row := range token.rows(p.dataRows(size)) {
-			rows = append(rows, nativeRow(row))
+		for _, row := range token.rows(p.dataRows(len(data))) {
+			rows = append(rows, natives.row(row))
 		}
 
 		token.natives = sketchRows(token.seed, rows)

@@ -7,6 +7,7 @@ import (
 	"github.com/fmsrfs/fmsrfs/cloudio"
 	"github.com/fmsrfs/fmsrfs/internal/agent"
 	"github.com/fmsrfs/fmsrfs/internal/base/flow"
+	"github.com/fmsrfs/fmsrfs/internal/base/ranged"
 	"github.com/fmsrfs/fmsrfs/internal/servers/retention"
 )
 
@@ -52,6 +53,19 @@ func (s *Server) Get(ctx context.Context, name string, offset int64, buf []byte)
 
 	n, err := store.Get(s.transfer(ctx, len(buf)), name, offset, buf)
 	return n, s.named(ctx, err)
+}
+
+// GetRanges implements ranged.Reader.
+func (s *Server) GetRanges(ctx context.Context, name string, ranges []ranged.Range, buf []byte) error {
+	store, err := s.readable(ctx)
+	if err != nil {
+		return err
+	}
+
+	if reader, ok := store.(ranged.Reader); ok {
+		return reader.GetRanges(s.transfer(ctx, len(buf)), name, ranges, buf)
+	}
+	return errors.ErrUnsupported
 }
 
 // List implements cloudio.Store.

@@ -13,6 +13,7 @@ import (
 const (
 	// The samples are drawn from an archive of this many segments.
 	archiveSegments = 32
+	segmentSize     = 32 << 20
 	// tolerance is how many standard deviations a rate may be off the formula.
 	tolerance = 5
 )
@@ -20,7 +21,7 @@ const (
 // simulateDetection compares how often the sampler meets damage with the formula
 // of Wang et al., "Toward Secure and Dependable Storage Services in Cloud Computing".
 func simulateDetection(s settings, random *rand.Rand, out io.Writer) error {
-	rows := segment.Record{Params: s.params(), Size: s.mebibytes << 20}.Rows()
+	rows := segment.Record{Params: s.params(), Size: segmentSize}.Rows()
 	total := archiveSegments * rows
 	count := int(math.Ceil(s.damage * float64(total)))
 

@@ -1,5 +1,5 @@
-// Command simulate measures what spot checks are worth, on the product's own
-// sampler, checks, AECC and repair, with servers in memory:
+// Command simulate measures what spot checks are worth: on the product's own sampler, and with
+// its idle checker against an adversary that moves from server to server:
 //
 //	go run ./scripts/simulate
 //
@@ -14,6 +14,7 @@ import (
 	"io"
 	"math/rand/v2"
 	"os"
+	"time"
 
 	"github.com/fmsrfs/fmsrfs/coding"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
@@ -21,12 +22,18 @@ import (
 
 type settings struct {
 	servers, need int
-	mebibytes     int
-	samples       int
-	damage        float64
-	trials        int
-	epochs        int
 	seed          uint64
+
+	// These are for the detection rate.
+	samples, trials int
+	damage          float64
+
+	// These are for the adversary.
+	segments, kibibytes int
+	agents              bool
+	aimedPeriod         time.Duration
+	spoil               float64
+	epochs, rounds      int
 }
 
 func main() {
@@ -34,10 +41,15 @@ func main() {
 
 	flag.IntVar(&s.servers, "n", 4, "servers")
 	flag.IntVar(&s.need, "k", 2, "servers needed")
-	flag.IntVar(&s.mebibytes, "mib", 32, "size of the segment, in MiB")
 	flag.IntVar(&s.samples, "samples", 460, "rows that a check samples")
 	flag.Float64Var(&s.damage, "damage", 0.01, "share of the rows that is damaged, for the detection rate")
 	flag.IntVar(&s.trials, "trials", 20_000, "checks, for the detection rate")
+	flag.IntVar(&s.segments, "segments", 32, "segments in the archive that is attacked")
+	flag.IntVar(&s.kibibytes, "kib", 2048, "size of each, in KiB")
+	flag.BoolVar(&s.agents, "agents", false, "put an agent before each server")
+	flag.DurationVar(&s.aimedPeriod, "aimed-period", 0, "the setting aimed_period")
+	flag.Float64Var(&s.spoil, "spoil", 0.08, "share of a chunk's rows that the adversary spoils")
+	flag.IntVar(&s.rounds, "rounds", 1, "rounds of the idle checker in an epoch")
 	flag.IntVar(&s.epochs, "epochs", 1000, "epochs of the adversary")
 	flag.Uint64Var(&s.seed, "seed", rand.Uint64(), "seed of the damage; the checker's randomness is always fresh")
 	flag.Parse()
@@ -57,7 +69,8 @@ func run(ctx context.Context, s settings, out io.Writer) error {
 		return err
 	}
 
-	if s.mebibytes < 1 || s.mebibytes > segment.MaxSize>>20 || s.samples < 0 || s.trials < 1 || s.epochs < 0 || !(s.damage > 0 && s.damage <= 1) {
+	if s.kibibytes < 64 || s.kibibytes > segmentSize>>10 || s.segments < 1 || s.trials < 1 || min(s.samples, s.epochs, s.rounds) < 0 ||
+		!(s.damage > 0 && s.damage <= 1) || !(s.spoil >= 0 && s.spoil < 1) {
 		return errors.New("a setting is out of range; see -help")
 	}
 

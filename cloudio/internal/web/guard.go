@@ -8,6 +8,7 @@ import (
 	"io"
 	"net/http"
 	"strconv"
+	"strings"
 
 	"github.com/fmsrfs/fmsrfs/internal/base/flow"
 )
@@ -83,6 +84,9 @@ func (g *Guard) admit(request *http.Request, response http.Response) (_ *http.Re
 			return nil, err
 		}
 
+		if strings.Contains(span, ",") {
+			return &response, nil // the caller of several ranges checks each
+		}
 		return narrow(&response, span)
 	}
 

@@ -123,3 +123,14 @@ func FormatAge(then, now time.Time) string {
 		return Count(int64(age/Day), "day") + " ago"
 	}
 }
+
+// FormatSpan rounds a duration up, as in "3 hours".
+func FormatSpan(d time.Duration) string {
+	unit, name := Day, "day"
+	if d < 2*time.Hour {
+		unit, name = time.Minute, "minute"
+	} else if d < 2*Day {
+		unit, name = time.Hour, "hour"
+	}
+	return Count(int64((d+unit-1)/unit), name)
+}

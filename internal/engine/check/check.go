@@ -39,6 +39,7 @@ type Options struct {
 	Full, Repair       bool
 	CheckBlock         int64
 	Part, Parts        int
+	Aimed              bool
 }
 
 // Complete validates the options, and fills in what they leave open.
@@ -48,13 +49,15 @@ func (o *Options) Complete(defaultSample float64) error {
 	switch {
 	case !isShare(o.Sample) || !isShare(o.Confidence) || !isShare(o.Damage):
 		return errkind.Invalidf("the sample, the confidence and the damage are shares: give each between 0 and 100%%")
+	case o.Aimed && (o.Full || o.Sample != 0 || o.CheckBlock != 0):
+		return errkind.Invalidf("an aimed check takes its size from the confidence; it goes with neither --full, --sample nor --check-block")
 	case o.CheckBlock < 0:
 		return errkind.Invalidf("the check block's size is negative")
 	case o.Parts < 0 || o.Part > o.Parts || o.Part < min(o.Parts, 1):
 		return errkind.Invalidf("there is no part %d of %d; parts count from 1", o.Part, o.Parts)
 	}
 
-	if o.Damage != 0 && o.Sample == 0 {
+	if o.Aimed || (o.Damage != 0 && o.Sample == 0) {
 		o.Confidence = cmp.Or(o.Confidence, DefaultConfidence)
 	}
 	o.Damage, o.Sample = cmp.Or(o.Damage, DefaultDamage), cmp.Or(o.Sample, defaultSample)
@@ -80,11 +83,11 @@ type Findings struct {
 	Answered, Lied segment.ServerSet
 	Servers        []ServerFindings
 
-	Census               Census
-	Samples              int64
-	BytesRead            int64
-	DetectionProbability float64
-	TokensLeft           int64
+	Census    Census
+	Samples   int64
+	BytesRead int64
+	Chances
+	TokensLeft int64
 }
 
 // ServerFindings are those about one server.
@@ -144,11 +147,11 @@ func (r *run) run(ctx context.Context, meter *cloudio.Meter) (err error) {
 		return err
 	}
 
-	sample, err := r.planSample(r.Scope, r.options)
+	sample, err := r.planSample(r.Scope, r.options, r.Answered)
 	if err != nil {
 		return err
 	}
-	r.Census, r.Samples, r.DetectionProbability = sample.Census, sample.count, sample.detection(r.options.Damage)
+	r.Census, r.Samples, r.Chances = sample.Census, sample.count, sample.chances(r.options.Damage)
 
 	if err := r.checkSegments(ctx, sample); err != nil || r.options.Part > 1 {
 		return err

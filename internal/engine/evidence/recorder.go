@@ -60,6 +60,15 @@ func (r Recorder) Note(ctx context.Context, record segment.Record, report segmen
 		}
 		facts.Found(missing&answering, report.Corrupt&^missing)
 
+		if report.Older != 0 && len(report.Lost) == 0 {
+			facts.Bridge = health.Bridge{Holders: report.Older, Over: report.Missing | record.Missing}
+		} else if whole && report.Unreachable == 0 {
+			facts.Bridge = health.Bridge{}
+		}
+		if whole && report.Judged && report.Unreachable == 0 {
+			facts.Judge(report.Spoilt, len(report.Lost) == 0)
+		}
+
 		// With too few shards the loss follows from that, and ends if one comes back.
 		switch facts.Unwritten = record.Missing; {
 		case facts.Gone(r.Shape, blank):

@@ -21,6 +21,15 @@ type Shards struct {
 	Absent segment.ServerSet `json:"absent,omitempty"`
 	// Unwritten servers never got theirs, as the segment's record says.
 	Unwritten segment.ServerSet `json:"unwritten,omitempty"`
+
+	// Bridge, if set, says that all of the segment was read although too few of its shards exist.
+	Bridge Bridge `json:"bridge,omitzero"`
+}
+
+// Bridge is older shards on some Holders, which made up for the shards of other servers.
+type Bridge struct {
+	Holders segment.ServerSet `json:"holders"`
+	Over    segment.ServerSet `json:"over"`
 }
 
 // Wanting returns the servers whose shard needs rebuilding.
@@ -29,7 +38,10 @@ func (s Shards) Wanting() segment.ServerSet { return s.Bad | s.Unwritten }
 // Gone reports whether too few shards exist to read any of the segment, unless one of
 // the blank servers comes back.
 func (s Shards) Gone(shape catalog.Shape, blank segment.ServerSet) bool {
-	return shape.Servers-(s.Absent|s.Unwritten|blank).Len() < shape.Need
+	lacking := s.Absent | s.Unwritten | blank
+	bridged := s.Bridge.Holders != 0 && s.Bridge.Holders&blank == 0 && lacking&^s.Bridge.Over == 0
+
+	return shape.Servers-lacking.Len() < shape.Need && !bridged
 }
 
 // Segment is all that is known to be wrong with a segment.
@@ -39,7 +51,7 @@ type Segment struct {
 	// Lost bytes were beyond the code's reach, when the shards of Without were not there.
 	Lost    []segment.Range   `json:"lost,omitempty"`
 	Without segment.ServerSet `json:"without,omitempty"`
-	// Spoilt bytes were wrong before they were coded, so no check of shards finds them.
+	// Spoilt bytes are wrong although their shards agree, so only opening their blobs finds them.
 	Spoilt []segment.Range `json:"spoilt,omitempty"`
 }
 
@@ -66,6 +78,21 @@ func (s *Segment) Lose(at catalog.Location, without segment.ServerSet) {
 func (s *Segment) Spoil(at catalog.Location) {
 	if !overlaps(s.Spoilt, at) && len(s.Spoilt) < maxRanges {
 		s.Spoilt = append(s.Spoilt, segment.Range{Start: at.Offset, End: at.End()})
+	}
+}
+
+// Judge records which blobs, in order, were wrong when they were opened. If that was all of them, the others are right.
+func (s *Segment) Judge(wrong []segment.Range, all bool) {
+	if all {
+		s.Spoilt = nil
+	}
+
+	for _, r := range wrong {
+		if last := len(s.Spoilt) - 1; last >= 0 && s.Spoilt[last].End == r.Start {
+			s.Spoilt[last].End = r.End
+		} else {
+			s.Spoil(catalog.Location{Offset: r.Start, Length: r.End - r.Start})
+		}
 	}
 }
 

@@ -29,6 +29,8 @@ type Parts struct {
 	// Snapshots returns them all, without asking any server.
 	Snapshots func() ([]local.NamedPoint, error)
 	TreeOf    func(catalog.Point) *tree.Tree
+	// Idle has the checker do what is due, as if some more time had passed without the user.
+	Idle func(ctx context.Context, later time.Duration) error
 	// TreeAt returns the files as of a point.
 	TreeAt func(context.Context, Point) (*tree.Tree, error)
 }

@@ -111,7 +111,7 @@ func (e entry) edited(f Finding) entry {
 
 	for server, seen := range e.Generations {
 		if seen != f.Record.Generation(server) {
-			facts.Bad = facts.Bad.Without(server)
+			facts.Bad, facts.Bridge = facts.Bad.Without(server), health.Bridge{}
 		}
 	}
 	if f.Edit != nil {

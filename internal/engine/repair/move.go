@@ -42,7 +42,7 @@ func (w *work) move(ctx context.Context, places map[int]*servers.Place, set segm
 		there[server] = places[server].Store()
 		both[server] = oldAndNew{Store: places[server].Store(), old: w.Pool.Servers[server]}
 	}
-	m.there, m.both = segment.NewCluster(w.Keys.Audit, there), segment.NewCluster(w.Keys.Audit, both)
+	m.there, m.both = w.Cluster.On(there), w.Cluster.On(both)
 
 	defer func() { w.segments += m.copied.Load() }()
 	before := w.Index.Head().Hash

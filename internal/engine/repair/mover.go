@@ -66,6 +66,10 @@ func (m Mover) Copy(ctx context.Context, blobs []Blob, mayLack segment.ServerSet
 		return c, blobs[count:], err
 	}
 
+	size = len(data)
+	data = append(data, make([]byte, m.Params.Padded(size)-size)...)
+	m.Blobs.Sealer.Fill(data[size:], id)
+
 	record, err := m.Cluster.Upload(ctx, id, m.Params, data)
 	if err != nil {
 		return c, nil, err
@@ -86,7 +90,7 @@ func (m Mover) read(ctx context.Context, blobs []Blob, into segment.ID, size int
 	scratch := blob.Borrow()
 	defer scratch.Release()
 
-	data := make([]byte, 0, size)
+	data := make([]byte, 0, m.Params.Padded(size))
 	c.Unreadable = make(map[segment.ID]bool)
 
 	for some := range slices.Chunk(blobs, blobsPerRead) {

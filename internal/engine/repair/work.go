@@ -84,6 +84,9 @@ func (w *work) repairSegments(ctx context.Context, plan Plan) error {
 		return nil
 	}
 
+	if err := w.findBridges(ctx, plan); err != nil {
+		return err
+	}
 	spent, err := w.Assessor.Spent(ctx)
 	if err != nil {
 		return err

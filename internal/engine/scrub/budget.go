@@ -19,6 +19,8 @@ var errOverBudget = errors.New("today's budget is spent")
 type day struct {
 	Started time.Time     `json:"started"`
 	Spent   cloudio.Usage `json:"spent"`
+	// Sketched is what agents have read for aimed checks.
+	Sketched int64 `json:"sketched"`
 }
 
 // Budget bounds the traffic of all that an open archive does unasked. It is safe for concurrent use.
@@ -58,7 +60,7 @@ func (b *Budget) at(now time.Time) day {
 	if age := now.Sub(b.today.Started); age >= units.Day || age <= -units.Day {
 		b.today = day{Started: now, Spent: plus(cloudio.Usage{}, b.meter.Usage(), -1)}
 	}
-	return day{b.today.Started, plus(b.today.Spent, b.meter.Usage(), 1)}
+	return day{b.today.Started, plus(b.today.Spent, b.meter.Usage(), 1), b.today.Sketched}
 }
 
 func plus(a, b cloudio.Usage, times int64) cloudio.Usage {
@@ -84,6 +86,18 @@ func (b *Budget) afford(now time.Time, bytes, requests int64) error {
 	if bytesLeft, requestsLeft := b.left(now, 1); bytes > bytesLeft || requests > requestsLeft {
 		return errOverBudget
 	}
+	return nil
+}
+
+// sketch books what agents are about to read, if the day has that much left.
+func (b *Budget) sketch(now time.Time, bytes int64) error {
+	if b.at(now).Sketched+bytes > b.settings.DailySketchBytes {
+		return errOverBudget
+	}
+
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.today.Sketched += bytes
 	return nil
 }
 

@@ -3,8 +3,8 @@
 package scrub
 
 import (
+	"cmp"
 	"context"
-	"encoding/binary"
 	"errors"
 	"math"
 	"sync"
@@ -46,24 +46,17 @@ type Status struct {
 	Unchecked                 int64
 	SweepStarted, LastSweep   time.Time
 	BytesToday, RequestsToday int64
+	UnseenSeconds             int64
 }
 
 // checkerPlace is what the checker remembers over restarts.
 type checkerPlace struct {
-	// Cursor is the last segment swept. IDs are uniformly random, so it also tells
-	// the share that is done.
-	Cursor       segment.ID `json:"cursor"`
-	SweepStarted time.Time  `json:"sweep_started"`
-	LastSweep    time.Time  `json:"last_sweep"`
-	LastRound    time.Time  `json:"last_round"`
+	Sweep     pass      `json:"sweep"`
+	Aimed     pass      `json:"aimed"`
+	LastRound time.Time `json:"last_round"`
 
-	// Of the Swept segments of this sweep, some server did not give its shard of Unchecked.
-	Swept     int64 `json:"swept"`
-	Unchecked int64 `json:"unchecked"`
-}
-
-func (p checkerPlace) coverage() float64 {
-	return float64(binary.BigEndian.Uint64(p.Cursor[:])) / math.MaxUint64
+	// LastSweep is the first release's, whose sweeps went by ID.
+	LastSweep time.Time `json:"last_sweep,omitzero"`
 }
 
 // Parts are what a Checker works on.
@@ -111,14 +104,19 @@ func NewChecker(parts Parts) (c *Checker, err error) {
 	return c, err
 }
 
-// Status returns how far the checker is.
-func (c *Checker) Status() Status {
-	p, spent := c.current(), c.Budget.at(c.Now()).Spent
+// Status returns how far the checker is in an archive.
+func (c *Checker) Status(size check.Census) Status {
+	place, spent := c.current(), c.Budget.at(c.Now()).Spent
+	p := place.Sweep
 
-	return Status{
-		Enabled: c.enabled.Load(), Coverage: p.coverage() * (1 - float64(p.Unchecked)/float64(max(p.Swept, 1))), Unchecked: p.Unchecked,
-		SweepStarted: p.SweepStarted, LastSweep: p.LastSweep, BytesToday: spent.BytesRead + spent.BytesWritten, RequestsToday: spent.Requests,
+	s := Status{
+		Enabled: c.enabled.Load(), Coverage: p.coverage() * (1 - float64(p.Unchecked)/float64(max(p.Done, 1))), Unchecked: p.Unchecked,
+		SweepStarted: p.Started, LastSweep: cmp.Or(p.Finished, place.LastSweep), BytesToday: spent.BytesRead + spent.BytesWritten, RequestsToday: spent.Requests,
 	}
+	if c.Settings.Every > 0 {
+		s.UnseenSeconds = int64(math.Ceil(c.unseenFor(place, c.load(size.Segments, size.StoredBytes)).Seconds()))
+	}
+	return s
 }
 
 func (c *Checker) current() checkerPlace {

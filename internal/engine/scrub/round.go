@@ -11,11 +11,10 @@ import (
 	"github.com/fmsrfs/fmsrfs/internal/engine/evidence"
 	"github.com/fmsrfs/fmsrfs/internal/engine/ledger"
 	"github.com/fmsrfs/fmsrfs/internal/home/config"
-	"github.com/fmsrfs/fmsrfs/internal/local"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
 )
 
-// round serves the sweep first, since its period is a promise.
+// round serves the passes first, since their periods are promises. Aimed checks take only a share of the budget.
 func (c *Checker) round(ctx context.Context, now time.Time) error {
 	before := c.Budget.meter.Usage()
 	usable, err := c.survey(ctx)
@@ -24,7 +23,10 @@ func (c *Checker) round(ctx context.Context, now time.Time) error {
 	}
 
 	var findings roundFindings
-	err = c.sweep(ctx, now, usable, &findings)
+	err = c.aim(ctx, usable, &findings)
+	if err == nil || errors.Is(err, errOverBudget) {
+		err = c.sweep(ctx, usable, &findings)
+	}
 	if err == nil || errors.Is(err, errOverBudget) {
 		err = c.sample(ctx, usable, &findings)
 	}
@@ -74,56 +76,9 @@ func (c *Checker) examine(ctx context.Context, record segment.Record, e check.Ex
 	return nil
 }
 
-// sweep reads whole segments until it is on schedule, and one at least.
-func (c *Checker) sweep(ctx context.Context, now time.Time, usable segment.ServerSet, findings *roundFindings) error {
-	// What is read while too few servers answer has not been verified.
-	if usable.Len() <= c.Comparer.Shape.Need {
-		return nil
-	}
-
-	place := c.current()
-	if place.Cursor == (segment.ID{}) {
-		place.SweepStarted, place.Swept, place.Unchecked = now, 0, 0
-	}
-	due := float64(now.Sub(place.SweepStarted)+c.Settings.Every) / (config.SweepPace * float64(c.Settings.SweepPeriod))
-	swept, finished := 0, true
-
-	err := c.Comparer.Spool.EachSegment(place.Cursor, func(record segment.Record) error {
-		if finished = swept == 0 || c.current().coverage() < due; !finished {
-			return local.ErrStop
-		}
-
-		servers := int64(record.Params.Servers)
-		if err := c.afford((record.ShardSize()+1)*servers, 2*servers); err != nil {
-			c.Logger.Warn("the checker's daily budget is too small for its sweep period; raise daily_bytes in config.toml")
-			return err
-		}
-		if err := c.examine(ctx, record, check.Examination{Whole: true, Usable: usable}, findings); err != nil {
-			return err
-		}
-
-		swept++
-		return c.edit(func(p *checkerPlace) {
-			p.Cursor, p.SweepStarted = record.ID, place.SweepStarted
-			p.Swept, p.Unchecked = place.Swept+int64(swept), place.Unchecked+findings.unchecked
-		})
-	})
-	if err != nil || !finished || c.current().Cursor == (segment.ID{}) {
-		return err
-	}
-
-	// A sweep that was refused something has not finished. The next one tries again.
-	return c.edit(func(p *checkerPlace) {
-		if p.Cursor = (segment.ID{}); p.Unchecked == 0 {
-			p.LastSweep = now
-		}
-	})
-}
-
 // sample draws a round's rows, or as many as its share of the budget allows.
 func (c *Checker) sample(ctx context.Context, usable segment.ServerSet, findings *roundFindings) error {
-	shape := c.Comparer.Shape
-	chunks := int64(coding.Shape{Kind: shape.Code, Servers: shape.Servers, Need: shape.Need}.Chunks())
+	shape, chunks := c.Comparer.Shape, c.chunks()
 
 	bytes, requests := c.Budget.left(c.now, config.SampleBudget)
 	count := min(config.RoundRows, bytes/(chunks*(integrity.SealedSize+1)), requests/(chunks+int64(shape.Servers)))
@@ -131,7 +86,7 @@ func (c *Checker) sample(ctx context.Context, usable segment.ServerSet, findings
 		return nil
 	}
 
-	sample, err := check.NewSample(c.Comparer.Spool, evidence.Scope{}, 1, func(int64) int64 { return count })
+	sample, err := check.NewSample(c.Comparer.Spool, evidence.Scope{}, 1, func(*check.Sample) int64 { return count })
 	if err != nil {
 		return err
 	}
@@ -143,6 +98,12 @@ func (c *Checker) sample(ctx context.Context, usable segment.ServerSet, findings
 		}
 		return c.examine(ctx, record, check.Examination{Rows: rows, Usable: usable, Shallow: true}, findings)
 	})
+}
+
+// chunks counts those of a segment on all servers.
+func (c *Checker) chunks() int64 {
+	shape := c.Comparer.Shape
+	return int64(coding.Shape{Kind: shape.Code, Servers: shape.Servers, Need: shape.Need}.Chunks())
 }
 
 // countMissing looks for all shards once one is gone, since they seldom go alone.

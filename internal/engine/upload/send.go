@@ -94,7 +94,7 @@ func (u *Uploader) send(ctx context.Context, b local.Batch) error {
 		return err
 	}
 
-	shardSize := segment.Record{Params: u.Params, Size: int(b.SegmentSize)}.ShardSize()
+	shardSize := segment.Record{Params: u.Params, Size: u.Params.Padded(int(b.SegmentSize))}.ShardSize()
 	if err := u.spareLocks(ctx, shardSize); err != nil {
 		return err
 	}
@@ -164,10 +164,11 @@ func (u *Uploader) encode(ctx context.Context, b local.Batch) (c coded, err erro
 	}
 	defer u.coding.Give()
 
-	data := buffer.New(int(b.SegmentSize))
+	data := buffer.New(u.Params.Padded(int(b.SegmentSize)))
 	defer data.Release()
 
-	if c.spoilt, err = u.Spool.ReadSegment(b, data.Bytes); err != nil {
+	u.Padder.Fill(data.Bytes[b.SegmentSize:], b.Segment)
+	if c.spoilt, err = u.Spool.ReadSegment(b, data.Bytes[:b.SegmentSize]); err != nil {
 		return c, err
 	}
 	if len(c.spoilt) > 0 {

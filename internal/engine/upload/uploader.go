@@ -13,6 +13,7 @@ import (
 
 	"github.com/fmsrfs/fmsrfs/internal/base/errkind"
 	"github.com/fmsrfs/fmsrfs/internal/base/sched"
+	"github.com/fmsrfs/fmsrfs/internal/blob"
 	"github.com/fmsrfs/fmsrfs/internal/engine/commit"
 	"github.com/fmsrfs/fmsrfs/internal/engine/ledger"
 	"github.com/fmsrfs/fmsrfs/internal/local"
@@ -43,6 +44,7 @@ type Parts struct {
 	Ledger    *ledger.Ledger
 	Tokens    ledger.Tokens
 	Params    segment.Params
+	Padder    blob.Padder
 	Logger    logrus.FieldLogger
 }
 

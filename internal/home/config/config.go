@@ -43,8 +43,10 @@ type Check struct {
 	IdleAfter   time.Duration
 	Every       time.Duration // between rounds; 0 turns the checker off
 	SweepPeriod time.Duration
+	AimedPeriod time.Duration // 0 is never, or with agents as often as the budget allows
 
 	DailyBytes, DailyRequests int64
+	DailySketchBytes          int64 // what agents read for aimed checks
 	FollowerRequests          int64 // bounds DailyRequests in a follower
 
 	RepairThreshold int // damaged shards on a server that start a repair; 0 is never
@@ -88,6 +90,7 @@ func Default() Config {
 			SweepPeriod:      90 * units.Day,
 			DailyBytes:       10 * units.GiB,
 			DailyRequests:    100_000,
+			DailySketchBytes: 100 * units.GiB,
 			FollowerRequests: 4800,
 			RepairThreshold:  1,
 		},

@@ -38,7 +38,7 @@ func TestWrittenSettingsLoadBack(t *testing.T) {
 		OnStateChange: "echo \"a\\b\"\n\x1b é",
 		Check: Check{
 			Sample: 0.07, Block: 4096, IdleAfter: 1500 * time.Millisecond, Every: 0, SweepPeriod: time.Minute,
-			DailyBytes: 7, DailyRequests: 9, RepairThreshold: 3,
+			AimedPeriod: time.Hour, DailySketchBytes: 5, DailyBytes: 7, DailyRequests: 9, RepairThreshold: 3,
 		},
 		Servers: []Server{
 			{URL: "/a b/ü", Bandwidth: 12_500_000, Concurrency: 3, Prices: &Prices{0.02, 0.09, 1, 0.00004, 0.005}},

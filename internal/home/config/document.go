@@ -43,7 +43,9 @@ type checkTable struct {
 	IdleAfter        duration `toml:"idle_after"`
 	Every            duration `toml:"every"`
 	SweepPeriod      duration `toml:"sweep_period"`
+	AimedPeriod      duration `toml:"aimed_period"`
 	DailyBytes       size     `toml:"daily_bytes"`
+	DailySketchBytes size     `toml:"daily_sketch_bytes"`
 	DailyRequests    count    `toml:"daily_requests"`
 	FollowerRequests count    `toml:"follower_requests"`
 	RepairThreshold  count    `toml:"repair_threshold"`
@@ -123,6 +125,8 @@ func defaultDocument() document {
 			Every:            duration{c.Check.Every},
 			SweepPeriod:      duration{c.Check.SweepPeriod},
 			DailyBytes:       size{c.Check.DailyBytes},
+			AimedPeriod:      duration{c.Check.AimedPeriod},
+			DailySketchBytes: size{c.Check.DailySketchBytes},
 			DailyRequests:    count{int(c.Check.DailyRequests)},
 			FollowerRequests: count{int(c.Check.FollowerRequests)},
 			RepairThreshold:  count{c.Check.RepairThreshold},
@@ -151,6 +155,8 @@ func (d *document) config() Config {
 			Every:            d.Check.Every.value,
 			SweepPeriod:      d.Check.SweepPeriod.value,
 			DailyBytes:       d.Check.DailyBytes.value,
+			AimedPeriod:      d.Check.AimedPeriod.value,
+			DailySketchBytes: d.Check.DailySketchBytes.value,
 			DailyRequests:    int64(d.Check.DailyRequests.value),
 			FollowerRequests: int64(d.Check.FollowerRequests.value),
 			RepairThreshold:  d.Check.RepairThreshold.value,

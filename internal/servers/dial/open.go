@@ -10,6 +10,7 @@ import (
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
 	"github.com/fmsrfs/fmsrfs/internal/base/flow"
+	"github.com/fmsrfs/fmsrfs/internal/base/ranged"
 	"github.com/fmsrfs/fmsrfs/internal/servers/past"
 	"github.com/fmsrfs/fmsrfs/internal/servers/retention"
 )
@@ -76,6 +77,9 @@ func Wrap(backend cloudio.Store, url string, o Options) *Connection {
 	if o.Past != nil {
 		backend = past.Of(backend, *o.Past)
 		store = backend
+	}
+	if reader, ok := backend.(ranged.Reader); ok {
+		store = gathering{store, reader}
 	}
 	if o.Line != nil {
 		store = paced{store, o.Line}

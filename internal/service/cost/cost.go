@@ -39,6 +39,7 @@ type Server struct {
 	Lock        time.Duration
 	// LooksUp means that a read takes two requests, as through rclone.
 	LooksUp bool
+	Agent   bool
 }
 
 // Estimate is in the currency of the prices. Its sums leave out the Unpriced
@@ -145,7 +146,7 @@ func (a Archive) monthlyLocks(server Server) traffic {
 }
 
 // monthlyChecks is what a daemon reads from all servers unasked. Watching them comes first, then
-// the checker's sweep, and samples get what is left of their share of the daily budget.
+// the checker's passes, and samples get what is left of their share of the daily budget.
 func (a Archive) monthlyChecks(check config.Check) traffic {
 	steady := min(check.SteadyRequests(len(a.Servers), a.Follower), float64(check.DailyRequests))
 	if check.Every == 0 {
@@ -163,7 +164,8 @@ func (a Archive) monthlyChecks(check config.Check) traffic {
 	}
 
 	rounds, segments := float64(units.Day)/float64(check.Every), float64(a.Segments)
-	budget := traffic{float64(check.DailyBytes), float64(check.DailyRequests) - steady}
+	aimed := a.dailyAimed(check, int64(stored))
+	budget := traffic{float64(check.DailyBytes) - aimed.bytes, float64(check.DailyRequests) - steady - aimed.requests}
 
 	// Each round sweeps one segment at least.
 	swept := max(rounds, segments*float64(units.Day)/(config.SweepPace*float64(check.SweepPeriod)))
@@ -173,7 +175,23 @@ func (a Archive) monthlyChecks(check config.Check) traffic {
 	left := traffic{budget.bytes*config.SampleBudget - sweep.bytes, budget.requests*config.SampleBudget - sweep.requests}
 	samples := traffic{blocks * integrity.BlockSize, blocks}.times(rounds).within(left)
 
-	return traffic{sweep.bytes + samples.bytes, steady + sweep.requests + samples.requests}.times(daysInMonth)
+	return traffic{aimed.bytes + sweep.bytes + samples.bytes, steady + aimed.requests + sweep.requests + samples.requests}.times(daysInMonth)
+}
+
+func (a Archive) dailyAimed(check config.Check, stored int64) traffic {
+	load := config.Workload{
+		Segments: a.Segments, StoredBytes: stored, Servers: len(a.Servers), Chunks: len(a.Servers) * a.chunksInShard(),
+		Agents: !slices.ContainsFunc(a.Servers, func(s Server) bool { return !s.Agent }),
+	}
+
+	takes := check.AimedTime(load)
+	if takes == 0 {
+		return traffic{}
+	}
+
+	// Each round checks one segment at least.
+	bytes, requests := check.AimedTraffic(load)
+	return traffic{bytes, requests}.times(float64(units.Day) / min(float64(takes), float64(a.Segments)*float64(check.Every)))
 }
 
 func (a Archive) chunksInShard() int {
@@ -236,5 +254,8 @@ func (a Archive) price(r repair, lost int) *float64 {
 
 // ServerOf returns a server that holds so much.
 func ServerOf(setting config.Server, stored int64) Server {
-	return Server{StoredBytes: stored, Prices: setting.Prices, Lock: setting.Lock, LooksUp: strings.HasPrefix(setting.URL, "rclone:")}
+	return Server{
+		StoredBytes: stored, Prices: setting.Prices, Lock: setting.Lock,
+		LooksUp: strings.HasPrefix(setting.URL, "rclone:"), Agent: strings.HasPrefix(setting.URL, "fmsr:"),
+	}
 }

@@ -20,6 +20,7 @@ var pageSource string
 var pageTemplate = template.Must(template.New("page").Funcs(template.FuncMap{
 	"size":    units.FormatSize,
 	"share":   units.FormatShare,
+	"unseen":  Unseen,
 	"age":     units.FormatAge,
 	"count":   units.Count[int64],
 	"numbers": units.Numbers,
@@ -53,4 +54,12 @@ func servePage(w http.ResponseWriter, _ *http.Request, status archive.Status) {
 
 	w.Header().Set("Content-Type", "text/html; charset=utf-8")
 	_, _ = w.Write(bytes.ToValidUTF8(html.Bytes(), []byte("\uFFFD")))
+}
+
+// Unseen says how long damage that is aimed at one segment could stay unseen.
+func Unseen(c archive.CheckerStatus) string {
+	if !c.Enabled || c.UnseenSeconds == 0 {
+		return "could stay unseen until the next `fmsrfs fsck --aimed`, since no idle checker runs"
+	}
+	return "could stay unseen for " + units.FormatSpan(time.Duration(c.UnseenSeconds)*time.Second)
 }

@@ -2,6 +2,7 @@ package sim
 
 import (
 	"bytes"
+	"fmt"
 	"io/fs"
 	"maps"
 	"math/rand/v2"
@@ -12,6 +13,7 @@ import (
 	"time"
 
 	"github.com/fmsrfs/fmsrfs/archive"
+	"github.com/fmsrfs/fmsrfs/internal/catalog"
 )
 
 func accidents() []operation {
@@ -63,6 +65,8 @@ func accidents() []operation {
 		{"rot", 1, func(w *world, _ *machine, s step) {
 			w.harm(s, true, func(p *place) objects { return rotted(p.objects, s) })
 		}},
+
+		{"junk", 1, troubled(litter)},
 
 		{"kill", 1, func(_ *world, m *machine, _ step) { m.kill() }},
 		{"kill-soon", 2, func(_ *world, m *machine, s step) { m.edit(func() { m.killAt = 1 + s.A>>(s.B%3) }) }},
@@ -127,6 +131,20 @@ func (w *world) markHarmed(server int) {
 		left := w.recovered(w.picture(), w.urls, nil)
 		for _, c := range w.contents {
 			c.released = c.released || !left.has(c)
+		}
+	}
+}
+
+// litter gives a server objects that no home wrote, under the names that are still free.
+func litter(p *place, s step) {
+	names := []string{"notes.txt", fmt.Sprintf("log/000000ff-%016x-%012x", s.B, s.C)}
+	for i := range uint64(s.B % 6) {
+		names = append(names, catalog.ClaimName(i+2), fmt.Sprintf("keys/%08x-%016x", 100+i, s.A*60+s.C))
+	}
+
+	for _, name := range names {
+		if _, taken := p.objects[name]; !taken && p.objects[catalog.DescriptorName] != nil && p.versions == nil {
+			p.objects[name] = bytes.Repeat([]byte{'j'}, 128)
 		}
 	}
 }

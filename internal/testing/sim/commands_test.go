@@ -20,7 +20,7 @@ func commands() []operation {
 	return []operation{
 		{"sync", 5, func(w *world, m *machine, s step) { _ = w.sync(m, s) }},
 		{"fsck", 3, func(w *world, m *machine, s step) {
-			_ = w.fsck(m, s, archive.CheckOptions{Full: s.A%2 == 0, Repair: s.B%2 == 0})
+			_ = w.fsck(m, s, archive.CheckOptions{Full: s.A%2 == 0, Aimed: s.A%4 == 3, Repair: s.B%2 == 0})
 		}},
 		{"repair", 2, func(w *world, m *machine, s step) {
 			server, _ := w.server(s.A)
