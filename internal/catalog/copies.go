@@ -71,20 +71,10 @@ type KeyCopies struct {
 	Newest Object
 	// Listed has each server's names of keys, whole or not.
 	Listed [][]string
+	// Greatest is the last name of a key, or of what is left of one; empty if all else is junk.
+	Greatest string
 	// Sure means that every server answered.
 	Sure bool
-}
-
-// Greatest returns the last name that two servers list. A key goes to all, so one on a single
-// server, of which no copy is good, is junk.
-func (k KeyCopies) Greatest() string {
-	names := slices.Sorted(slices.Values(slices.Concat(k.Listed...)))
-	for i := len(names) - 1; i > 0; i-- {
-		if names[i] == names[i-1] {
-			return names[i]
-		}
-	}
-	return ""
 }
 
 // Faulty returns the servers that have any fault.
@@ -158,30 +148,19 @@ func (l *Log) neededNames(ctx context.Context, c Comparison) ([]string, KeyCopie
 
 // existing returns the objects that every server should have if any has a good copy.
 // Without one they cannot be made again, and the log does without them.
-func (l *Log) existing(ctx context.Context, c Comparison) ([]string, KeyCopies) {
-	names := []string{SignpostName}
-	for e := range c.Epoch {
-		names = append(names, ClaimName(e+1))
-	}
+func (l *Log) existing(ctx context.Context, c Comparison) (names []string, key KeyCopies) {
+	var asking sync.WaitGroup
+	asking.Go(func() { key = l.FindKey(ctx) })
+	asking.Go(func() { names = l.claimsInUse(ctx, c) })
 
-	var group errgroup.Group
-	group.SetLimit(parallelObjects)
-	var key KeyCopies
-	group.Go(func() error {
-		key = l.FindKey(ctx)
-		return nil
-	})
-	for i, name := range names {
-		group.Go(func() error {
-			if _, err := l.getOwn(ctx, name, c); err != nil {
-				names[i] = ""
-			}
-			return nil
-		})
+	_, err := l.getOwn(ctx, SignpostName, c)
+	if asking.Wait(); err == nil {
+		names = append(names, SignpostName)
 	}
-
-	_ = group.Wait() // none of them fails
-	return slices.DeleteFunc(append(names, key.Newest.Name), func(name string) bool { return name == "" }), key
+	if key.Newest.Name != "" {
+		names = append(names, key.Newest.Name)
+	}
+	return names, key
 }
 
 // FindKey looks for the wrapped key.
@@ -196,11 +175,25 @@ func (l *Log) FindKey(ctx context.Context) KeyCopies {
 	for _, name := range slices.Backward(slices.Compact(slices.Sorted(slices.Values(slices.Concat(key.Listed...))))) {
 		o, err := l.Get(ctx, name)
 		if key.Sure = key.Sure && unlessBad(err) == nil; err == nil {
-			key.Newest = o
+			key.Newest, key.Greatest = o, cmp.Or(key.Greatest, name)
 			break
+		}
+		if key.Greatest == "" && l.holdsRemains(ctx, name) {
+			key.Greatest = name
 		}
 	}
 	return key
+}
+
+// holdsRemains reports whether two servers have what looks like a damaged key. A key goes to all.
+func (l *Log) holdsRemains(ctx context.Context, name string) bool {
+	return count(l.each(func(_ int, store cloudio.Store) error {
+		o, err := fetch(ctx, store, name, wrappedSize)
+		if err == nil && !resemblesKey(o) {
+			return cloudio.ErrCorrupt
+		}
+		return err
+	}), nil) >= 2
 }
 
 // listSizes returns each server's listed size of each name; 0 if it is not listed.

@@ -6,6 +6,9 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"slices"
+
+	"golang.org/x/sync/errgroup"
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
 	"github.com/fmsrfs/fmsrfs/internal/base/wire"
@@ -81,7 +84,7 @@ func (l *Log) Claim(ctx context.Context, head Head) (Writer, segment.ServerSet, 
 		lacking |= failed(l.each(func(server int, _ cloudio.Store) error { return l.fill(ctx, server, o) }))
 	}
 
-	for ; ; writer.Epoch++ {
+	for gap := 0; ; writer.Epoch++ {
 		claim, err := l.sealClaim(Position{Writer: writer, Number: head.Number + 1})
 		if err != nil {
 			return Writer{}, 0, err
@@ -89,21 +92,21 @@ func (l *Log) Claim(ctx context.Context, head Head) (Writer, segment.ServerSet, 
 
 		// Recovery must work with only the needed number of servers left.
 		without, err := l.create(ctx, claim, l.need)
-		lacking |= without
 
-		if !errors.Is(err, segment.ErrTooFewServers) || writer.Epoch-epoch == maxBlockedEpochs || !l.isBlocked(ctx, claim.Name) {
-			return writer, lacking, err
+		// The former writer must be able to find the claim.
+		if gap++; without.Len() < len(l.stores) {
+			gap = 0
+		}
+
+		if !errors.Is(err, segment.ErrTooFewServers) || writer.Epoch-epoch == maxBlockedEpochs || gap == maxUnreadableClaims || !l.isBlocked(ctx, claim.Name) {
+			return writer, lacking | without, err
 		}
 	}
 }
 
 // isBlocked reports whether junk is what keeps an object from enough servers.
 func (l *Log) isBlocked(ctx context.Context, name string) bool {
-	errs := l.each(func(server int, _ cloudio.Store) error {
-		_, err := l.Copy(ctx, server, name)
-		return err
-	})
-
+	errs := l.copyErrors(ctx, name)
 	junk := count(errs, cloudio.ErrCorrupt)
 	return junk > 0 && junk+count(errs, nil) >= l.need
 }
@@ -122,4 +125,52 @@ func (l *Log) Claims(ctx context.Context, c Comparison) (claims []Object) {
 		}
 	}
 	return claims
+}
+
+// claimsInUse returns the names of the claims that every server should have. It leaves out those of the
+// epochs that a writer passed over, where servers hold junk that they will not replace.
+func (l *Log) claimsInUse(ctx context.Context, c Comparison) (names []string) {
+	claimants := make([]*Writer, c.Epoch)
+
+	var group errgroup.Group
+	group.SetLimit(parallelObjects)
+	for i := range claimants {
+		group.Go(func() error {
+			name := ClaimName(uint64(i) + 1)
+			o, err := l.getOwn(ctx, name, c)
+			if err != nil {
+				return nil
+			}
+
+			claim, _ := l.openPosition(o) // Compare finds what is wrong with it
+			if madeAgain := claim.Writer.ID == 0; !madeAgain || !l.isJunkEverywhere(ctx, name) {
+				claimants[i] = &claim.Writer
+			}
+			return nil
+		})
+	}
+	_ = group.Wait() // none of them fails
+
+	var next Writer
+	for i, claimant := range slices.Backward(claimants) {
+		if claimant == nil {
+			continue
+		}
+		if claimant.ID == 0 || claimant.ID != next.ID {
+			names = append(names, ClaimName(uint64(i)+1))
+		}
+		next = *claimant
+	}
+	return names
+}
+
+func (l *Log) isJunkEverywhere(ctx context.Context, name string) bool {
+	return count(l.copyErrors(ctx, name), cloudio.ErrCorrupt) == len(l.stores)
+}
+
+func (l *Log) copyErrors(ctx context.Context, name string) []error {
+	return l.each(func(server int, _ cloudio.Store) error {
+		_, err := l.Copy(ctx, server, name)
+		return err
+	})
 }

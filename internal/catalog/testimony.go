@@ -59,7 +59,7 @@ type Testimony struct {
 	Signpost   Position
 
 	// Claimant holds the standpoint's epoch, if the server knows. LaterClaim is whether
-	// the next epoch is claimed.
+	// a later epoch is claimed.
 	Claimant   Writer
 	LaterClaim bool
 }
@@ -73,7 +73,12 @@ func (l *Log) Testify(ctx context.Context, server int, from Standpoint, thorough
 	group.Go(func() error { return q.askHead(ctx, from) })
 	group.Go(func() error { return q.askClaims(ctx, from.Writer.Epoch) })
 	group.Go(func() (err error) {
-		_, err = l.Copy(ctx, server, ClaimName(from.Writer.Epoch+1))
+		// A new writer passes over junk that it cannot replace.
+		for later := range uint64(maxUnreadableClaims) {
+			if _, err = l.Copy(ctx, server, ClaimName(from.Writer.Epoch+1+later)); !errors.Is(err, cloudio.ErrCorrupt) {
+				break
+			}
+		}
 		q.LaterClaim = err == nil
 		return unlessBad(err)
 	})

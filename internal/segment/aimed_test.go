@@ -182,3 +182,15 @@ func TestAnOlderShardOfOtherBytesRebuildsNothing(t *testing.T) {
 		t.Errorf("got %v", err)
 	}
 }
+
+func TestUselessOlderShardsCrowdOutNone(t *testing.T) {
+	g := newRig(t, DefaultParams(coding.FMSR, 6, 4), 100*kib)
+
+	// An exact repair keeps the coefficients, so what it replaces adds nothing to its own shard.
+	var err error
+	g.record, _, err = g.RepairExactly(t.Context(), g.record, setOf(0, 1, 2, 3))
+	must(t, err)
+	g.remove(3, 4, 5)
+
+	g.readAll()
+}

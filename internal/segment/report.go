@@ -3,7 +3,6 @@ package segment
 import (
 	"errors"
 	"fmt"
-	"slices"
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
 	"github.com/fmsrfs/fmsrfs/coding"
@@ -18,35 +17,6 @@ var (
 	// ErrTooFewServers means that fewer than k+1 servers stored their shard.
 	ErrTooFewServers = errors.New("too few servers")
 )
-
-// Range is a half-open range of rows or bytes.
-type Range struct{ Start, End int }
-
-func (r Range) length() int {
-	return r.End - r.Start
-}
-
-func overlaps(ranges []Range, other Range) bool {
-	return slices.ContainsFunc(ranges, func(r Range) bool { return r.Start < other.End && other.Start < r.End })
-}
-
-func totalLength(ranges []Range) (total int) {
-	for _, r := range ranges {
-		total += r.length()
-	}
-
-	return total
-}
-
-// appendRange adds a later range, merging it with the last if they touch.
-func appendRange(ranges []Range, next Range) []Range {
-	if last := len(ranges) - 1; last >= 0 && ranges[last].End == next.Start {
-		ranges[last].End = next.End
-		return ranges
-	}
-
-	return append(ranges, next)
-}
 
 // Report is what an operation found out about the servers.
 type Report struct {

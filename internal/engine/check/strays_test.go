@@ -41,23 +41,28 @@ func TestJunkAmongTheClaimsStopsNoTakeover(t *testing.T) {
 }
 
 func TestJunkThatCannotBeReplacedStopsNoTakeover(t *testing.T) {
-	h := rig.New(t)
-	want := rig.Files{"f": h.Store("f", 1000)}
-	h.Synced()
+	for epochs, servers := range map[uint64][]int{70: {1, 2, 3}, 3: {1, 2, 3, 4}} {
+		h := rig.New(t)
+		want := rig.Files{"f": h.Store("f", 1000)}
+		h.Synced()
 
-	var junk []string
-	for epoch := range uint64(70) {
-		junk = append(junk, catalog.ClaimName(epoch+2))
-		plant(t, h.URLs[:3], junk[epoch], rig.Random(150))
-	}
-	h.Trouble(faults.Only(faults.Put, catalog.ClaimDir, func(_ context.Context, _ faults.Op, name string) error {
-		if slices.Contains(junk, name) {
-			return cloudio.ErrDenied
+		var junk []string
+		for epoch := range epochs {
+			junk = append(junk, catalog.ClaimName(epoch+2))
+			plant(t, h.URLs[:len(servers)], junk[epoch], rig.Random(150))
 		}
-		return nil
-	}), 1, 2, 3)
+		h.Trouble(faults.Only(faults.Put, catalog.ClaimDir, func(_ context.Context, _ faults.Op, name string) error {
+			if slices.Contains(junk, name) {
+				return cloudio.ErrDenied
+			}
+			return nil
+		}), servers...)
 
-	h.Recovered(archive.RecoverOptions{}).Holds(want)
+		next := h.Recovered(archive.RecoverOptions{})
+		next.Holds(want)
+		rig.WantError(t, h.TrySync(), archive.ErrReadOnly)
+		rig.Must(t, rig.Err(next.Check(h.Ctx, archive.CheckOptions{})))
+	}
 }
 
 func TestJunkAmongTheKeysHidesNoPassphrase(t *testing.T) {
@@ -95,12 +100,14 @@ func TestACheckListsWhatDoesNotBelong(t *testing.T) {
 	for _, name := range junk {
 		plant(t, h.URLs[1:2], name, rig.Random(128))
 	}
+	plant(t, h.URLs[2:3], junk[2], rig.Random(128))
 
 	result, err := h.Check(h.Ctx, archive.CheckOptions{})
 	var want []archive.Stray
 	for _, name := range junk {
 		want = append(want, archive.Stray{Server: 2, Name: name, Size: 128})
 	}
+	want = append(want, archive.Stray{Server: 3, Name: junk[2], Size: 128})
 	if !slices.Equal(result.Strays, want) || result.Servers[1].StrayObjects != 5 || err != nil {
 		t.Errorf("got %+v, and %v", result.Strays, err)
 	}

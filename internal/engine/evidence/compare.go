@@ -235,10 +235,10 @@ func (c Comparer) noteKey(ctx context.Context, key catalog.KeyCopies) error {
 	if now.Name != known.Name {
 		now.Displaced = cmp.Or(known.Displaced, known.Name)
 	}
-	if now.Name == key.Newest.Name && (now.Name != "" || key.Greatest() == "") {
+	if now.Name == key.Newest.Name && (now.Name != "" || key.Greatest == "") {
 		now.Lost = false
 	} else if key.Sure {
-		_, err := c.Log.Get(ctx, cmp.Or(now.Name, key.Greatest())) // a listing can lag
+		_, err := c.Log.Get(ctx, cmp.Or(now.Name, key.Greatest)) // a listing can lag
 		now.Lost = catalog.IsBad(err)
 	}
 

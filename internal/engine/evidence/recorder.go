@@ -60,7 +60,7 @@ func (r Recorder) Note(ctx context.Context, record segment.Record, report segmen
 		}
 		facts.Found(missing&answering, report.Corrupt&^missing)
 
-		if report.Older != 0 && len(report.Lost) == 0 {
+		if report.Older != 0 {
 			facts.Bridge = health.Bridge{Holders: report.Older, Over: report.Missing | record.Missing}
 		} else if whole && report.Unreachable == 0 {
 			facts.Bridge = health.Bridge{}

@@ -90,6 +90,8 @@ type collection struct {
 	// listed has the leftovers and unfinished files that the first listing showed.
 	listed  map[commit.Object]bool
 	dropped map[segment.ID]bool
+	// readable has the shards among the last listing's leftovers that a read could still use.
+	readable map[commit.Object]bool
 	// fresh means that some leftover has yet to be deleted for the first time.
 	fresh bool
 	held  holdings

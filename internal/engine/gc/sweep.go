@@ -50,6 +50,7 @@ func (c *collection) leftovers(ctx context.Context) (found sized, err error) {
 	}
 
 	first := c.listed == nil
+	c.readable = make(map[commit.Object]bool)
 	if first {
 		c.listed = make(map[commit.Object]bool)
 	}
@@ -63,6 +64,10 @@ func (c *collection) leftovers(ctx context.Context) (found sized, err error) {
 				unused = c.listed[object] || c.dropped[id]
 			} else if unused && len(c.listed) < maxLeftovers {
 				c.listed[object] = true
+			}
+
+			if _, isShard := segment.ParseShardName(o.Name); isShard && unused && !hidden && len(c.readable) < maxLeftovers {
+				c.readable[object] = true
 			}
 
 			// A new passphrase could only hide a key that was locked.
@@ -133,6 +138,10 @@ func (c *collection) sweep(ctx context.Context) error {
 		return fmt.Errorf("a listing is incomplete: %w", err)
 	}
 
+	if err := c.spareOlder(ctx, found); err != nil {
+		return err
+	}
+
 	// After the listing, so that nothing in it can be a new writer's.
 	proof, err := c.Look(ctx, c.Pool.All(), c.Pool.All())
 	if err != nil {
@@ -154,4 +163,34 @@ func (c *collection) sweep(ctx context.Context) error {
 		return err
 	}
 	return c.Pool.Trouble(unsigned)
+}
+
+// spareOlder takes the replaced shards of a segment off the list, unless all its present ones verify.
+// The ledger knows only the damage that has been seen.
+func (c *collection) spareOlder(ctx context.Context, found sized) error {
+	whole := make(map[segment.ID]bool)
+
+	for object := range c.readable {
+		id, _ := segment.ParseShardName(object.Name)
+		record, err := c.Spool.Segment(id)
+		if errors.Is(err, local.ErrNoRow) {
+			continue
+		} else if err != nil {
+			return err
+		}
+
+		if _, known := whole[id]; !known {
+			var report segment.Report
+			for _, server := range (c.Pool.All() &^ record.Missing).Indexes() {
+				report.Note(server, c.Cluster.VerifyShard(ctx, record, server))
+			}
+
+			c.Blobs.Health.ReadMet(ctx, record, report)
+			whole[id] = report.Missing|report.Corrupt|report.Unreachable == 0
+		}
+		if !whole[id] {
+			delete(found, object)
+		}
+	}
+	return ctx.Err()
 }

@@ -22,7 +22,7 @@ type Shards struct {
 	// Unwritten servers never got theirs, as the segment's record says.
 	Unwritten segment.ServerSet `json:"unwritten,omitempty"`
 
-	// Bridge, if set, says that all of the segment was read although too few of its shards exist.
+	// Bridge, if set, says that the segment was read, but for its Lost bytes, although too few of its shards exist.
 	Bridge Bridge `json:"bridge,omitzero"`
 }
 

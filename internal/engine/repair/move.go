@@ -145,16 +145,36 @@ func (m *moving) fillSegment(ctx context.Context, record segment.Record, has fun
 		}
 	}
 
+	if bad != 0 {
+		if err := m.Examiner.Note(ctx, record, met, false); err != nil {
+			return err
+		}
+	}
+	if err := m.copyOlder(ctx, record); err != nil {
+		return err
+	}
+
 	if bad == 0 {
 		if has == nil {
 			m.copied.Add(1)
 		}
 		return nil
 	}
-	if err := m.Examiner.Note(ctx, record, met, false); err != nil {
-		return err
-	}
 	return m.rebuildThere(ctx, record, bad, unread&^record.Missing)
+}
+
+// copyOlder takes along the older shards of a segment that may need them.
+func (m *moving) copyOlder(ctx context.Context, record segment.Record) error {
+	if m.Examiner.CanLeanOn(record.ID) {
+		return nil
+	}
+
+	for _, server := range (m.servers & m.readable()).Indexes() {
+		if err := m.Cluster.CopyOlder(ctx, record, server, m.places[server].Store()); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 func (m *moving) rebuildThere(ctx context.Context, record segment.Record, bad, unread segment.ServerSet) error {
@@ -163,12 +183,13 @@ func (m *moving) rebuildThere(ctx context.Context, record segment.Record, bad, u
 		return err
 	}
 
-	absent := m.Ledger.Brief(record.ID).Absent
+	known := m.Ledger.Brief(record.ID)
+	absent := known.Absent
 	if !next.SameShards(record) {
 		if err := m.stage(rebuilt{record, next}); err != nil {
 			return err
 		}
-	} else if unread&^absent != 0 {
+	} else if unread&^absent|unread&known.Bridge.Holders != 0 {
 		m.stranded.Add(1) // the segment is beyond the code's reach
 	}
 
