@@ -255,6 +255,12 @@ func (r *Repairer) measured(ctx context.Context, do func(context.Context, *work)
 	w := &work{Repairer: r}
 	err := do(cloudio.WithMeter(ctx, &meter), w)
 
+	// A new or wiped place has no reserve, and may fill up before the next sync.
+	if renewed := w.touched &^ r.Pool.Full(); renewed != 0 && err == nil {
+		size, _ := r.Comparer.Estimate() // the least reserve is better than none
+		r.Pool.FillReserves(ctx, renewed, size.ShardBytes)
+	}
+
 	usage := meter.Usage()
 	if w.touched != 0 {
 		r.Events.Add(ledger.Event{

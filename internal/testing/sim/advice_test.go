@@ -120,9 +120,10 @@ func (w *world) converge() {
 	// These fail no command: locks that are due, and a passphrase that another home has set.
 	status, _ := m.status(false)
 	for _, advice := range status.Advice {
-		if advice.Command == "gc" {
+		switch advice.Command {
+		case "gc":
 			_ = w.gc(m, step{}, archive.Forever)
-		} else if advice.Command == "key passwd" {
+		case "key passwd":
 			_ = w.passwd(m, step{})
 		}
 	}
