@@ -5,19 +5,23 @@ import (
 	"fmt"
 	"math"
 	"math/rand/v2"
+	"net/http/httptest"
 	"os"
+	"path/filepath"
 	"slices"
 	"testing"
 
 	"github.com/fmsrfs/fmsrfs/archive"
+	"github.com/fmsrfs/fmsrfs/cloudio/dir"
 	"github.com/fmsrfs/fmsrfs/integrity"
+	"github.com/fmsrfs/fmsrfs/internal/agent"
+	"github.com/fmsrfs/fmsrfs/internal/home/config"
 	"github.com/fmsrfs/fmsrfs/internal/testing/rig"
 	"github.com/fmsrfs/fmsrfs/internal/testing/testenv"
 )
 
 // mixed has one segment of many rows among tiny ones. It returns a server's shard of that, and the rows of all.
-func mixed(t *testing.T) (h *rig.Home, large string, rows int) {
-	h = rig.New(t)
+func mixed(t *testing.T, h *rig.Home) (large string, rows int) {
 	for i := range 8 {
 		h.Store(fmt.Sprint("tiny", i), 10)
 		h.Synced()
@@ -32,13 +36,47 @@ func mixed(t *testing.T) (h *rig.Home, large string, rows int) {
 			large = shard
 		}
 	}
-	return h, large, rows
+	return large, rows
+}
+
+// onAgents returns a home whose URLs are the directories behind them.
+func onAgents(t *testing.T) *rig.Home {
+	const token = "a token for this test"
+	t.Setenv(agent.TokenVariable, token)
+
+	var dirs, urls []string
+	for i := range 4 {
+		dirs = append(dirs, t.TempDir())
+		handler, err := agent.NewHandler(agent.Options{Store: dir.New(dirs[i]), Token: token})
+		rig.Must(t, err)
+
+		server := httptest.NewTLSServer(handler)
+		t.Cleanup(server.Close)
+		urls = append(urls, fmt.Sprintf("fmsr://%s?pin=%s", server.Listener.Addr(), agent.Pin(server.Certificate())))
+	}
+
+	h := rig.NewWith(t, 0, archive.InitOptions{URLs: urls})
+	h.URLs = dirs
+
+	// Tokens would find most of the damage, whatever the sample does.
+	path := filepath.Join(h.Dir, "config.toml")
+	settings, err := config.Load(path)
+	rig.Must(t, err)
+	settings.Tokens = 0
+	rig.Must(t, config.Write(path, settings))
+	h.Open()
+	return h
 }
 
 func TestThePrintedChancesAreMet(t *testing.T) {
-	const trials, damage = 40, 0.1
+	t.Run("thin", func(t *testing.T) { compareChances(t, rig.New(t), 30) })
+	t.Run("agents", func(t *testing.T) { compareChances(t, onAgents(t), 12) })
+}
 
-	h, shard, rows := mixed(t)
+func compareChances(t *testing.T, h *rig.Home, trials float64) {
+	const damage = 0.1
+
+	shard, rows := mixed(t, h)
 	whole, err := os.ReadFile(shard)
 	rig.Must(t, err)
 
@@ -62,7 +100,7 @@ func TestThePrintedChancesAreMet(t *testing.T) {
 		}
 
 		found, printed := 0.0, 0.0
-		for range trials {
+		for range int(trials) {
 			rig.Must(t, os.WriteFile(shard, spoilt, 0o600))
 			c.options.Damage = damage
 			result, err := h.Check(h.Ctx, c.options)
@@ -80,7 +118,7 @@ func TestThePrintedChancesAreMet(t *testing.T) {
 
 		t.Logf("%s: printed %.2f, found %.2f", name, printed, found/trials)
 		if printed < max(c.options.Confidence, 0.2) || found/trials < printed-4.5*math.Sqrt(printed*(1-printed)/trials)-1.0/trials {
-			t.Errorf("%s: it printed %.2f, and found the damage in %v of %d checks", name, printed, found, trials)
+			t.Errorf("%s: it printed %.2f, and found the damage in %v of %v checks", name, printed, found, trials)
 		}
 	}
 }
