@@ -24,7 +24,7 @@ const (
 	lengthSize = 4
 
 	// Commits and checkpoints are padded to a multiple of this at least, with a frame that zstd skips.
-	paddingUnit    = 1 << 10
+	paddingUnit    = 256
 	skippableMagic = 0x184D2A50
 	skippableHead  = 8
 )

@@ -28,7 +28,7 @@ const (
 	// A spot check reads about this share of what its sample does from the
 	// catalog's copies, and at least MinCatalogBytes.
 	catalogShare    = 0.25
-	MinCatalogBytes = 24 << 10
+	MinCatalogBytes = 30 << 10
 )
 
 // Options are archive.CheckOptions.

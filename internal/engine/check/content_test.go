@@ -78,7 +78,7 @@ func TestSizesOnTheServersAreCoarse(t *testing.T) {
 	}
 
 	for _, name := range h.Objects(1, "log/*") {
-		if info, err := os.Stat(name); err != nil || info.Size()%1024 != 0 {
+		if info, err := os.Stat(name); err != nil || info.Size()%256 != 0 {
 			t.Errorf("%s: %v, %v", name, info, err)
 		}
 	}
