@@ -22,7 +22,7 @@ func TestEqualContentIsStoredOnceWhileItCanBeLeanedOn(t *testing.T) {
 	h.Synced()
 	h.Append("c", data)
 	h.Synced()
-	if stored := h.State().DataBytes; stored > 201_000 {
+	if stored := h.State().DataBytes; stored > 13*16<<10 { // one copy, padded to whole rows
 		t.Errorf("%d bytes are stored", stored)
 	}
 
