@@ -30,6 +30,10 @@ func TestAShardFromBeforeARepairSavesTheFile(t *testing.T) {
 		"a check": func(h *rig.Home) {
 			rig.WantError(t, rig.Err(h.Check(h.Ctx, archive.CheckOptions{})), archive.ErrDegraded)
 		},
+		"a sync with two servers wiped": func(h *rig.Home) {
+			h.Erase("*", 5, 6)
+			rig.WantError(t, h.TrySync(), archive.ErrDegraded)
+		},
 		// These may end with a warning, but must keep that shard.
 		"a gc":   func(h *rig.Home) { _, _ = h.GC(h.Ctx, archive.GCOptions{}) },
 		"a move": func(h *rig.Home) { _ = h.Move(false, 4) },

@@ -158,18 +158,18 @@ func (w *work) salvage(ctx context.Context) error {
 	return nil
 }
 
-// findBridges reads the segments that have too few shards, if older ones may make up for them. The idle
+// FindBridges reads the segments that have too few shards, if older ones may make up for them. The idle
 // checker leaves that to its sweep.
-func (w *work) findBridges(ctx context.Context, plan Plan) error {
-	briefs, _ := w.Ledger.Briefs()
+func (r *Repairer) FindBridges(ctx context.Context, plan Plan) error {
+	briefs, _ := r.Ledger.Briefs()
 
 	for id, brief := range briefs {
-		if plan.Afford != nil || !plan.Scope.Has(id) || !brief.Gone(w.Shape, w.Pool.Blank()) {
+		if plan.Afford != nil || !plan.Scope.Has(id) || !brief.Gone(r.Shape, r.Pool.Blank()) {
 			continue
 		}
 
-		if record, err := w.Spool.Segment(id); err == nil && w.Cluster.HasOlder(ctx, record, w.Pool.Usable()) {
-			if _, err := w.Examiner.Examine(ctx, record, check.Examination{Whole: true}); err != nil {
+		if record, err := r.Spool.Segment(id); err == nil && r.Cluster.HasOlder(ctx, record, r.Pool.Usable()) {
+			if _, err := r.Examiner.Examine(ctx, record, check.Examination{Whole: true}); err != nil {
 				return err
 			}
 		}

@@ -59,6 +59,8 @@ func (w *work) run(ctx context.Context, plan Plan) error {
 	w.fail(w.repairDescriptors(ctx, plan.Rebuild))
 
 	err := errkind.First(
+		// This needs no write, so it counts even where too few servers take one.
+		func() error { return w.FindBridges(ctx, plan) },
 		func() error { return w.Uploads.ClearWay(ctx) },
 		func() error { w.fail(w.RepairCatalog(ctx, plan.Complete|plan.Rebuild, &w.touched)); return ctx.Err() },
 		func() error { return w.repairSegments(ctx, plan) },
@@ -84,9 +86,6 @@ func (w *work) repairSegments(ctx context.Context, plan Plan) error {
 		return nil
 	}
 
-	if err := w.findBridges(ctx, plan); err != nil {
-		return err
-	}
 	spent, err := w.Assessor.Spent(ctx)
 	if err != nil {
 		return err

@@ -78,6 +78,8 @@ func (s *Syncer) Sync(ctx context.Context) (bad segment.ServerSet, err error) {
 			s.Pool.Upgrade(ctx)
 		}
 		tending = s.tend(ctx, answered)
+	} else {
+		tending = s.Repairer.FindBridges(ctx, repair.Plan{})
 	}
 	if err := cmp.Or(s.Spool.Refusal(), ctx.Err()); err != nil {
 		return 0, err
