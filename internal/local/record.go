@@ -143,6 +143,22 @@ func damagedLength(data []byte) int {
 	return len(data)
 }
 
+// isDamagedEnd tells an end record with one field spoilt from the stump of a longer
+// record that happens to have its size.
+func isDamagedEnd(data []byte) bool {
+	if len(data) != endSize {
+		return false
+	}
+
+	end, intact := record{kind: recordEnd}.encode(), 0
+	for _, field := range [][2]int{{0, 4}, {4, frameSize}, {frameSize, endSize}} {
+		if bytes.Equal(data[field[0]:field[1]], end[field[0]:field[1]]) {
+			intact++
+		}
+	}
+	return intact >= 2
+}
+
 // isRotten reports whether data starts with damage that no crash leaves. A crash
 // cuts a file short, or leaves zeros where a page was never written.
 func isRotten(data []byte) bool {

@@ -135,7 +135,7 @@ func (r *Remains) readBatch(b Batch, suffix string, durable place) error {
 				r.Gaps++
 				r.Suspects = append(r.Suspects, guessKeys(journal[offset:offset+length])...)
 			}
-			closed = closed || length == endSize
+			closed = closed || isDamagedEnd(journal[offset:offset+length])
 		}
 
 		closed = closed || rec.kind == recordEnd
