@@ -5,7 +5,8 @@
 // builds a home from the servers alone. Open returns the Archive of a home. Put,
 // Get and List move and show files, and package fs mounts them. Sync waits until
 // the servers have everything. Check and Repair keep the servers whole, and GC
-// reclaims what History no longer needs. Backup mirrors a tree and makes a Snapshot;
+// reclaims what History no longer needs. AddServers, RemoveServers, Reshape and RotateKey
+// change what it was founded with. Backup mirrors a tree and makes a Snapshot;
 // Versions, Find and Diff search the past.
 //
 // Paths in the archive are slash-separated and start at its root, with or without
@@ -29,9 +30,7 @@ import (
 
 	"github.com/sirupsen/logrus"
 
-	"github.com/fmsrfs/fmsrfs/integrity"
 	"github.com/fmsrfs/fmsrfs/internal/base/errkind"
-	"github.com/fmsrfs/fmsrfs/internal/catalog"
 	"github.com/fmsrfs/fmsrfs/internal/engine/commit"
 	"github.com/fmsrfs/fmsrfs/internal/engine/inject"
 	"github.com/fmsrfs/fmsrfs/internal/engine/scrub"
@@ -63,7 +62,6 @@ type Archive struct {
 	home     home.Dir
 	lock     *os.File
 	settings config.Config
-	master   integrity.MasterKey
 	logger   logrus.FieldLogger
 
 	state  *home.State
@@ -119,7 +117,8 @@ func (a *Archive) load(ctx context.Context, o Options) (err error) {
 	a.settings.Check.IdleAfter = cmp.Or(o.IdleAfter, a.settings.Check.IdleAfter)
 	a.settings.Check.Every = cmp.Or(o.CheckEvery, a.settings.Check.Every)
 
-	if a.master, err = home.ReadKey(a.home.Key()); errors.Is(err, fs.ErrPermission) {
+	master, err := home.ReadKey(a.home.Key())
+	if errors.Is(err, fs.ErrPermission) {
 		return err
 	} else if err != nil {
 		return fmt.Errorf("%w; put your copy of the recovery key at %s, or run `fmsrfs recover` with the passphrase", err, a.home.Key())
@@ -129,42 +128,67 @@ func (a *Archive) load(ctx context.Context, o Options) (err error) {
 		a.logger.Warn(warning)
 	}
 
-	keys, hooks := catalog.NewKeys(a.master), inject.From(ctx)
-	if a.state, err = a.home.Open(keys, local.SpoolOptions{Disk: hooks.Disk, Limit: a.settings.SpoolSize, SegmentSize: hooks.SegmentSize}); err != nil {
+	hooks := inject.From(ctx)
+	if a.state, err = a.home.Open(master, local.SpoolOptions{Disk: hooks.Disk, Limit: a.settings.SpoolSize}); err != nil {
 		return err
 	}
-	if err := a.params().Validate(); err != nil {
-		return fmt.Errorf("%s: %w", a.home.Config(), err)
-	}
-	dialer := hooks.Dial.Within(a.settings.Bandwidth)
-	if a.state.Identity.Pinned {
-		dialer = dialer.Pinned(keys, a.state.Index.Head().Position(), a.state.Spool.Segment)
-	}
-	if a.remote, err = servers.Connect(keys, a.state.Identity.Shape, a.settings.Servers, dialer); err != nil {
+	if err := a.connect(hooks); err != nil {
 		return err
 	}
 
 	if err := a.assemble(hooks); err != nil {
 		return err
 	}
+	if a.remote.Pool.Roster().Extended {
+		if err := a.committer.SaveRoster(); err != nil {
+			a.logger.WithError(err).Warnf("could not bring the servers in %s up to date", config.FileName)
+		}
+	}
 	return a.takeUpRole(ctx)
 }
 
+func (a *Archive) connect(hooks inject.Hooks) (err error) {
+	keys, id, head, roster := a.state.OpeningKeys, a.state.Identity(), a.state.Index.Head(), a.state.HeadRoster()
+	if err := servers.Params(roster.Layout, a.settings).Validate(); err != nil {
+		return fmt.Errorf("%s: %w", a.home.Config(), err)
+	}
+
+	// A kill can come between a commit and the change of config.toml.
+	settings := a.settings.Servers
+	if head.Roster.Extended {
+		if settings, err = config.Following(settings, head.URLs()); err != nil {
+			return err
+		}
+	}
+	if id.Follows() && id.Roster != nil && len(settings) > roster.Last {
+		settings = settings[:roster.Last]
+	}
+
+	dialer := hooks.Dial.Within(a.settings.Bandwidth)
+	if id.Pinned {
+		dialer = dialer.Pinned(keys, head.Position(), a.state.Spool.Segment)
+	}
+	a.remote, err = servers.Connect(keys, id.Shape, roster, settings, dialer)
+	return err
+}
+
 // params returns the coding of new segments.
-func (a *Archive) params() segment.Params { return servers.Params(a.state.Identity.Shape, a.settings) }
+func (a *Archive) params() segment.Params {
+	return servers.Params(a.remote.Pool.Roster().Layout, a.settings)
+}
 
 // takeUpRole first rescues what is set aside in the spool, which even a former writer can show.
 func (a *Archive) takeUpRole(ctx context.Context) (err error) {
-	if a.state.Identity.Pinned {
+	if a.state.Identity().Pinned {
 		a.state.Spool.Refuse(commit.ErrPinned)
 		return nil
-	} else if a.state.Identity.Follows() {
+	} else if a.state.Identity().Follows() {
 		a.state.Spool.Refuse(commit.ErrFollower)
 		return nil
 	}
 
 	a.rescued, err = a.rescuer.TakeInAside(context.WithoutCancel(ctx), false)
-	if errors.Is(err, syscall.ENOSPC) && !a.state.Identity.Superseded {
+	if errors.Is(err, syscall.ENOSPC) && !a.state.Identity().Superseded {
 		// The disk cannot hold the files twice, so they go to the servers as they are taken in.
 		uploading, stop := context.WithCancel(ctx)
 		a.background.Go(func() { a.uploader.Run(uploading) })
@@ -175,7 +199,7 @@ func (a *Archive) takeUpRole(ctx context.Context) (err error) {
 	if err != nil {
 		return fmt.Errorf("%w; `fmsrfs rescue DIR` copies them out", err)
 	}
-	if a.state.Identity.Superseded {
+	if a.state.Identity().Superseded {
 		a.state.Spool.Refuse(commit.ErrSuperseded)
 	}
 	return nil
@@ -191,7 +215,7 @@ func (a *Archive) start(o Options) {
 	}
 
 	a.background.Go(func() { a.watcher.Run(ctx) })
-	switch id := a.state.Identity; {
+	switch id := a.state.Identity(); {
 	case id.Pinned:
 	case id.Follows():
 		a.background.Go(func() { scrub.Trail(ctx, a.follower, &a.tree.Activity, a.budget) })

@@ -7,6 +7,7 @@ import (
 	"github.com/fmsrfs/fmsrfs/internal/engine/check"
 	"github.com/fmsrfs/fmsrfs/internal/engine/commit"
 	"github.com/fmsrfs/fmsrfs/internal/engine/repair"
+	"github.com/fmsrfs/fmsrfs/internal/segment"
 )
 
 // CheckOptions say how much to check. The zero value is the default spot check.
@@ -139,22 +140,23 @@ func (a *Archive) repairFindings(ctx context.Context, f check.Findings) (*Repair
 	return new(repairResult(done)), err
 }
 
-func checkResult(o check.Options, f check.Findings, c check.Conclusion, urls []string) CheckResult {
+func checkResult(o check.Options, f check.Findings, c check.Conclusion, urls [segment.MaxServers]string) CheckResult {
 	result := CheckResult{
-		Healthy: c.Err() == nil, BadServers: c.Bad.Numbers(), BytesRead: f.BytesRead,
+		Healthy: c.Err() == nil, BadServers: c.Evidence.Numbers(c.Bad), BytesRead: f.BytesRead,
 		DetectionProbability: f.Wide, AimedDetectionProbability: f.Aimed, Damage: o.Damage, LostFiles: c.Evidence.LostFiles,
 		Segments: f.Census.Segments, Samples: f.Samples, StoredBytes: f.Census.StoredBytes, TokensLeft: f.TokensLeft,
 		Losses: losses(c.Evidence.Notices), Advice: advice(c.Advice), Strays: []Stray{},
 	}
 
-	for i, server := range c.Servers {
+	for _, i := range c.Evidence.InOrder() {
+		server, number := c.Servers[i], c.Evidence.Servers[i].Number
 		found := ServerCheck{
-			Server: i + 1, URL: urls[i], State: string(server.State), Reason: server.Reason,
+			Server: number, URL: urls[i], State: string(server.State), Reason: server.Reason,
 			MissingShards: c.Missing[i], DamagedShards: c.Altered[i], BytesRead: f.Servers[i].BytesRead,
 			StrayObjects: f.Servers[i].Strays.Count,
 		}
 		for _, o := range f.Servers[i].Strays.Named {
-			result.Strays = append(result.Strays, Stray{i + 1, o.Name, o.Size})
+			result.Strays = append(result.Strays, Stray{number, o.Name, o.Size})
 		}
 		if c.Evidence.Servers[i].CatalogGaps {
 			found.DamagedCatalog = f.Servers[i].DamagedCatalog

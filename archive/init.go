@@ -21,12 +21,15 @@ type InitOptions struct {
 	Passphrase string
 	// Lock, if set, keeps the objects in use undeletable for about that long, on the S3 servers.
 	Lock time.Duration
+	// Width is how many of the servers each segment goes to; 0 means all. Need is of those.
+	Width int
 }
 
 // InitResult describes the archive that Init made.
 type InitResult struct {
 	ID      string   `json:"id"`
 	Servers []string `json:"servers"`
+	Width   int      `json:"width"`
 	Need    int      `json:"need"`
 	Code    string   `json:"code"`
 	KeyFile string   `json:"key_file"`
@@ -50,7 +53,7 @@ func Init(ctx context.Context, dir string, o InitOptions) (InitResult, error) {
 	}
 
 	return InitResult{
-		ID: founded.ID, Servers: founded.Servers, Need: founded.Shape.Need, Code: founded.Shape.Code.String(),
+		ID: founded.ID, Servers: founded.Servers, Width: founded.Shape.Servers, Need: founded.Shape.Need, Code: founded.Shape.Code.String(),
 		KeyFile: h.Key(), SharedDisk: len(o.URLs) == 0, Warnings: founded.Warnings,
 	}, nil
 }

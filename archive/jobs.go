@@ -1,11 +1,15 @@
 package archive
 
 import (
+	"cmp"
+	"context"
+
 	"github.com/fmsrfs/fmsrfs/cache"
 	"github.com/fmsrfs/fmsrfs/internal/base/errkind"
 	"github.com/fmsrfs/fmsrfs/internal/base/sched"
 	"github.com/fmsrfs/fmsrfs/internal/blob"
 	"github.com/fmsrfs/fmsrfs/internal/blobstore"
+	"github.com/fmsrfs/fmsrfs/internal/catalog"
 	"github.com/fmsrfs/fmsrfs/internal/engine/browse"
 	"github.com/fmsrfs/fmsrfs/internal/engine/check"
 	"github.com/fmsrfs/fmsrfs/internal/engine/commit"
@@ -16,6 +20,7 @@ import (
 	"github.com/fmsrfs/fmsrfs/internal/engine/locks"
 	"github.com/fmsrfs/fmsrfs/internal/engine/repair"
 	"github.com/fmsrfs/fmsrfs/internal/engine/rescue"
+	"github.com/fmsrfs/fmsrfs/internal/engine/reshape"
 	"github.com/fmsrfs/fmsrfs/internal/engine/scrub"
 	"github.com/fmsrfs/fmsrfs/internal/engine/setup"
 	"github.com/fmsrfs/fmsrfs/internal/engine/transfer"
@@ -46,6 +51,7 @@ type jobs struct {
 	rescued     rescue.Outcome // when the home was opened
 	syncer      *vouch.Syncer
 	collector   *gc.Collector
+	reshaper    *reshape.Reshaper
 	locks       *locks.Keeper
 	budget      *scrub.Budget
 	scrubber    *scrub.Checker
@@ -75,32 +81,33 @@ func (a *Archive) assembleWriting(hooks inject.Hooks) error {
 		return err
 	}
 
-	a.follower = commit.NewFollower(gate, setup.Relocator(a.home, a.remote.Pool, a.settings.Servers))
+	sealer, err := blob.NewSealer(a.remote.Keys().Masters()...)
+	if err != nil {
+		return err
+	}
+	sealer.Wary = a.state.Identity().Pinned
+	a.committer.Rekeyed = func(keys catalog.Keys) { sealer.SetKeys(keys.Masters()) }
+
+	a.follower = commit.NewFollower(gate, setup.Relocator(a.home, a.remote.Pool))
 	a.events = ledger.NewEvents(a.state.Index, a.logger)
 	a.uploader = upload.New(upload.Parts{
 		Spool: a.state.Spool, Pool: a.remote.Pool, Cluster: a.remote.Cluster, Committer: a.committer,
-		Ledger: facts, Tokens: ledger.OwnerTokens(a.state.Index), Params: a.params(), Padder: blob.NewPadder(a.master), Logger: a.logger,
+		Ledger: facts, Tokens: ledger.OwnerTokens(a.state.Index), Params: a.params, Sealer: sealer, Logger: a.logger,
 	})
 	return nil
 }
 
 func (a *Archive) assembleFiles(hooks inject.Hooks) error {
-	sealer, err := blob.NewSealer(a.master)
-	if err != nil {
-		return err
-	}
-
-	sealer.Wary = a.state.Identity.Pinned
 
 	parts := evidence.Parts{Follower: a.follower, Tokens: a.uploader.Tokens}
 	recorder := evidence.Recorder{Parts: parts}
 
 	a.readCache = cache.NewReadCache(a.home.Cache(), a.settings.CacheSize, (*cache.Space)(a.state.Space))
 	a.blobs = blobstore.New(blobstore.Parts{
-		Sealer: sealer, Spool: a.state.Spool, Cache: a.readCache, Cluster: a.remote.Cluster, Health: recorder, WaitForRoom: a.uploader.WaitForRoom,
+		Sealer: a.uploader.Sealer, Spool: a.state.Spool, Cache: a.readCache, Cluster: a.remote.Cluster, Health: recorder, WaitForRoom: a.uploader.WaitForRoom,
 	})
 	a.remote.Cluster.Judge = (&blobstore.Judge{Store: a.blobs, Index: a.state.Index}).Wrong
-	a.tree = tree.New(a.state.Spool, a.blobs, a.state.Identity.Gaps)
+	a.tree = tree.New(a.state.Spool, a.blobs, a.state.Identity().Gaps)
 
 	files := &evidence.Files{Tree: a.tree, Spool: a.state.Spool}
 	a.comparer = evidence.Comparer{Parts: parts, Listed: hooks.ListedSegments}
@@ -119,10 +126,10 @@ func (a *Archive) assembleUpkeep(hooks inject.Hooks) (err error) {
 	a.rescuer = &rescue.Rescuer{Gate: a.committer.Gate, Tree: a.tree, Blobs: a.blobs, Now: hooks.Now}
 	a.repairer = &repair.Repairer{
 		Committer: a.committer, Comparer: a.comparer, Examiner: a.checker.Examiner, Assessor: a.assessor,
-		Uploads: a.uploader, Events: a.events, Home: a.home, Settings: a.settings.Servers,
+		Uploads: a.uploader, Events: a.events,
 		Mover: repair.Mover{
 			Blobs: a.blobs, Cluster: a.remote.Cluster, Pool: a.remote.Pool, Ledger: a.committer.Ledger,
-			Tokens: a.uploader.Tokens, Params: a.params(), SegmentSize: int(a.state.Spool.SegmentSize()),
+			Tokens: a.uploader.Tokens, Params: a.params, SegmentSize: func() int { return int(a.state.Spool.SegmentSize()) },
 		},
 	}
 
@@ -135,8 +142,20 @@ func (a *Archive) assembleUpkeep(hooks inject.Hooks) (err error) {
 		Committer: a.committer, Comparer: a.comparer, Repairer: a.repairer, Blobs: a.blobs, Uploads: a.uploader,
 		MergeForks: syncer.MergeForks, Now: hooks.Now, MaxMarks: hooks.GCMarks,
 	}
+	a.reshaper = &reshape.Reshaper{
+		Committer: a.committer, Comparer: a.comparer, Repairer: a.repairer, Uploads: a.uploader, MergeForks: syncer.MergeForks,
+		Sweep: func(ctx context.Context) error {
+			_, err := a.collector.Collect(ctx, gc.Options{Keep: Forever})
+			return err
+		},
+		Retune: func() {
+			a.state.Spool.SetSegmentSize(cmp.Or(hooks.SegmentSize, a.remote.Pool.SegmentSize(a.remote.Pool.Roster().Layout)))
+		},
+	}
+	a.reshaper.Retune()
+
 	a.copier = &transfer.Copier{
-		Tree: a.tree, Blobs: a.blobs, Pool: a.remote.Pool, Home: a.home, Logger: a.logger, Gaps: a.state.Identity.Gaps,
+		Tree: a.tree, Blobs: a.blobs, Pool: a.remote.Pool, Home: a.home, Logger: a.logger, Gaps: a.state.Identity().Gaps,
 		Index: a.state.Index, Unsent: a.uploader.Unsent,
 	}
 

@@ -8,7 +8,6 @@ import (
 	"time"
 
 	"github.com/fmsrfs/fmsrfs/internal/base/errkind"
-	"github.com/fmsrfs/fmsrfs/internal/engine/check"
 	"github.com/fmsrfs/fmsrfs/internal/engine/evidence"
 	"github.com/fmsrfs/fmsrfs/internal/engine/setup"
 	"github.com/fmsrfs/fmsrfs/internal/home"
@@ -97,7 +96,7 @@ func (a *Archive) settle(ctx context.Context, result *RecoverResult) error {
 		return ctx.Err()
 	case err != nil:
 		warn("%v", err)
-	case a.state.Identity.Pinned:
+	case a.state.Identity().Pinned:
 	case forked && a.ReadOnly():
 		warn("the log is forked, and this home shows one side; a writer adds the other's files at its next sync")
 	case forked:
@@ -109,6 +108,6 @@ func (a *Archive) settle(ctx context.Context, result *RecoverResult) error {
 		warn("%v", problem)
 	}
 
-	result.Servers, result.Advice = a.serverStatuses(verdict, check.Census{}), advice(verdict.Advice)
+	result.Servers, result.Advice = a.serverStatuses(verdict), advice(verdict.Advice)
 	return err
 }

@@ -138,7 +138,7 @@ func (r *rig) configure(edit func(*config.Config)) {
 	r.t.Helper()
 	settings := r.settings
 	settings.Servers = slices.Clone(settings.Servers)
-	for i, url := range r.remote.Pool.URLs() {
+	for i, url := range r.remote.Pool.URLsByNumber() {
 		settings.Servers[i].URL = url
 	}
 

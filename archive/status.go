@@ -8,10 +8,12 @@ import (
 	"slices"
 	"time"
 
-	"github.com/fmsrfs/fmsrfs/internal/engine/check"
+	"github.com/fmsrfs/fmsrfs/internal/catalog"
 	"github.com/fmsrfs/fmsrfs/internal/engine/evidence"
 	"github.com/fmsrfs/fmsrfs/internal/engine/health"
 	"github.com/fmsrfs/fmsrfs/internal/engine/ledger"
+	"github.com/fmsrfs/fmsrfs/internal/local"
+	"github.com/fmsrfs/fmsrfs/internal/segment"
 	"github.com/fmsrfs/fmsrfs/internal/servers"
 )
 
@@ -31,6 +33,13 @@ type Status struct {
 	ID   string `json:"id"`
 	Code string `json:"code"`
 	Need int    `json:"need"`
+	// Width is how many servers a new segment goes to. Code and Need are those of new segments too.
+	Width int `json:"width"`
+	// Layouts are those in use: that of new segments first, and any that a Reshape has yet to replace.
+	Layouts []Layout `json:"layouts"`
+	// KeyRotations counts the changes of the master key, and OldKeySegments those that a former one still opens.
+	KeyRotations   int   `json:"key_rotations"`
+	OldKeySegments int64 `json:"old_key_segments"`
 
 	ReadOnly       bool   `json:"read_only"`
 	ReadOnlyReason string `json:"read_only_reason"`
@@ -46,7 +55,7 @@ type Status struct {
 	// Growth is up to 48 snapshots, spread evenly over all of them.
 	Growth []Snapshot `json:"-"`
 
-	// LockedUntil is when the first lock of an object in use may end, on the servers where that is known.
+	// LockedUntil is when the first lock of an object in use may end. It is zero unless that is known of every server with a lock.
 	LockedUntil time.Time `json:"locked_until,omitzero"`
 
 	PendingBytes int64  `json:"pending_bytes"`
@@ -80,6 +89,14 @@ type Status struct {
 	Events    []Event       `json:"events"`
 }
 
+// Layout is the coding of some segments.
+type Layout struct {
+	Width    int    `json:"width"`
+	Need     int    `json:"need"`
+	Code     string `json:"code"`
+	Segments int64  `json:"segments"`
+}
+
 // Series is the snapshots of one name.
 type Series struct {
 	Count  int      `json:"count"`
@@ -103,6 +120,11 @@ type ServerStatus struct {
 	Full bool `json:"full"`
 	// LockedUntil is zero without a lock, and until this home has extended it once.
 	LockedUntil time.Time `json:"locked_until,omitzero"`
+
+	// Capacity is 0 for no limit. Leaving means that its removal is unfinished.
+	Capacity int64  `json:"capacity"`
+	Group    string `json:"group"`
+	Leaving  bool   `json:"leaving"`
 }
 
 // Advice is one step back towards health.
@@ -164,11 +186,11 @@ func (a *Archive) Status(ctx context.Context, o StatusOptions) (Status, error) {
 		return Status{}, err
 	}
 
-	id, known := a.state.Identity, verdict.Evidence
+	id, known := a.state.Identity(), verdict.Evidence
 	s := Status{
-		ID: id.Archive, Code: id.Shape.Code.String(), Need: id.Shape.Need,
+		ID: id.Archive, Code: known.Layout.Code.String(), Need: known.Layout.Need, Width: known.Layout.Servers,
 		PendingBytes: a.state.Spool.Pending() + a.tree.Buffered(), Commit: a.committer.Sent().Number, UploadError: known.UploadError,
-		Servers: a.serverStatuses(verdict, census), CanLose: verdict.CanLose,
+		Servers: a.serverStatuses(verdict), CanLose: verdict.CanLose,
 		Level: string(verdict.Level), Headline: verdict.Headline, Margin: verdict.Margin, Advice: advice(verdict.Advice),
 		LostFiles: known.LostFiles[:min(len(known.LostFiles), maxLostFiles)], Losses: losses(known.Notices),
 		Segments: census.Segments, DataBytes: census.DataBytes, StoredBytes: census.StoredBytes, Tokens: tokens,
@@ -176,12 +198,19 @@ func (a *Archive) Status(ctx context.Context, o StatusOptions) (Status, error) {
 		LastCommitTime: a.committer.Sent().Time, BackupOverdue: known.BackupOverdue,
 		CacheBytes: a.readCache.Size(), Checker: CheckerStatus(a.scrubber.Status(census)),
 	}
+	if err := a.addLayouts(&s, known.Layout); err != nil {
+		return s, err
+	}
+
 	for _, server := range s.Servers {
 		if end := server.LockedUntil; !end.IsZero() && (s.LockedUntil.IsZero() || end.Before(s.LockedUntil)) {
 			s.LockedUntil = end
 		}
 	}
 
+	if slices.ContainsFunc(known.Servers, func(server health.Server) bool { return server.LocksShort && server.LocksEnd.IsZero() }) {
+		s.LockedUntil = time.Time{}
+	}
 	if refusal := a.state.Spool.Refusal(); refusal != nil {
 		s.ReadOnly, s.ReadOnlyReason = true, refusal.Error()
 	}
@@ -236,22 +265,54 @@ func (a *Archive) verdict(ctx context.Context, probe bool) (health.Verdict, erro
 
 	known, err := a.assessor.Evidence(ctx, evidence.Scope{})
 	for i, answer := range answers {
-		if !answer.Usable() {
+		if answer.State != "" && !answer.Usable() {
 			evidence.SetAnswer(&known.Servers[i], answer)
 		}
 	}
 	return health.Judge(known), err
 }
 
-func (a *Archive) serverStatuses(verdict health.Verdict, census check.Census) (statuses []ServerStatus) {
-	for i, server := range a.remote.Pool.Servers {
+func (a *Archive) addLayouts(s *Status, wanted catalog.Shape) error {
+	tally, err := a.state.Index.Tally()
+	if err != nil {
+		return err
+	}
+
+	s.KeyRotations = a.remote.Keys().Rotations()
+	s.OldKeySegments = tally.Where(func(spread local.Spread) bool { return spread.Key < s.KeyRotations }).Segments
+
+	counts := make(map[catalog.Shape]int64)
+	for spread, sum := range tally.Spreads {
+		counts[spread.Layout] += sum.Segments
+	}
+
+	layout := func(l catalog.Shape) Layout { return Layout{l.Servers, l.Need, l.Code.String(), counts[l]} }
+	for other := range counts {
+		if other != wanted {
+			s.Layouts = append(s.Layouts, layout(other))
+		}
+	}
+
+	slices.SortFunc(s.Layouts, func(a, b Layout) int { return cmp.Or(a.Width-b.Width, a.Need-b.Need, cmp.Compare(a.Code, b.Code)) })
+	s.Layouts = slices.Insert(s.Layouts, 0, layout(wanted))
+	return nil
+}
+
+func (a *Archive) serverStatuses(verdict health.Verdict) (statuses []ServerStatus) {
+	var held [segment.MaxServers]int64
+	if tally, err := a.state.Index.Tally(); err == nil { // the verdict has met any error
+		held = tally.Held
+	}
+
+	for _, i := range verdict.Evidence.InOrder() {
+		server, facts := a.remote.Pool.Servers[i], verdict.Evidence.Servers[i]
 		judged, usage := verdict.Servers[i], server.Usage()
 
 		statuses = append(statuses, ServerStatus{
-			Server: i + 1, URL: server.URL(), State: string(judged.State), Reason: judged.Reason, Full: judged.Full,
-			DamagedShards: verdict.Evidence.Servers[i].BadShards, StoredBytes: census.StoredBytes / int64(len(verdict.Servers)),
+			Server: facts.Number, URL: server.URL(), State: string(judged.State), Reason: judged.Reason, Full: judged.Full,
+			DamagedShards: facts.BadShards, StoredBytes: held[i],
 			BytesRead: usage.BytesRead, BytesWritten: usage.BytesWritten, Requests: usage.Requests,
-			LockedUntil: verdict.Evidence.Servers[i].LocksEnd,
+			LockedUntil: facts.LocksEnd, Capacity: server.Setting().Capacity, Group: verdict.Evidence.Groups[i], Leaving: facts.Leaving,
 		})
 	}
 	return statuses

@@ -20,7 +20,7 @@ type SyncResult struct {
 // fresh attempt, or keeps trying if ctx has a deadline.
 func (a *Archive) Sync(ctx context.Context) (SyncResult, error) {
 	bad, err := a.syncer.Sync(ctx)
-	return SyncResult{Commit: a.committer.Sent().Number, PendingBytes: a.state.Spool.Pending(), BadServers: bad.Numbers()}, err
+	return SyncResult{Commit: a.committer.Sent().Number, PendingBytes: a.state.Spool.Pending(), BadServers: a.remote.Pool.Numbers(bad)}, err
 }
 
 // AcknowledgeOptions say which losses to give up.
@@ -44,5 +44,5 @@ func (a *Archive) Acknowledge(ctx context.Context, o AcknowledgeOptions) (Acknow
 // SetPassphrase sets or changes the passphrase that recovers the archive. It
 // needs every server, because the old passphrase works wherever its key is left.
 func (a *Archive) SetPassphrase(ctx context.Context, passphrase string) error {
-	return a.maintain(ctx, func() error { return setup.SetPassphrase(ctx, a.comparer, a.master, passphrase) })
+	return a.maintain(ctx, func() error { return setup.SetPassphrase(ctx, a.comparer, passphrase) })
 }

@@ -217,7 +217,7 @@ func TestServersLearnNoNameAndNoContent(t *testing.T) {
 		data, err := os.ReadFile(path)
 		must(t, err)
 
-		for _, secret := range [][]byte{[]byte(name), []byte(text), noise[:16], noise[mib/2:][:16], r.master[:], []byte(r.urls[0])} {
+		for _, secret := range [][]byte{[]byte(name), []byte(text), noise[:16], noise[mib/2:][:16], r.remote.Keys().Masters()[0][:], []byte(r.urls[0])} {
 			if bytes.Contains(append(data, filepath.Base(path)...), secret) {
 				t.Errorf("%s shows %q", path, secret)
 			}

@@ -30,7 +30,7 @@ func wantUpgrade(t *testing.T, err error) {
 }
 
 func (r *rig) signature(name string, body []byte) []byte {
-	seed, hash := r.master.Derive("catalog signature"), blake3.Sum256(body)
+	seed, hash := r.remote.Keys().Masters()[0].Derive("catalog signature"), blake3.Sum256(body)
 	return ed25519.Sign(ed25519.NewKeyFromSeed(seed[:]), append(hash[:], name...))
 }
 
@@ -60,10 +60,10 @@ func (r *rig) announceFeatures(numbers ...int) {
 func TestRecoverDoesNotTakeOverFromALaterRelease(t *testing.T) {
 	for name, write := range map[string]func(r *rig, head catalog.Head){
 		"envelope": func(r *rig, head catalog.Head) {
-			r.putEverywhere(r.foreignObject(catalog.Position{Writer: r.state.Identity.Writer, Number: head.Number + 1}.Name()))
+			r.putEverywhere(r.foreignObject(catalog.Position{Writer: r.state.Identity().Writer, Number: head.Number + 1}.Name()))
 		},
 		"commit": func(r *rig, head catalog.Head) {
-			commit, err := r.remote.Keys.SealCommit(head, catalog.Draft{Writer: r.state.Identity.Writer, Servers: make([]string, catalog.MaxServers+1)})
+			commit, err := r.remote.Keys().SealCommit(head, catalog.Draft{Writer: r.state.Identity().Writer, Servers: make([]string, catalog.MaxServers+1)})
 			must(r.t, err)
 			r.putEverywhere(commit.Object)
 		},
@@ -88,7 +88,7 @@ func TestRecoverDoesNotTakeOverFromALaterRelease(t *testing.T) {
 
 func TestAHomeKeepsTheLastCommitOfALaterRelease(t *testing.T) {
 	r := newRig(t)
-	next := catalog.Position{Writer: r.state.Identity.Writer, Number: r.state.Index.Head().Number + 1}
+	next := catalog.Position{Writer: r.state.Identity().Writer, Number: r.state.Index.Head().Number + 1}
 	must(t, errors.Join(r.Close(), local.SaveCommit(r.state.Disk, local.Saved{Object: r.foreignObject(next.Name())})))
 
 	wantUpgrade(t, r.tryOpen())
@@ -121,7 +121,7 @@ func TestABlobInALaterEncodingIsNotLost(t *testing.T) {
 	data := r.storeAll("f", 1, kib)["f0"]
 	id, encoding := r.blobs.Sealer.Name(data), []byte{2}
 
-	dataKey := r.master.Derive("blob data")
+	dataKey := r.remote.Keys().Masters()[0].Derive("blob data")
 	hasher := blake3.New(32, dataKey[:])
 	_, _ = hasher.Write(id[:])
 	block, err := aes.NewCipher(hasher.Sum(nil))

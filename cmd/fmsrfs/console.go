@@ -1,6 +1,7 @@
 package main
 
 import (
+	"bufio"
 	"context"
 	"fmt"
 	"os"
@@ -50,6 +51,27 @@ func (c *console) Write(line []byte) (int, error) {
 // note prints a line that is no part of the result.
 func (c *console) note(format string, args ...any) {
 	fmt.Fprintln(c, escape(fmt.Sprintf(format, args...)))
+}
+
+// ask reads the answer from standard input.
+func (c *console) ask(ctx context.Context, question string) bool {
+	fmt.Fprint(c, question, " [y/N] ")
+	if !term.IsTerminal(int(os.Stdin.Fd())) {
+		defer fmt.Fprintln(c) // nothing echoes the answer
+	}
+
+	answers := make(chan string, 1)
+	go func() {
+		line, _ := bufio.NewReader(os.Stdin).ReadString('\n') // no answer is a no
+		answers <- strings.ToLower(strings.TrimSpace(line))
+	}()
+
+	select {
+	case answer := <-answers:
+		return answer == "y" || answer == "yes"
+	case <-ctx.Done():
+		return false
+	}
 }
 
 func (c *console) complain(err error) {

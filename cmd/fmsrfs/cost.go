@@ -10,6 +10,7 @@ import (
 
 	"github.com/fmsrfs/fmsrfs/archive"
 	"github.com/fmsrfs/fmsrfs/internal/base/units"
+	"github.com/fmsrfs/fmsrfs/internal/home/config"
 	"github.com/fmsrfs/fmsrfs/internal/service/cost"
 	"github.com/fmsrfs/fmsrfs/internal/service/daemon"
 )
@@ -42,15 +43,14 @@ func (a *app) runCost(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if len(settings.Servers) != len(status.Servers) {
-		return fmt.Errorf("config.toml lists %d servers, but the archive has %d; give it one [[server]] table for each",
-			len(settings.Servers), len(status.Servers))
+	if last := status.Servers[len(status.Servers)-1].Server; len(settings.Servers) < last {
+		return fmt.Errorf("config.toml lists %d servers, but the archive has %d; give it one [[server]] table for each", len(settings.Servers), last)
 	}
 
-	sizes := cost.Archive{Regenerating: status.Code == "fmsr", Need: status.Need, Segments: status.Segments, DataBytes: status.DataBytes}
+	sizes := cost.Archive{Regenerating: status.Code == "fmsr", Width: status.Width, Need: status.Need, Segments: status.Segments, DataBytes: status.DataBytes}
 	sizes.Follower = status.ReadOnly
-	for i, server := range status.Servers {
-		sizes.Servers = append(sizes.Servers, cost.ServerOf(settings.Servers[i], server.StoredBytes))
+	for _, server := range status.Servers {
+		sizes.Servers = append(sizes.Servers, cost.ServerOf(server.Server, settingOf(settings, server.Server), server.StoredBytes))
 	}
 
 	estimate := cost.Of(sizes, settings.Check)
@@ -101,4 +101,12 @@ func money(amount *float64) string {
 	}
 
 	return strconv.FormatFloat(*amount, 'f', decimals, 64)
+}
+
+// settingOf returns the zero setting for a number that config.toml has no table for.
+func settingOf(settings config.Config, number int) config.Server {
+	if number > len(settings.Servers) {
+		return config.Server{}
+	}
+	return settings.Servers[number-1]
 }

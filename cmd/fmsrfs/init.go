@@ -3,6 +3,7 @@ package main
 import (
 	"context"
 	"errors"
+	"fmt"
 	"strconv"
 
 	"github.com/spf13/cobra"
@@ -20,9 +21,10 @@ func (a *app) initCommand() *cobra.Command {
 	c := &cobra.Command{
 		Use:   "init [URL...]",
 		Short: "Create an archive",
-		Long: `Creates an archive on 2 to 16 servers, numbered from 1 in the order given, and
+		Long: `Creates an archive on 2 to 64 servers, numbered from 1 in the order given, and
 tries a write, a read, a listing and a delete on each. Without URLs it uses
-four directories in the home, which is good for a trial only.
+four directories in the home, which is good for a trial only. Each segment goes
+to all servers, or with --width to that many of those that have the most room.
 
 A server is a directory, or one of:
 
@@ -48,7 +50,8 @@ OVH_ST_AUTH, OVH_AWS_ACCESS_KEY_ID and so on instead.`,
 		}),
 	}
 
-	c.Flags().Var(flagOf(&options.Need, "K", parseNeed), "need", "servers that give everything back (default n-2, or n-1 below four)")
+	c.Flags().Var(flagOf(&options.Width, "W", parseWidth), "width", "servers that each segment goes to (default all; at most 16)")
+	c.Flags().Var(flagOf(&options.Need, "K", parseNeed), "need", "how many of those give it back (default all but two, or all but one below four)")
 	c.Flags().StringVar(&options.Code, "code", "fmsr", "fmsr, which repairs with less traffic, or rs for Reed-Solomon")
 	c.Flags().Var(durationFlag(&options.Lock), "lock", "keep the objects in use on S3 servers undeletable for about this long, with Object Lock")
 	addPassphraseFlag(c.Flags(), &passphraseFile)
@@ -79,8 +82,12 @@ func (a *app) runInit(ctx context.Context, options archive.InitOptions) error {
 	defer a.adviseOwner(result, options.Passphrase)
 
 	return show(a, result, nil, func() {
-		a.out.line("Created an archive on %d servers (%s). Any %d of them give everything back.",
-			len(result.Servers), result.Code, result.Need)
+		promise := fmt.Sprintf("Any %d of them give everything back.", result.Need)
+		if result.Width < len(result.Servers) {
+			promise = fmt.Sprintf("Each segment goes to %d of them, so any %d can be lost.", result.Width, result.Width-result.Need)
+		}
+
+		a.out.line("Created an archive on %d servers (%s). %s", len(result.Servers), result.Code, promise)
 
 		for i, url := range result.Servers {
 			a.out.line("  server %d  %s", i+1, url)

@@ -20,10 +20,10 @@ type exportedKey struct {
 func (a *app) keyCommand() *cobra.Command {
 	return group(&cobra.Command{
 		Use:   "key",
-		Short: "Print the recovery key, or set a passphrase",
+		Short: "Print or replace the recovery key, or set a passphrase",
 		Example: `  fmsrfs key export
   fmsrfs key passwd`,
-	}, a.keyExportCommand(), a.keyPasswdCommand())
+	}, a.keyExportCommand(), a.keyPasswdCommand(), a.keyRotateCommand())
 }
 
 func (a *app) keyExportCommand() *cobra.Command {

@@ -1,12 +1,10 @@
 package main
 
 import (
-	"bufio"
 	"context"
 	"errors"
 	"fmt"
 	"os"
-	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -110,20 +108,7 @@ func (a *app) confirmTakeover(ctx context.Context, lastCommit time.Time) bool {
 
 	a.console.note("Another home writes to this archive; its last commit was %s.", units.FormatAge(lastCommit, time.Now()))
 	a.console.note("Recovering makes that one read-only. For a restore drill, use --read-only instead.")
-	fmt.Fprint(a.console, "Take over as the writer? [y/N] ")
-
-	answers := make(chan string, 1)
-	go func() {
-		line, _ := bufio.NewReader(os.Stdin).ReadString('\n') // no answer is a no
-		answers <- strings.ToLower(strings.TrimSpace(line))
-	}()
-
-	select {
-	case answer := <-answers:
-		return answer == "y" || answer == "yes"
-	case <-ctx.Done():
-		return false
-	}
+	return a.console.ask(ctx, "Take over as the writer?")
 }
 
 func (a *app) recoverHome(ctx context.Context, options archive.RecoverOptions) (archive.RecoverResult, error) {

@@ -99,7 +99,7 @@ data cannot be recovered.`,
 		a.fsckCommand(), a.repairCommand(), a.recoverCommand(), a.acknowledgeCommand(), a.rescueCommand(),
 		a.backupCommand(), a.putCommand(), a.getCommand(), a.lsCommand(), a.catCommand(), a.rmCommand(),
 		a.snapshotCommand(), a.historyCommand(), a.findCommand(), a.diffCommand(), a.duCommand(), a.gcCommand(), a.daemonCommand(),
-		a.keyCommand(), a.costCommand(), a.serveCommand(), a.auditCommand(),
+		a.serverCommand(), a.reshapeCommand(), a.keyCommand(), a.costCommand(), a.serveCommand(), a.auditCommand(),
 		a.versionCommand(), a.completionCommand(), a.manCommand(),
 	)
 

@@ -59,7 +59,12 @@ func (a *app) printStatus(s daemon.StatusResult) {
 			bad = "all"
 		}
 
-		rows = append(rows, []string{number(server.Server), server.State, units.FormatSize(server.StoredBytes), bad, server.URL})
+		url := server.URL
+		if notes := statuspage.ServerNotes(server); notes != "" {
+			url += " (" + notes + ")"
+		}
+
+		rows = append(rows, []string{number(server.Server), server.State, units.FormatSize(server.StoredBytes), bad, url})
 		problems = append(problems, problem{server.Server, server.State, server.Reason})
 	}
 
@@ -89,12 +94,18 @@ func statusFacts(s daemon.StatusResult) [][]string {
 
 	facts := [][]string{
 		{"Last backup", lastBackup(s.Status, now)},
-		{"Archive", fmt.Sprintf("%s (%s, any %d of %d servers)", s.ID, s.Code, s.Need, len(s.Servers))},
+		{"Archive", fmt.Sprintf("%s (%s)", s.ID, statuspage.Shape(s.Status))},
 		{"Mounted", mounted},
 		{"Commit", number(s.Commit)},
 		{"Pending", pending},
 	}
 
+	if len(s.Layouts) > 1 {
+		facts = append(facts, []string{"Layouts", statuspage.Layouts(s.Layouts)})
+	}
+	if s.OldKeySegments > 0 {
+		facts = append(facts, []string{"Former key", "still protects " + units.Count(s.OldKeySegments, "segment")})
+	}
 	if s.UploadError != "" {
 		facts = append(facts, []string{"Uploads fail", s.UploadError})
 	}

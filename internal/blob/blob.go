@@ -9,6 +9,7 @@ import (
 	"errors"
 	"fmt"
 	"sync"
+	"sync/atomic"
 
 	"github.com/klauspost/compress/zstd"
 	"lukechampine.com/blake3"
@@ -27,6 +28,9 @@ const (
 
 	encodingRaw  = 0
 	encodingZstd = 1
+	// The high bits of the encoding byte are the last ones of the key's number.
+	keyShift     = 4
+	encodingMask = 1<<keyShift - 1
 
 	// Below this, a zstd frame's own header outweighs any saving.
 	minCompressed = 64
@@ -55,18 +59,22 @@ func Borrow() *buffer.Buffer { return buffer.New(MaxSize + sampleSize) }
 type Sealer struct {
 	Padder
 
-	names, keys *keyedHash
-	gear        gearTable
-	encoder     *zstd.Encoder
-	decoder     *zstd.Decoder
+	names   *keyedHash
+	keys    atomic.Pointer[[]*keyedHash] // the oldest first
+	gear    gearTable
+	encoder *zstd.Encoder
+	decoder *zstd.Decoder
 
-	// Wary has Open check the content against its name too. Whoever has stolen the key can
-	// seal anything, but cannot find other content of the same name.
+	// Wary has Open check the content against its name too, as it does under a former key. Whoever
+	// has stolen the key can seal anything, but cannot find other content of the same name.
 	Wary bool
 }
 
-// NewSealer derives the blob keys from the master key.
-func NewSealer(master integrity.MasterKey) (*Sealer, error) {
+// NewSealer derives the blob keys from the master keys, the oldest first. Names and cuts go by that
+// one for ever, so that a rotation changes no extent.
+func NewSealer(masters ...integrity.MasterKey) (*Sealer, error) {
+	master := masters[0]
+
 	// The AEAD authenticates the content, so zstd's checksum would buy nothing.
 	encoder, err := zstd.NewWriter(nil, zstd.WithEncoderLevel(zstd.SpeedFastest),
 		zstd.WithEncoderCRC(false), zstd.WithWindowSize(MaxSize))
@@ -78,14 +86,24 @@ func NewSealer(master integrity.MasterKey) (*Sealer, error) {
 		return nil, err
 	}
 
-	return &Sealer{
+	s := &Sealer{
 		Padder:  NewPadder(master),
 		names:   newKeyedHash(master.Derive("blob name"), len(ID{})),
-		keys:    newKeyedHash(master.Derive("blob data"), keySize),
 		gear:    newGearTable(master.Derive("blob cut")),
 		encoder: encoder,
 		decoder: decoder,
-	}, nil
+	}
+	s.SetKeys(masters)
+	return s, nil
+}
+
+// SetKeys is for a rotation.
+func (s *Sealer) SetKeys(masters []integrity.MasterKey) {
+	var keys []*keyedHash
+	for _, master := range masters {
+		keys = append(keys, newKeyedHash(master.Derive("blob data"), keySize))
+	}
+	s.keys.Store(&keys)
 }
 
 // Name returns the ID of the blob with this content.
@@ -108,7 +126,57 @@ func (s *Sealer) Seal(buf []byte, id ID, content []byte) []byte {
 		}
 	}
 
-	return s.aead(id).Seal(append(buf[:0], encoding), nil, body, []byte{encoding})
+	return s.encrypt(buf, id, encoding, body)
+}
+
+func (s *Sealer) encrypt(buf []byte, id ID, encoding byte, body []byte) []byte {
+	keys := *s.keys.Load()
+	newest := len(keys) - 1
+
+	encoding |= byte(newest << keyShift)
+	return aead(keys[newest], id).Seal(append(buf[:0], encoding), nil, body, []byte{encoding})
+}
+
+// decrypt also reports whether the key was a former one.
+func (s *Sealer) decrypt(buf []byte, id ID, sealed []byte) (body []byte, former bool, err error) {
+	if len(sealed) < Overhead || len(sealed) > MaxSize+Overhead {
+		return nil, false, ErrForged
+	}
+
+	// A rescue may have the newest key alone.
+	keys := *s.keys.Load()
+	for key := min(int(sealed[0]>>keyShift), len(keys)-1); key < len(keys); key += encodingMask + 1 {
+		if body, err = aead(keys[key], id).Open(buf[:0], nil, sealed[1:], sealed[:1]); err == nil {
+			return body, key < len(keys)-1, nil
+		}
+	}
+	return nil, false, ErrForged
+}
+
+// Renew makes sure that sealed bytes are a blob, and puts it under the present key, in place.
+func (s *Sealer) Renew(id ID, sealed []byte) error {
+	scratch := Borrow()
+	defer scratch.Release()
+
+	body, former, err := s.decrypt(scratch.Bytes, id, sealed)
+	if err != nil || (!former && !s.Wary) {
+		return err
+	}
+
+	plain := Borrow()
+	defer plain.Release()
+
+	if _, err := s.decode(plain.Bytes, id, sealed[0], body, true); err != nil {
+		return err
+	}
+	s.encrypt(sealed, id, sealed[0]&encodingMask, body)
+	return nil
+}
+
+// MayBeFormer reports whether a former key may have sealed some bytes.
+func (s *Sealer) MayBeFormer(sealed []byte) bool {
+	newest := len(*s.keys.Load()) - 1
+	return len(sealed) > 0 && (newest > encodingMask || int(sealed[0]>>keyShift) < newest)
 }
 
 func (s *Sealer) mayShrink(content []byte) bool {
@@ -128,7 +196,7 @@ func (s *Sealer) mayShrink(content []byte) bool {
 
 // ContentSize returns the room that Open needs, and whether it fills it exactly.
 func ContentSize(sealed []byte) (size int, exact bool) {
-	if len(sealed) < Overhead || sealed[0] != encodingRaw {
+	if len(sealed) < Overhead || sealed[0]&encodingMask != encodingRaw {
 		return MaxSize, false
 	}
 	return len(sealed) - Overhead, true
@@ -137,47 +205,44 @@ func ContentSize(sealed []byte) (size int, exact bool) {
 // Open authenticates a sealed blob and returns its content, in buf's memory if
 // it fits there.
 func (s *Sealer) Open(buf []byte, id ID, sealed []byte) ([]byte, error) {
-	content, err := s.open(buf, id, sealed)
-	if err == nil && s.Wary && s.Name(content) != id {
-		return nil, ErrForged
-	}
-	return content, err
-}
-
-func (s *Sealer) open(buf []byte, id ID, sealed []byte) ([]byte, error) {
-	if len(sealed) < Overhead || len(sealed) > MaxSize+Overhead {
-		return nil, ErrForged
-	}
-
-	body := buf
-	if sealed[0] != encodingRaw {
+	room := buf
+	if len(sealed) > 0 && sealed[0]&encodingMask != encodingRaw {
 		scratch := Borrow()
 		defer scratch.Release()
-		body = scratch.Bytes
+		room = scratch.Bytes
 	}
 
-	body, err := s.aead(id).Open(body[:0], nil, sealed[1:], sealed[:1])
+	body, former, err := s.decrypt(room, id, sealed)
 	if err != nil {
+		return nil, err
+	}
+	return s.decode(buf, id, sealed[0], body, former || s.Wary)
+}
+
+func (s *Sealer) decode(buf []byte, id ID, encoding byte, body []byte, wary bool) (content []byte, err error) {
+	switch encoding &= encodingMask; {
+	case encoding == encodingRaw:
+		content = body
+	case encoding == encodingZstd:
+		if content, err = s.decoder.DecodeAll(body, buf[:0]); err != nil {
+			return nil, fmt.Errorf("%w: %w", ErrForged, err)
+		}
+	case wary:
 		return nil, ErrForged
-	}
-	if sealed[0] == encodingRaw {
-		return body, nil
-	}
-	if sealed[0] != encodingZstd {
-		return nil, fmt.Errorf("blob %s has encoding %d: %w", id, sealed[0], ErrUnsupported)
+	default:
+		return nil, fmt.Errorf("blob %s has encoding %d: %w", id, encoding, ErrUnsupported)
 	}
 
-	content, err := s.decoder.DecodeAll(body, buf[:0])
-	if err != nil {
-		return nil, fmt.Errorf("%w: %w", ErrForged, err)
+	if wary && s.Name(content) != id {
+		return nil, ErrForged
 	}
 	return content, nil
 }
 
 // aead gives each blob a key of its own. That binds the bytes to the name, and
 // keeps random nonces far from their limit however large the archive grows.
-func (s *Sealer) aead(id ID) cipher.AEAD {
-	block, err := aes.NewCipher(s.keys.sum(make([]byte, 0, keySize), id[:]))
+func aead(key *keyedHash, id ID) cipher.AEAD {
+	block, err := aes.NewCipher(key.sum(make([]byte, 0, keySize), id[:]))
 	if err != nil {
 		panic(err) // the key's length is fixed
 	}

@@ -25,6 +25,23 @@ func (s *Store) ReadEach(ctx context.Context, ids []blob.ID, visit func(i int, c
 	})
 }
 
+// ReadSealed is ReadEach for blobs that are to be stored again. It gives them verified, and sealed
+// with the present key.
+func (s *Store) ReadSealed(ctx context.Context, ids []blob.ID, visit func(i int, sealed []byte, err error) error) error {
+	return s.eachSealed(ctx, ids, false, func(i int, sealed []byte) error {
+		if s.Sealer.Renew(ids[i], sealed) == nil {
+			return visit(i, sealed, nil)
+		}
+
+		content, err := s.load(ctx, ids[i], false)
+		if err != nil {
+			return visit(i, nil, err)
+		}
+		defer content.Release()
+		return visit(i, s.Sealer.Seal(nil, ids[i], content.Bytes), nil)
+	})
+}
+
 // openOrLoad tries harder if sealed is not the blob.
 func (s *Store) openOrLoad(ctx context.Context, id blob.ID, sealed []byte, visit func([]byte, error) error) error {
 	plain := blob.Borrow()

@@ -138,7 +138,7 @@ func (w *checkpointWriter) flush(ctx context.Context, public bool) error {
 		plain = sections{public: w.part}
 	}
 
-	object, err := w.log.keys.seal(w.checkpoint.PartName(w.checkpoint.Parts), plain)
+	object, err := w.log.keys().seal(w.checkpoint.PartName(w.checkpoint.Parts), plain)
 	if err != nil {
 		return err
 	}
@@ -156,7 +156,7 @@ func (l *Log) readPart(ctx context.Context, name string) ([]Version, error) {
 	if err != nil {
 		return nil, err
 	}
-	plain, err := l.keys.open(object)
+	plain, err := l.keys().open(object)
 	if err != nil {
 		return nil, err
 	}

@@ -30,6 +30,7 @@ type Draft struct {
 	Writer     Writer
 	Time       time.Time
 	Servers    []string
+	Roster     Roster
 	Batches    []Batch
 	Bytes      int64
 	Checkpoint Checkpoint
@@ -58,6 +59,9 @@ func nextHeader(parent Head, draft Draft) Header {
 		Servers:    draft.Servers,
 	}
 
+	if draft.Roster.Extended {
+		h.Roster = draft.Roster
+	}
 	if parent.Position().Writer != draft.Writer {
 		h.Lineage = append(h.Lineage, Position{Writer: draft.Writer, Number: h.Number})
 	}
@@ -147,4 +151,12 @@ func readSection(r *wire.Reader, public bool) []Change {
 		r.Fail()
 	}
 	return changes
+}
+
+// CatalogBytes estimates what the catalog takes on a server, if gc has run since the last checkpoint.
+func (h Header) CatalogBytes() int64 {
+	const envelope = 1 << 10
+
+	commits := int64(h.Number - h.Checkpoint.Number)
+	return h.Checkpoint.Bytes + max(h.Backlog-commits*requestCost, 0) + commits*envelope
 }

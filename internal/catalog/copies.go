@@ -170,9 +170,13 @@ func (l *Log) FindKey(ctx context.Context) KeyCopies {
 		key.Listed[server], err = keyNames(ctx, store, 0)
 		return unlessBad(err)
 	})
-	key.Sure = errors.Join(errs...) == nil
+	key.Sure = failed(errs) == 0
 
 	for _, name := range slices.Backward(slices.Compact(slices.Sorted(slices.Values(slices.Concat(key.Listed...))))) {
+		if l.keys().IsFormerKeyName(name) {
+			break
+		}
+
 		o, err := l.Get(ctx, name)
 		if key.Sure = key.Sure && unlessBad(err) == nil; err == nil {
 			key.Newest, key.Greatest = o, cmp.Or(key.Greatest, name)
@@ -231,10 +235,13 @@ func (l *Log) listSizes(ctx context.Context, names []string, c Comparison) (size
 		return nil
 	})
 
+	// A server may have been removed since the comparison was asked for.
+	unreachable = c.Servers
 	for server, err := range errs {
-		if err != nil {
-			unreachable = unreachable.With(server)
-		} else if later[server] {
+		if err == nil {
+			unreachable = unreachable.Without(server)
+		}
+		if err == nil && later[server] {
 			ahead = ahead.With(server)
 		}
 	}
@@ -269,16 +276,15 @@ func (l *Log) agreeSomewhere(ctx context.Context, name string, size int64, serve
 
 func (l *Log) readCopies(ctx context.Context, name string, servers segment.ServerSet, descends func(Head) bool) (found Copies) {
 	objects := make([]Object, len(l.stores))
-	errs := l.each(func(server int, _ cloudio.Store) (err error) {
-		if servers.Has(server) {
-			objects[server], err = l.Copy(ctx, server, name)
-		}
+	errs := Each(servers, func(server int) (err error) {
+		objects[server], err = l.Copy(ctx, server, name)
 		return err
 	})
 
 	fault := Fault{Name: name}
 	for _, server := range servers.Indexes() {
 		switch twin, isTwin := l.twin(objects[server], descends); {
+		case name == SignpostName && errors.Is(errs[server], errFormerKey): // a server that replaces nothing keeps its first
 		case errors.Is(errs[server], cloudio.ErrMissing):
 			fault.Servers = fault.Servers.With(server)
 		case errors.Is(errs[server], cloudio.ErrCorrupt):
@@ -301,7 +307,7 @@ func (l *Log) twin(o Object, descends func(Head) bool) (Commit, bool) {
 		return Commit{}, false
 	}
 
-	c, err := l.keys.OpenCommit(o)
+	c, err := l.keys().OpenCommit(o)
 	return c, err == nil && !descends(c.Head)
 }
 
@@ -351,7 +357,7 @@ func (l *Log) getOwn(ctx context.Context, name string, c Comparison) (Object, er
 
 	// Without its successor's claim a former writer would go on, and its followers would wait
 	// for it. The writer of an earlier epoch is not known, and no longer matters.
-	for epoch := c.Writer.Epoch; IsBad(err) && epoch > 0; epoch-- {
+	for epoch := c.Writer.Epoch; IsBad(err) && epoch >= l.keys().firstEpoch(); epoch-- {
 		if claimant := (Writer{Epoch: epoch}); name == ClaimName(epoch) {
 			if epoch == c.Writer.Epoch {
 				claimant = c.Writer
@@ -365,7 +371,7 @@ func (l *Log) getOwn(ctx context.Context, name string, c Comparison) (Object, er
 // CopyTo gives a place that is no server yet all that a head needs, as far as there
 // are good copies.
 func (l *Log) CopyTo(ctx context.Context, place cloudio.Store, c Comparison) error {
-	there := l.On([]cloudio.Store{place})
+	there := NewLog(l.keys(), []cloudio.Store{place}, 1)
 
 	var group errgroup.Group
 	group.SetLimit(parallelObjects)

@@ -17,24 +17,24 @@ var ErrTaken = errors.New("another home has written it first")
 // It fails unless one more than the needed number have it, and with ErrTaken if another
 // commit has its name.
 func (l *Log) Append(ctx context.Context, commit Object) (segment.ServerSet, error) {
-	return l.create(ctx, commit, l.need+1)
+	return l.create(ctx, commit, l.need()+1)
 }
 
 // create starts with one server alone. Of two homes that write at the same moment, the
 // loser then leaves nothing behind, and the winner can go on.
 func (l *Log) create(ctx context.Context, o Object, quorum int) (lacking segment.ServerSet, err error) {
-	errs, first := make([]error, len(l.stores)), 0
-	for ; first < len(errs); first++ {
-		if errs[first] = l.fill(ctx, first, o); errors.Is(errs[first], ErrTaken) {
-			return 0, errs[first]
-		} else if errs[first] == nil {
+	early := make(map[int]error)
+	for _, server := range l.members().Indexes() {
+		if early[server] = l.fill(ctx, server, o); errors.Is(early[server], ErrTaken) {
+			return 0, early[server]
+		} else if early[server] == nil {
 			break
 		}
 	}
 
-	errs = l.each(func(server int, _ cloudio.Store) error {
-		if server <= first {
-			return errs[server]
+	errs := l.each(func(server int, _ cloudio.Store) error {
+		if err, asked := early[server]; asked {
+			return err
 		}
 		return l.fill(ctx, server, o)
 	})

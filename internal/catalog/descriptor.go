@@ -15,7 +15,7 @@ import (
 const (
 	// DescriptorName is the object that makes a place a server of an archive.
 	DescriptorName = "fmsrfs-archive"
-	// MaxServers is the most servers that an archive can have.
+	// MaxServers is the most servers that a plain archive can have, and the greatest width.
 	MaxServers = coding.MaxServers
 
 	formatVersion     = 1
@@ -23,10 +23,12 @@ const (
 
 	versionFormat    = "fmsrfs format %d\nfeatures %s\n"
 	descriptorFormat = "archive %s\nserver %d of %d\nneed %d\ncode %s\n"
+	rosterFormat     = "archive %s\nserver %d\nfounded with width %d, need %d and code %s\n"
+	keyFormat        = "key %d "
 	signatureLabel   = "signature "
 	noFeatures       = "none"
 	// allFeatures is what an upgraded archive may use. There is one step, so that there are no mixtures.
-	allFeatures = "snapshots"
+	allFeatures = "snapshots,roster,rotation"
 )
 
 var (
@@ -36,7 +38,7 @@ var (
 	ErrOtherArchive = errors.New("holds another archive")
 )
 
-// Shape is the part of an archive's coding that never changes.
+// Shape is a layout: any Need of a segment's Servers give it back.
 type Shape struct {
 	Code          coding.Kind
 	Servers, Need int
@@ -45,11 +47,19 @@ type Shape struct {
 // Descriptor says which server of which archive a place is. It is text, so that
 // whoever finds the place can tell what it holds.
 type Descriptor struct {
-	Shape
+	Shape   // as the archive was founded
 	Archive string
-	Server  int // from 1
+	Server  int // its number
+	Edition
+}
+
+// Edition is what can change in a descriptor. It only ever rises.
+type Edition struct {
 	// Upgraded means that the archive may use more than plain format 1.
 	Upgraded bool
+	// Rostered means that it has a roster, and Key counts its rotations.
+	Rostered bool
+	Key      int
 }
 
 func (d Descriptor) text() []byte {
@@ -59,19 +69,39 @@ func (d Descriptor) text() []byte {
 	}
 
 	text := fmt.Appendf(nil, versionFormat, formatVersion, features)
+	if d.Rostered {
+		return fmt.Appendf(text, rosterFormat+keyFormat, d.Archive, d.Server, d.Servers, d.Need, d.Code, d.Key)
+	}
 	return fmt.Appendf(text, descriptorFormat, d.Archive, d.Server, d.Servers, d.Need, d.Code)
 }
 
 // SealDescriptor signs a descriptor, with this archive's id. The bytes are always the same,
 // so repairing a damaged one never replaces an object by different content.
+//
+// The first key signs last, so that whoever has any of the keys can tell that there is a later one.
 func (k Keys) SealDescriptor(d Descriptor) (Object, error) {
 	if !k.IsOwner() {
 		return Object{}, errNotOwner
 	}
 
-	d.Archive = k.ArchiveID()
+	d.Archive, d.Key = k.ArchiveID(), k.Rotations()
 	text := d.text()
-	return Object{Name: DescriptorName, Data: fmt.Appendf(text, "%s%x\n", signatureLabel, k.sign(DescriptorName, text))}, nil
+	if d.Rostered {
+		text = fmt.Appendf(text, "%x\n", k.sign(DescriptorName, text))
+	}
+	return Object{Name: DescriptorName, Data: fmt.Appendf(text, "%s%x\n", signatureLabel, k.first().sign(DescriptorName, text))}, nil
+}
+
+// signsText reports whether a signature in hexadecimal is that of a descriptor's text.
+func (k Keys) signsText(text []byte, signature string) bool {
+	raw, _ := hex.DecodeString(strings.TrimSuffix(signature, "\n")) // a bad one fails below
+	return fmt.Sprintf("%x\n", raw) == signature && isSigned(k.Verifier, signedMessage(DescriptorName, text), raw)
+}
+
+// signsLastLine reports whether a text ends in a signature of all before it.
+func (k Keys) signsLastLine(text []byte) bool {
+	start := bytes.LastIndexByte(text, ' ') + 1
+	return k.signsText(text[:start], string(text[start:]))
 }
 
 // FetchDescriptor reads a server's descriptor without judging it.
@@ -79,18 +109,23 @@ func FetchDescriptor(ctx context.Context, store cloudio.Store) (Object, error) {
 	return fetch(ctx, store, DescriptorName, maxDescriptorSize)
 }
 
-// OpenDescriptor authenticates and parses a descriptor.
+// OpenDescriptor authenticates and parses a descriptor. One from before a rotation still says
+// which server a place is, since some servers replace nothing.
 func (k Keys) OpenDescriptor(o Object) (Descriptor, error) {
 	d, parseErr := PeekDescriptor(o)
 
 	text, signature, _ := bytes.Cut(o.Data, []byte(signatureLabel))
-	raw, _ := hex.DecodeString(strings.TrimSuffix(string(signature), "\n")) // a bad one fails below
-	_, err := k.verify(Object{Name: DescriptorName, Data: append(bytes.Clone(text), raw...)})
+	authentic := k.first().signsText(text, string(signature))
+	if mustBeOurs := parseErr != nil || d.Key == k.Rotations(); authentic && k.Rotations() > 0 && mustBeOurs {
+		authentic = k.signsLastLine(text)
+	}
 
-	switch authentic := err == nil && fmt.Sprintf("%x\n", raw) == string(signature); {
+	switch {
 	case authentic && errors.Is(parseErr, cloudio.ErrCorrupt):
 		// As damage it would be written to, and replaced by this version's.
 		return d, fmt.Errorf("%w: a newer fmsrfs wrote its descriptor (%.200q); upgrade fmsrfs", ErrUnsupported, text)
+	case authentic && d.Key > k.Rotations():
+		return d, ErrKeyReplaced
 	case authentic:
 		return d, parseErr
 	case parseErr == nil && !resembles(d.Archive, k.ArchiveID()):
@@ -131,7 +166,12 @@ func PeekDescriptor(o Object) (Descriptor, error) {
 		return d, fmt.Errorf("%w: unknown feature %q; upgrade fmsrfs", ErrUnsupported, features)
 	}
 
-	_, err := fmt.Fscanf(text, descriptorFormat, &d.Archive, &d.Server, &d.Servers, &d.Need, &code)
+	var err error
+	if d.Rostered = d.Upgraded && bytes.Contains(o.Data, []byte("\nfounded ")); d.Rostered {
+		_, err = fmt.Fscanf(text, rosterFormat+keyFormat, &d.Archive, &d.Server, &d.Servers, &d.Need, &code, &d.Key)
+	} else {
+		_, err = fmt.Fscanf(text, descriptorFormat, &d.Archive, &d.Server, &d.Servers, &d.Need, &code)
+	}
 	if err == nil {
 		d.Code, err = coding.ParseKind(code)
 	}
@@ -143,7 +183,11 @@ func PeekDescriptor(o Object) (Descriptor, error) {
 
 func (d Descriptor) possible() bool {
 	_, err := hex.DecodeString(d.Archive)
-	return err == nil && 1 <= d.Need && d.Need < d.Servers && d.Servers <= MaxServers && 1 <= d.Server && d.Server <= d.Servers
+	last := d.Servers
+	if d.Rostered {
+		last = MaxNumber
+	}
+	return err == nil && 1 <= d.Need && d.Need < d.Servers && d.Servers <= MaxServers && 1 <= d.Server && d.Server <= last && d.Key >= 0
 }
 
 // Signed reports whether an object of the catalog, or a descriptor, is this archive's and intact.

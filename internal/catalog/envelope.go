@@ -6,6 +6,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"sync"
 
@@ -129,10 +130,18 @@ func signedMessage(name string, body []byte) []byte {
 // verify returns what the object's signature covers.
 func (k Keys) verify(o Object) ([]byte, error) {
 	end := len(o.Data) - ed25519.SignatureSize
-	if end < lengthSize || !isSigned(k.Verifier, signedMessage(o.Name, o.Data[:end]), o.Data[end:]) {
+	signedBy := func(keys Keys) bool {
+		return end >= lengthSize && isSigned(keys.Verifier, signedMessage(o.Name, o.Data[:end]), o.Data[end:])
+	}
+
+	switch {
+	case signedBy(k):
+		return o.Data[:end], nil
+	case slices.ContainsFunc(k.Former, signedBy):
+		return nil, fmt.Errorf("%s: %w: %w", o.Name, cloudio.ErrCorrupt, errFormerKey)
+	default:
 		return nil, fmt.Errorf("%s: %w: bad signature", o.Name, cloudio.ErrCorrupt)
 	}
-	return o.Data[:end], nil
 }
 
 // unsupported reports an object that is signed, and yet does not parse. No server can
@@ -178,6 +187,19 @@ func sealSection(key [32]byte, name string, packed []byte) ([]byte, error) {
 }
 
 func openSection(key [32]byte, name string, sealed []byte) ([]byte, error) {
+	packed, err := decrypt(key, name, sealed)
+	if err != nil || len(sealed) == 0 {
+		return nil, err
+	}
+
+	unpacker, err := decoder()
+	if err != nil {
+		return nil, err
+	}
+	return unpacker.DecodeAll(packed, nil)
+}
+
+func decrypt(key [32]byte, name string, sealed []byte) ([]byte, error) {
 	if len(sealed) == 0 {
 		return nil, nil
 	}
@@ -189,14 +211,5 @@ func openSection(key [32]byte, name string, sealed []byte) ([]byte, error) {
 	if len(sealed) < aead.NonceSize() {
 		return nil, errors.New("section too short")
 	}
-	packed, err := aead.Open(nil, sealed[:aead.NonceSize()], sealed[aead.NonceSize():], []byte(name))
-	if err != nil {
-		return nil, err
-	}
-
-	unpacker, err := decoder()
-	if err != nil {
-		return nil, err
-	}
-	return unpacker.DecodeAll(packed, nil)
+	return aead.Open(nil, sealed[:aead.NonceSize()], sealed[aead.NonceSize():], []byte(name))
 }

@@ -32,7 +32,7 @@ func ClaimName(epoch uint64) string { return fmt.Sprintf(ClaimDir+"%08x", epoch)
 // openPosition opens the signpost, or a claim, which has the first commit that its
 // writer meant to make.
 func (l *Log) openPosition(o Object) (Position, error) {
-	plain, err := l.keys.open(o)
+	plain, err := l.keys().open(o)
 	if err != nil {
 		return Position{}, err
 	}
@@ -48,6 +48,8 @@ func (l *Log) openPosition(o Object) (Position, error) {
 // claimsAfter returns the readable claims of all later epochs, and the epoch after the last
 // of them. It looks past unreadable ones, which may be damaged claims or may be junk.
 func (l *Log) claimsAfter(ctx context.Context, epoch uint64) (claims []Object, free uint64, err error) {
+	epoch = max(epoch, l.keys().firstEpoch()-1)
+
 	for free = epoch + 1; epoch+1-free < maxUnreadableClaims; {
 		epoch++
 
@@ -91,10 +93,10 @@ func (l *Log) Claim(ctx context.Context, head Head) (Writer, segment.ServerSet, 
 		}
 
 		// Recovery must work with only the needed number of servers left.
-		without, err := l.create(ctx, claim, l.need)
+		without, err := l.create(ctx, claim, l.need())
 
 		// The former writer must be able to find the claim.
-		if gap++; without.Len() < len(l.stores) {
+		if gap++; without != l.members() {
 			gap = 0
 		}
 
@@ -108,19 +110,19 @@ func (l *Log) Claim(ctx context.Context, head Head) (Writer, segment.ServerSet, 
 func (l *Log) isBlocked(ctx context.Context, name string) bool {
 	errs := l.copyErrors(ctx, name)
 	junk := count(errs, cloudio.ErrCorrupt)
-	return junk > 0 && junk+count(errs, nil) >= l.need
+	return junk > 0 && junk+count(errs, nil) >= l.need()
 }
 
 func (l *Log) sealClaim(first Position) (Object, error) {
 	var w wire.Writer
 	first.write(&w)
-	return l.keys.seal(ClaimName(first.Writer.Epoch), sections{public: w})
+	return l.keys().seal(ClaimName(first.Writer.Epoch), sections{public: w})
 }
 
 // Claims returns those of all epochs up to the writer's, as far as they can be had.
 func (l *Log) Claims(ctx context.Context, c Comparison) (claims []Object) {
-	for epoch := range c.Epoch {
-		if claim, err := l.getOwn(ctx, ClaimName(epoch+1), c); err == nil {
+	for epoch := l.keys().firstEpoch(); epoch <= c.Epoch; epoch++ {
+		if claim, err := l.getOwn(ctx, ClaimName(epoch), c); err == nil {
 			claims = append(claims, claim)
 		}
 	}
@@ -130,13 +132,14 @@ func (l *Log) Claims(ctx context.Context, c Comparison) (claims []Object) {
 // claimsInUse returns the names of the claims that every server should have. It leaves out those of the
 // epochs that a writer passed over, where servers hold junk that they will not replace.
 func (l *Log) claimsInUse(ctx context.Context, c Comparison) (names []string) {
-	claimants := make([]*Writer, c.Epoch)
+	first := l.keys().firstEpoch()
+	claimants := make([]*Writer, max(c.Epoch+1, first)-first)
 
 	var group errgroup.Group
 	group.SetLimit(parallelObjects)
 	for i := range claimants {
 		group.Go(func() error {
-			name := ClaimName(uint64(i) + 1)
+			name := ClaimName(first + uint64(i))
 			o, err := l.getOwn(ctx, name, c)
 			if err != nil {
 				return nil
@@ -157,7 +160,7 @@ func (l *Log) claimsInUse(ctx context.Context, c Comparison) (names []string) {
 			continue
 		}
 		if claimant.ID == 0 || claimant.ID != next.ID {
-			names = append(names, ClaimName(uint64(i)+1))
+			names = append(names, ClaimName(first+uint64(i)))
 		}
 		next = *claimant
 	}
@@ -165,7 +168,7 @@ func (l *Log) claimsInUse(ctx context.Context, c Comparison) (names []string) {
 }
 
 func (l *Log) isJunkEverywhere(ctx context.Context, name string) bool {
-	return count(l.copyErrors(ctx, name), cloudio.ErrCorrupt) == len(l.stores)
+	return count(l.copyErrors(ctx, name), cloudio.ErrCorrupt) == l.members().Len()
 }
 
 func (l *Log) copyErrors(ctx context.Context, name string) []error {

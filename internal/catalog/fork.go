@@ -54,7 +54,7 @@ func (l *Log) Parent(ctx context.Context, c Commit) (Commit, error) {
 	if err != nil {
 		return Commit{}, err
 	}
-	return l.keys.OpenCommit(o)
+	return l.keys().OpenCommit(o)
 }
 
 // MergedKey returns the key of the note that a fork's commit has been taken in.

@@ -62,8 +62,10 @@ type Header struct {
 	Checkpoint Checkpoint
 	// Backlog is the cost of replaying the commits since the checkpoint.
 	Backlog int64
-	// Servers holds the URLs, which carry no secrets.
+	// Servers holds the URLs by index. They carry no secrets.
 	Servers []string
+	// Roster is zero unless it is extended.
+	Roster Roster
 }
 
 // PositionOf names this commit's ancestor with the given number. It is false
@@ -95,6 +97,12 @@ func (h Header) write(w *wire.Writer) {
 	h.Checkpoint.write(w)
 	w.Uint(uint64(h.Backlog))
 
+	if h.Roster.Extended {
+		w.Uint(rosterMark)
+		w.Bytes(h.Roster.encode(h.Servers))
+		return
+	}
+
 	w.Uint(uint64(len(h.Servers)))
 	for _, url := range h.Servers {
 		w.String(url)
@@ -112,10 +120,35 @@ func readHeader(r *wire.Reader) Header {
 	h.Checkpoint = readCheckpoint(r)
 	h.Backlog = r.Size()
 
-	for range r.Bounded(MaxServers) {
-		h.Servers = append(h.Servers, r.Text())
+	switch count, ok := r.Uint(), true; {
+	case count == rosterMark:
+		if h.Roster, h.Servers, ok = decodeRoster(r.Bytes()); !ok {
+			r.Fail()
+		}
+	case count > MaxServers:
+		r.Fail()
+	default:
+		for range count {
+			h.Servers = append(h.Servers, r.Text())
+		}
 	}
 	return h
+}
+
+// RosterOr returns the commit's roster, in an archive that was founded with some shape.
+func (h Header) RosterOr(founded Shape) Roster {
+	if h.Roster.Extended {
+		return h.Roster
+	}
+	return founded.Plain()
+}
+
+// URLs returns the servers' addresses by number, from 1. A removed one has none.
+func (h Header) URLs() []string {
+	if h.Roster.Extended {
+		return h.Roster.ByNumber(h.Servers)
+	}
+	return h.Servers
 }
 
 // Head is a commit without its changes. The zero Head precedes the first commit.

@@ -17,6 +17,10 @@ type Keys struct {
 	Audit    integrity.AuditKey
 	Verifier ed25519.PublicKey
 
+	// Former are the keys that rotations have replaced, the oldest first. They only open data.
+	Former []Keys
+
+	master  *integrity.MasterKey
 	signer  ed25519.PrivateKey
 	private *[32]byte
 }
@@ -30,17 +34,25 @@ func NewKeys(master integrity.MasterKey) Keys {
 	return Keys{
 		Audit:    master.Audit(),
 		Verifier: signer.Public().(ed25519.PublicKey),
+		master:   &master,
 		signer:   signer,
 		private:  &private,
 	}
 }
 
-// ArchiveID is the archive's public name. It follows from the key, so a wrong
+// ArchiveID is the archive's public name. It follows from the first key, so a wrong
 // key is told from a damaged server.
 func (k Keys) ArchiveID() string {
-	id := k.Audit.Derive("archive id")
+	id := k.first().Audit.Derive("archive id")
 	return hex.EncodeToString(id[:16])
 }
 
 // IsOwner reports whether these keys open names and sign.
 func (k Keys) IsOwner() bool { return k.private != nil }
+
+func (k Keys) first() Keys {
+	if len(k.Former) > 0 {
+		return k.Former[0]
+	}
+	return k
+}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math/bits"
 	"slices"
 	"strings"
 	"sync"
@@ -21,49 +22,82 @@ const (
 	hedgeDelay = time.Second
 )
 
+// Seats says who holds a catalog, and who signs it. Both can change.
+type Seats interface {
+	Keys() Keys
+	Roster() Roster
+}
+
+type fixedSeats struct {
+	keys   Keys
+	roster Roster
+}
+
+func (f fixedSeats) Keys() Keys     { return f.keys }
+func (f fixedSeats) Roster() Roster { return f.roster }
+
+// ErrVacant stands, in a list of errors by index, where the archive has no server.
+var ErrVacant = errors.New("no such server")
+
 // Log is the catalog as the servers hold it, each a whole copy.
 type Log struct {
-	keys   Keys
+	seats  Seats
 	stores []cloudio.Store
-	need   int
 
 	preferred atomic.Int64 // the server that last gave a good copy
 	// line says, for a name that two commits share, which one is wanted.
 	line *sync.Map // Position -> Hash
 }
 
-// NewLog returns the catalog on these servers, any need of which hold the data.
+// NewLog returns the catalog on these servers, need of which must answer.
 func NewLog(keys Keys, stores []cloudio.Store, need int) *Log {
-	return &Log{keys: keys, stores: stores, need: need, line: new(sync.Map)}
+	return LogOn(fixedSeats{keys, NewRoster(len(stores), Shape{Need: need})}, stores)
 }
+
+// LogOn returns the catalog on those of some Stores that have a seat at the time.
+func LogOn(seats Seats, stores []cloudio.Store) *Log {
+	return &Log{seats: seats, stores: stores, line: new(sync.Map)}
+}
+
+func (l *Log) keys() Keys                 { return l.seats.Keys() }
+func (l *Log) need() int                  { return l.seats.Roster().Quorum }
+func (l *Log) members() segment.ServerSet { return l.seats.Roster().Members() }
+func (l *Log) number(server int) int      { return l.seats.Roster().Number(server) }
 
 // On returns the same catalog, reached through other Stores.
 func (l *Log) On(stores []cloudio.Store) *Log {
-	return &Log{keys: l.keys, stores: stores, need: l.need, line: l.line}
+	return &Log{seats: l.seats, stores: stores, line: l.line}
 }
 
 // each calls ask for all servers at once, and returns their errors by server.
 func (l *Log) each(ask func(server int, store cloudio.Store) error) []error {
-	errs := make([]error, len(l.stores))
+	return Each(l.members(), func(server int) error { return ask(server, l.stores[server]) })
+}
+
+// Each calls ask for some servers at once, and returns their errors by index, with ErrVacant for the others.
+func Each(servers segment.ServerSet, ask func(server int) error) []error {
+	errs := slices.Repeat([]error{ErrVacant}, bits.Len64(uint64(servers)))
 
 	var group sync.WaitGroup
-	for server, store := range l.stores {
-		group.Go(func() { errs[server] = ask(server, store) })
+	for _, server := range servers.Indexes() {
+		group.Go(func() { errs[server] = ask(server) })
 	}
 	group.Wait()
 	return errs
 }
 
+func isFailure(err error) bool { return err != nil && !errors.Is(err, ErrVacant) }
+
 // Put stores an object on every server that takes it, and returns those that did
 // not. It fails unless one more than the needed number have it.
 func (l *Log) Put(ctx context.Context, o Object) (segment.ServerSet, error) {
 	errs := l.each(func(_ int, store cloudio.Store) error { return store.Put(ctx, o.Name, o.Data) })
-	return failed(errs), Quorum(l.need+1, errs)
+	return failed(errs), Quorum(l.need()+1, errs)
 }
 
 func failed(errs []error) (set segment.ServerSet) {
 	for server, err := range errs {
-		if err != nil {
+		if isFailure(err) {
 			set = set.With(server)
 		}
 	}
@@ -85,7 +119,7 @@ func tooFew(quorum int, errs []error) error {
 
 // InOneLine joins errors for a message of one line. It is nil if all are.
 func InOneLine(errs []error) error {
-	if count(errs, nil) == len(errs) {
+	if !slices.ContainsFunc(errs, isFailure) {
 		return nil
 	}
 	return errors.New(describe(errs))
@@ -94,7 +128,7 @@ func InOneLine(errs []error) error {
 func describe(errs []error) string {
 	var causes []string
 	for _, err := range errs {
-		if err != nil {
+		if isFailure(err) {
 			causes = append(causes, err.Error())
 		}
 	}
@@ -107,8 +141,8 @@ func (l *Log) Copy(ctx context.Context, server int, name string) (Object, error)
 	if err != nil {
 		return Object{}, err
 	}
-	if _, err := l.keys.verify(o); err != nil {
-		return Object{}, fmt.Errorf("server %d: %w", server+1, err)
+	if _, err := l.keys().verify(o); err != nil {
+		return Object{}, fmt.Errorf("server %d: %w", l.number(server), err)
 	}
 	return o, nil
 }
@@ -131,19 +165,20 @@ func (l *Log) getThat(ctx context.Context, name string, wanted func(Object) bool
 		object Object
 		err    error
 	}
-	answers := make(chan answer, len(l.stores))
-	first, asked := int(l.preferred.Load()), 0
+	members := l.members().Indexes()
+	answers := make(chan answer, len(members))
+	first, asked := max(slices.Index(members, int(l.preferred.Load())), 0), 0
 	var errs []error
 
-	for len(errs) < len(l.stores) {
+	for len(errs) < len(members) {
 		// After one refusal the object is probably absent, so ask all the rest.
-		for more := true; more && asked < len(l.stores); more = len(errs) > 0 {
-			server := (first + asked) % len(l.stores)
+		for more := true; more && asked < len(members); more = len(errs) > 0 {
+			server := members[(first+asked)%len(members)]
 			asked++
 			go func() {
 				o, err := l.Copy(ctx, server, name)
 				if err == nil && !wanted(o) {
-					err = fmt.Errorf("server %d: %w: it has another object of that name", server+1, cloudio.ErrMissing)
+					err = fmt.Errorf("server %d: %w: it has another object of that name", l.number(server), cloudio.ErrMissing)
 				}
 				answers <- answer{server, o, err}
 			}()
@@ -170,9 +205,9 @@ func (l *Log) verdict(errs []error) error {
 	missing, corrupt := count(errs, cloudio.ErrMissing), count(errs, cloudio.ErrCorrupt)
 
 	switch {
-	case missing+corrupt < l.need:
+	case missing+corrupt < l.need():
 		return cloudio.ErrUnreachable
-	case corrupt > len(l.stores)-l.need || missing == 0:
+	case corrupt > len(errs)-l.need() || missing == 0:
 		return cloudio.ErrCorrupt
 	default:
 		return cloudio.ErrMissing

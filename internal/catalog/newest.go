@@ -23,19 +23,20 @@ func (l *Log) Commit(ctx context.Context, at Position) (Commit, error) {
 	if err != nil {
 		return Commit{}, err
 	}
-	return l.keys.OpenCommit(o)
+	return l.keys().OpenCommit(o)
 }
 
 // Newest finds the highest valid commit. Listings only say where to start: the
 // search goes on by asking for the names that would come next. If a later commit
-// exists but has no good copy, its name is returned as unreadable.
+// exists but has no good copy, its name is returned as unreadable. With ErrKeyReplaced, head
+// is the last that these keys open, if any is left.
 func (l *Log) Newest(ctx context.Context) (head Commit, unreadable string, err error) {
-	candidates, err := l.listed(ctx)
+	listed, err := l.listed(ctx)
 	if err != nil {
 		return head, "", err
 	}
 
-	for {
+	for candidates := listed; ; {
 		found, damaged, err := l.firstValid(ctx, candidates)
 		switch {
 		case err != nil:
@@ -46,7 +47,7 @@ func (l *Log) Newest(ctx context.Context) (head Commit, unreadable string, err e
 			continue
 		}
 
-		later, laterDamaged, err := l.inLaterEpoch(ctx, head.Head)
+		later, laterDamaged, err := l.inLaterEpoch(ctx, head.Head, listed)
 		switch {
 		case err != nil:
 			return head, "", err
@@ -74,8 +75,8 @@ func (l *Log) listed(ctx context.Context) ([]Position, error) {
 		}
 		return err
 	})
-	if count(errs, nil) < l.need {
-		return nil, fmt.Errorf("%w: %w", cloudio.ErrUnreachable, tooFew(l.need, errs))
+	if count(errs, nil) < l.need() {
+		return nil, fmt.Errorf("%w: %w", cloudio.ErrUnreachable, tooFew(l.need(), errs))
 	}
 
 	var positions []Position
@@ -87,8 +88,8 @@ func (l *Log) listed(ctx context.Context) ([]Position, error) {
 	return slices.Compact(positions), nil
 }
 
-func (l *Log) inLaterEpoch(ctx context.Context, head Head) (found *Commit, damaged string, err error) {
-	claims, _, err := l.claimsAfter(ctx, head.Position().Writer.Epoch)
+func (l *Log) inLaterEpoch(ctx context.Context, head Head, listed []Position) (found *Commit, damaged string, err error) {
+	claims, free, err := l.claimsAfter(ctx, head.Position().Writer.Epoch)
 	if err != nil {
 		return nil, "", err
 	}
@@ -98,6 +99,9 @@ func (l *Log) inLaterEpoch(ctx context.Context, head Head) (found *Commit, damag
 		claim, err := l.openPosition(o)
 		if err != nil {
 			return nil, "", err
+		}
+		if candidates == nil && l.isReplaced(ctx, claim, free-1, listed) {
+			return nil, "", ErrKeyReplaced
 		}
 		candidates = append(candidates, claim, Position{Writer: claim.Writer, Number: head.Number + 1})
 	}

@@ -44,7 +44,7 @@ func (l *Log) Rebuild(ctx context.Context, head Head, table Table) (lost []strin
 
 	checkpoint := head.Checkpoint
 	parts := checkpoint.PublicParts
-	if l.keys.IsOwner() {
+	if l.keys().IsOwner() {
 		parts = checkpoint.Parts
 	}
 

@@ -17,7 +17,7 @@ func (l *Log) PostSign(ctx context.Context, head Position) (segment.ServerSet, e
 	var w wire.Writer
 	head.write(&w)
 
-	o, err := l.keys.seal(SignpostName, sections{public: w})
+	o, err := l.keys().seal(SignpostName, sections{public: w})
 	if err != nil {
 		return 0, err
 	}

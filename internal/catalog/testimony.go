@@ -32,6 +32,8 @@ type Standpoint struct {
 	Next []Position
 	// Writer is the home, or for a follower the writer of Head.
 	Writer Writer
+	// Successor, if set, is who the home becomes by a rotation that is under way.
+	Successor Writer
 }
 
 // Ending is a commit's size and signature, which covers its hash. Reading it back
@@ -75,7 +77,13 @@ func (l *Log) Testify(ctx context.Context, server int, from Standpoint, thorough
 	group.Go(func() (err error) {
 		// A new writer passes over junk that it cannot replace.
 		for later := range uint64(maxUnreadableClaims) {
-			if _, err = l.Copy(ctx, server, ClaimName(from.Writer.Epoch+1+later)); !errors.Is(err, cloudio.ErrCorrupt) {
+			var o Object
+			if o, err = l.Copy(ctx, server, ClaimName(from.Writer.Epoch+1+later)); err == nil && from.Successor != (Writer{}) {
+				if claim, _ := l.openPosition(o); claim.Writer == from.Successor {
+					continue
+				}
+			}
+			if !errors.Is(err, cloudio.ErrCorrupt) {
 				break
 			}
 		}
@@ -149,7 +157,7 @@ func (q *questioning) askClaims(ctx context.Context, epoch uint64) error {
 
 func (q *questioning) askCommit(ctx context.Context, at Position) error {
 	o, err := q.Copy(ctx, q.server, at.Name())
-	if errors.Is(err, cloudio.ErrCorrupt) {
+	if errors.Is(err, cloudio.ErrCorrupt) && !errors.Is(err, errFormerKey) {
 		q.mu.Lock()
 		defer q.mu.Unlock()
 		q.Unreadable = append(q.Unreadable, at)
@@ -161,7 +169,7 @@ func (q *questioning) askCommit(ctx context.Context, at Position) error {
 }
 
 func (q *questioning) add(o Object) error {
-	c, err := q.keys.OpenCommit(o)
+	c, err := q.keys().OpenCommit(o)
 	if err == nil {
 		q.mu.Lock()
 		defer q.mu.Unlock()

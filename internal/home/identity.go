@@ -10,6 +10,8 @@ const (
 	Version = 1
 	// PinnedVersion is that of a pinned home, which an older program would have follow the log.
 	PinnedVersion = 2
+	// RosterVersion is that of a home whose commits carry a roster, which an older program would drop.
+	RosterVersion = 3
 )
 
 // Identity is what a home knows about its part in the archive. It is written
@@ -17,7 +19,7 @@ const (
 type Identity struct {
 	Version int            `json:"version"`
 	Archive string         `json:"archive"`
-	Shape   catalog.Shape  `json:"shape"`
+	Shape   catalog.Shape  `json:"shape"`  // as the archive was founded
 	Writer  catalog.Writer `json:"writer"` // zero for a follower
 
 	Superseded bool `json:"superseded,omitempty"`
@@ -26,6 +28,16 @@ type Identity struct {
 	Gaps      bool `json:"gaps,omitempty"` // parts of the catalog were lost
 	// Pinned means a follower that stays at its head, and reads the servers as they were.
 	Pinned bool `json:"pinned,omitempty"`
+
+	// Roster has the former keys, and stands in while the index has no head. It is nil unless it is extended.
+	Roster *catalog.Roster `json:"roster,omitempty"`
+}
+
+// SetRoster enters a roster, if it is extended.
+func (id *Identity) SetRoster(roster catalog.Roster) {
+	if roster.Extended {
+		id.Version, id.Roster = RosterVersion, &roster
+	}
 }
 
 // Follows reports whether the home only follows the archive's writer.

@@ -4,43 +4,48 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"reflect"
+	"sync"
+	"sync/atomic"
 
+	"github.com/fmsrfs/fmsrfs/integrity"
 	"github.com/fmsrfs/fmsrfs/internal/base/errkind"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
 	"github.com/fmsrfs/fmsrfs/internal/local"
 	"github.com/fmsrfs/fmsrfs/internal/local/volume"
 )
 
-const (
-	maxSegmentSize = 32 << 20
-	// Wide codes get smaller segments, so that a segment's shards fit in this.
-	maxCodedSize = 64 << 20
-)
-
 var errNotLoaded = errors.New("the index is being rebuilt from the servers; try again when they answer")
 
 // State is a home that is open.
 type State struct {
-	Identity Identity
-	Disk     volume.Disk
-	Space    *volume.Space
-	Index    *local.Index
-	Spool    *local.Spool
+	Home Dir
+	// OpeningKeys are those that held when it was opened, and Rotation is one that was unfinished then.
+	OpeningKeys catalog.Keys
+	Rotation    *Rotation
+
+	editing  sync.Mutex // one change of identity at a time
+	identity atomic.Pointer[Identity]
+
+	Disk  volume.Disk
+	Space *volume.Space
+	Index *local.Index
+	Spool *local.Spool
 }
 
-// Open opens the index and the spool of a home that is locked. Zero options are the usual ones.
-func (h Dir) Open(keys catalog.Keys, o local.SpoolOptions) (*State, error) {
+// Open opens the index and the spool of a home that is locked. The caller sets the size of segments.
+func (h Dir) Open(master integrity.MasterKey, o local.SpoolOptions) (*State, error) {
 	if err := h.MakeFolders(); err != nil {
 		return nil, err
 	}
 
-	s := &State{Disk: cmp.Or[volume.Disk](o.Disk, volume.Directory(h.Spool())), Space: volume.NewSpace(string(h))}
+	s := &State{Home: h, Disk: cmp.Or[volume.Disk](o.Disk, volume.Directory(h.Spool())), Space: volume.NewSpace(string(h))}
 
 	var err error
 	if s.Index, err = local.OpenIndex(h.Index(), s.Space); err != nil {
 		return nil, WithRecoveryHint(err)
 	}
-	if err := s.resume(h, keys, o); err != nil {
+	if err := s.resume(master, o); err != nil {
 		return nil, errors.Join(WithRecoveryHint(err), s.Index.Close())
 	}
 	return s, nil
@@ -54,27 +59,68 @@ func WithRecoveryHint(err error) error {
 	return err
 }
 
-func (s *State) resume(h Dir, keys catalog.Keys, o local.SpoolOptions) (err error) {
-	if s.Identity, err = IdentityNote(s.Index).Get(); err != nil {
+// Identity returns what the home knows about its part in the archive.
+func (s *State) Identity() Identity { return *s.identity.Load() }
+
+// Assume gives a State its first identity.
+func (s *State) Assume(id Identity) { s.identity.Store(&id) }
+
+// EditIdentity changes the identity durably.
+func (s *State) EditIdentity(edit func(*Identity)) error {
+	s.editing.Lock()
+	defer s.editing.Unlock()
+
+	id := s.Identity()
+	if edit(&id); reflect.DeepEqual(id, s.Identity()) {
+		return nil
+	}
+
+	err := IdentityNote(s.Index).Set(id)
+	if err == nil {
+		s.Assume(id)
+	}
+	return err
+}
+
+// HeadRoster returns the roster of the home's last commit.
+func (s *State) HeadRoster() catalog.Roster {
+	head, id := s.Index.Head(), s.Identity()
+	if head.Number == 0 && id.Roster != nil {
+		return *id.Roster
+	}
+	return head.RosterOr(id.Shape)
+}
+
+func (s *State) resume(master integrity.MasterKey, o local.SpoolOptions) error {
+	id, err := IdentityNote(s.Index).Get()
+	switch s.Assume(id); {
+	case err != nil:
+		return err
+	case id.Version == 0:
+		return fmt.Errorf("%w: it was never finished", local.ErrIndexDamaged)
+	case id.Version > RosterVersion:
+		return fmt.Errorf("%s is a home of version %d, and this fmsrfs knows version %d; upgrade fmsrfs", s.Home, id.Version, RosterVersion)
+	}
+
+	if master, err = s.resumeRotation(master); err != nil {
 		return err
 	}
 
-	switch id := s.Identity; {
-	case id.Version == 0:
-		return fmt.Errorf("%w: it was never finished", local.ErrIndexDamaged)
-	case id.Version > PinnedVersion:
-		return fmt.Errorf("%s is a home of version %d, and this fmsrfs knows version %d; upgrade fmsrfs", h, id.Version, PinnedVersion)
-	case id.Archive != keys.ArchiveID():
-		return errkind.Errorf(errkind.ErrWrongKey, "wrong key: %s is not the key of archive %s; put the right recovery key there", h.Key(), id.Archive)
+	keys, fits := catalog.NewKeys(master), true
+	if roster := s.Identity().Roster; roster != nil {
+		keys, fits = keys.With(*roster)
+	}
+	if s.OpeningKeys = keys; !fits || id.Archive != keys.ArchiveID() {
+		return errkind.Errorf(errkind.ErrWrongKey, "wrong key: %s is not the key that this home of archive %s had; put that one there, "+
+			"or run `fmsrfs recover` with the newest", s.Home.Key(), id.Archive)
 	}
 
 	behind := s.finishCommit(keys)
-	if behind != nil && !s.Identity.Follows() {
+	if behind != nil && !id.Follows() {
 		return behind
 	}
 
-	shape := s.Identity.Shape
-	o.Disk, o.SegmentSize = s.Disk, cmp.Or(o.SegmentSize, int64(min(maxSegmentSize, maxCodedSize*shape.Need/shape.Servers)))
+	o.Disk = s.Disk
 	if s.Spool, err = local.OpenSpool(s.Index, o); err != nil {
 		return err
 	}

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"encoding/binary"
 	"errors"
+	"strconv"
 
 	"github.com/dgraph-io/badger/v4"
 
@@ -33,6 +34,14 @@ func (x *Index) ApplyPassing(c catalog.Commit, passed uint64) error {
 	x.applying.Lock()
 	defer x.applying.Unlock()
 
+	tally := x.tallyAfter(c)
+	if err := x.forgetSavedTally(); err != nil {
+		return err
+	}
+
+	// Readers wait for the new one, and after a failure they count again.
+	x.tally.Store(nil)
+
 	closing := []catalog.Change{{Key: catalog.Key(catalog.PointPrefix, c.Number), Value: c.Point.Encode()}}
 	for _, batch := range c.Batches {
 		if err := x.applyBatch(batch); err != nil {
@@ -50,7 +59,7 @@ func (x *Index) ApplyPassing(c catalog.Commit, passed uint64) error {
 			x.noteApplied(w, applied),
 			w.Set([]byte(passedKey), catalog.EncodeNumber(passed)),
 			w.Set([]byte(catalog.Key(hashTable, c.Number)), c.Hash[:]),
-			w.Set([]byte(headKey), c.Encode()))
+			setHead(w, c.Head))
 	})
 	if err != nil {
 		return err
@@ -59,8 +68,23 @@ func (x *Index) ApplyPassing(c catalog.Commit, passed uint64) error {
 	x.mu.Lock()
 	defer x.mu.Unlock()
 	x.head, x.applied, x.passed = c.Head, applied, passed
+	x.tally.Store(tally)
 	return nil
 }
+
+func setHead(w *badger.WriteBatch, head catalog.Head) error {
+	if head.Roster.Extended {
+		// The last one stays, since a crash can come between the two writes.
+		if err := w.Set([]byte(extendedHeadKey(head.Number)), head.Encode()); err != nil {
+			return err
+		}
+		head.Roster, head.Servers = catalog.Roster{}, nil
+	}
+	return w.Set([]byte(headKey), head.Encode())
+}
+
+// extendedHeadKey stands apart, so that the first release gets as far as refusing the home by its version.
+func extendedHeadKey(number uint64) string { return "m-head-" + strconv.FormatUint(number%2, 10) }
 
 func (x *Index) applyBatch(batch catalog.Batch) error {
 	if batch.Number <= x.lastBatch() || len(batch.Changes) == 0 {
@@ -127,6 +151,10 @@ func sizeOf(changes []catalog.Change) (size int) {
 
 // Load adds rows of a checkpoint.
 func (x *Index) Load(versions []catalog.Version) error {
+	x.applying.Lock()
+	defer x.applying.Unlock()
+	x.tally.Store(nil)
+
 	size := 0
 	for _, v := range versions {
 		size += len(v.Key) + len(v.Value)
@@ -209,7 +237,11 @@ func (x *Index) remove(keys ...string) error {
 
 // reset empties the catalog, and keeps the notes.
 func (x *Index) reset() error {
-	if err := x.remove(headKey, appliedKey, tracedKey); err != nil {
+	x.applying.Lock()
+	defer x.applying.Unlock()
+
+	x.tally.Store(nil)
+	if err := x.remove(headKey, appliedKey, tracedKey, tallyKey); err != nil {
 		return err
 	}
 

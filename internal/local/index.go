@@ -9,6 +9,7 @@
 package local
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -17,6 +18,7 @@ import (
 	"regexp"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/dgraph-io/badger/v4"
@@ -52,6 +54,9 @@ type Index struct {
 	space *volume.Space
 
 	readers readers
+
+	tally      atomic.Pointer[Tally] // nil until the segments are counted
+	savedTally *Tally                // the one that is also in the index
 
 	applying sync.Mutex // admits one batch at a time, and guards torn and untraced
 	untraced bool       // some batch was applied without tracing it
@@ -102,6 +107,8 @@ func openIndex(dir string, space *volume.Space) (*Index, error) {
 	if err := x.loadPosition(); err != nil {
 		return nil, errors.Join(damaged(err), x.Close())
 	}
+
+	x.loadTally()
 	return x, nil
 }
 
@@ -147,6 +154,14 @@ func (x *Index) loadPosition() (err error) {
 		x.head, err = catalog.DecodeHead(head)
 	}
 	if err != nil && !errors.Is(err, ErrNoRow) {
+		return err
+	}
+
+	if extended, err := x.value(extendedHeadKey(x.head.Number)); err == nil && bytes.HasSuffix(extended, x.head.Hash[:]) {
+		if x.head, err = catalog.DecodeHead(extended); err != nil {
+			return err
+		}
+	} else if err != nil && !errors.Is(err, ErrNoRow) {
 		return err
 	}
 
@@ -230,6 +245,7 @@ func (x *Index) Verify() error {
 
 // Close closes the index.
 func (x *Index) Close() error {
+	_ = x.saveTally() // the next process counts again
 	x.readers.retire()
 
 	// Closing writes a table through a mapping, which on a full disk is a SIGBUS.

@@ -16,14 +16,14 @@ import (
 // not reach the disk whole. What follows a crash's tear is dropped. What follows
 // damage is set aside, for ReadAside.
 func OpenSpool(index *Index, o SpoolOptions) (*Spool, error) {
-	const batchesInSpool = 4 // so that writing and uploading overlap
-
 	committed := index.Head().Through - index.Passed()
 	s := &Spool{
-		disk: o.Disk, index: index, limit: o.Limit, segmentSize: min(o.SegmentSize, o.Limit/batchesInSpool),
+		disk: o.Disk, index: index, limit: o.Limit,
 		maxOverlay: maxOverlay, overlay: newOverlay(), bySegment: make(map[segment.ID]uint64),
 		committed: committed, next: committed + 1, changed: make(chan struct{}),
 	}
+
+	s.SetSegmentSize(o.SegmentSize)
 
 	r := replay{Spool: s}
 	var err error

@@ -37,4 +37,10 @@ func (s *Spool) Room(size int64) Room {
 }
 
 // SegmentSize returns the size at which a segment is closed.
-func (s *Spool) SegmentSize() int64 { return s.segmentSize }
+func (s *Spool) SegmentSize() int64 { return s.segmentSize.Load() }
+
+// SetSegmentSize changes that size, as far as the spool's limit allows.
+func (s *Spool) SetSegmentSize(size int64) {
+	const batchesInSpool = 4 // so that writing and uploading overlap
+	s.segmentSize.Store(min(size, s.limit/batchesInSpool))
+}

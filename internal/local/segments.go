@@ -3,6 +3,7 @@ package local
 import (
 	"errors"
 
+	"github.com/fmsrfs/fmsrfs/internal/catalog"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
 )
 
@@ -49,4 +50,16 @@ func (s *Spool) EachSegment(after segment.ID, visit func(segment.Record) error) 
 func (s *Spool) IsCurrent(record segment.Record) bool {
 	now, err := s.Segment(record.ID)
 	return err == nil && now.SameShards(record)
+}
+
+// Segment returns a segment's committed record. It can be called inside an update.
+func (x *Index) Segment(id segment.ID) (record segment.Record, err error) {
+	stored, err := x.value(currentTable + catalog.SegmentKey(id))
+	if err != nil {
+		return record, err
+	}
+
+	_, value := unstamp(stored)
+	err = record.UnmarshalBinary(value)
+	return record, err
 }

@@ -3,6 +3,7 @@ package local
 import (
 	"errors"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/fmsrfs/fmsrfs/internal/local/volume"
@@ -35,7 +36,7 @@ type Spool struct {
 	disk        volume.Disk
 	index       *Index
 	limit       int64
-	segmentSize int64
+	segmentSize atomic.Int64
 	maxOverlay  int64
 
 	// The locks are taken in the order in which they stand here.

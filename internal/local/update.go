@@ -143,7 +143,7 @@ func (s *Spool) ensureOpen() error {
 }
 
 func (s *Spool) closeIfFull() error {
-	if s.open == nil || (s.open.SegmentSize < s.segmentSize && s.open.JournalSize < maxJournal) {
+	if s.open == nil || (s.open.SegmentSize < s.SegmentSize() && s.open.JournalSize < maxJournal) {
 		return nil
 	}
 	return s.closeBatch()

@@ -6,7 +6,6 @@ import (
 	"sync"
 	"time"
 
-	"github.com/fmsrfs/fmsrfs/coding"
 	"github.com/fmsrfs/fmsrfs/internal/agent"
 )
 
@@ -19,7 +18,7 @@ type standing struct {
 	wait time.Duration
 
 	mu        sync.Mutex // guards all below
-	restUntil [coding.MaxServers]time.Time
+	restUntil [MaxServers]time.Time
 	// pauseUntil holds back server-side repair after it has failed.
 	pauseUntil time.Time
 	// proven has the aggregator that last succeeded, if any.
@@ -79,13 +78,13 @@ func (s *standing) aggregator(candidates ServerSet, lost int) (int, bool) {
 }
 
 // agents has the client of each server that can compute, and otherwise nil.
-type agents [coding.MaxServers]*agent.Client
+type agents [MaxServers]*agent.Client
 
-func (c *Cluster) agents() agents {
+func (c *Cluster) agents(r Record) agents {
 	var found agents
 
-	for server, store := range c.stores {
-		if provider, ok := store.(agent.Provider); ok && !c.standing.resting(server) {
+	for _, server := range r.Holders().Indexes() {
+		if provider, ok := c.stores[server].(agent.Provider); ok && !c.standing.resting(server) {
 			found[server] = provider.Agent()
 		}
 	}
@@ -105,10 +104,10 @@ func (a agents) servers() ServerSet {
 	return servers
 }
 
-// HasAgents says whether any server can answer a check with a sketch now. A token
+// HasAgents says whether any holder of a segment can answer a check with a sketch now. A token
 // is worth spending only then.
-func (c *Cluster) HasAgents() bool {
-	return c.agents().servers() != 0
+func (c *Cluster) HasAgents(r Record) bool {
+	return c.agents(r).servers() != 0
 }
 
 // AreAgents says whether each of some servers is an agent, in good standing or not.
@@ -126,13 +125,13 @@ func (c *Cluster) expose(r Record, liars ServerSet, what string, report *Report)
 
 	for _, server := range liars.Indexes() {
 		report.explain(server, fmt.Errorf("server %d: its agent sent a wrong %s for segment %s; check or replace the agent",
-			server+1, what, r.ID))
+			r.number(server), what, r.ID))
 	}
 }
 
 // selection describes rows of some of one server's chunks to its agent.
 func (r Record) selection(chunks []int, rows []Range) agent.Selection {
-	s := agent.Selection{Name: r.ShardName(chunks[0] / r.code.PerServer())}
+	s := agent.Selection{Name: r.ShardName(r.serverOf(chunks[0]))}
 
 	for _, chunk := range chunks {
 		s.Chunks = append(s.Chunks, int64(r.blockOffset(chunk%r.code.PerServer(), 0)))

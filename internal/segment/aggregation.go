@@ -54,14 +54,10 @@ func newAggregation(c *Cluster, r Record, plan coding.Plan) *aggregation {
 	return a
 }
 
-func (a *aggregation) serverOf(chunk int) int {
-	return chunk / a.record.code.PerServer()
-}
-
 func (a *aggregation) helpers() ServerSet {
 	var servers ServerSet
 	for _, chunk := range a.plan.Helpers {
-		servers = servers.With(a.serverOf(chunk))
+		servers = servers.With(a.record.serverOf(chunk))
 	}
 
 	return servers
@@ -72,7 +68,7 @@ func (a *aggregation) offer(ctx context.Context, agents agents, aggregator int) 
 	ctx, cancel := context.WithTimeout(ctx, a.standing.wait)
 	defer cancel()
 
-	var sources [coding.MaxServers]*agent.Source
+	var sources [MaxServers]*agent.Source
 
 	lent := a.record.chunksByServer(a.plan.Helpers)
 
@@ -83,7 +79,13 @@ func (a *aggregation) offer(ctx context.Context, agents agents, aggregator int) 
 		}
 	})
 
-	for _, server := range a.helpers().Indexes() {
+	// In the order of the matrix's columns.
+	for _, holder := range a.record.allHolders() {
+		server := holder.Server
+		if !a.helpers().Has(server) {
+			continue
+		}
+
 		if sources[server] == nil {
 			refused = refused.With(server)
 			continue
@@ -123,7 +125,7 @@ func (a *aggregation) combine(ctx context.Context, aggregator *agent.Client) err
 }
 
 func (a *aggregation) reveal(kernel *coding.Kernel, rows Range) {
-	var keys [coding.MaxServers]*integrity.ShardKey
+	var keys [MaxServers]*integrity.ShardKey
 	for _, server := range a.helpers().Indexes() {
 		keys[server] = a.shardKey(a.record, server)
 	}
@@ -136,7 +138,7 @@ func (a *aggregation) reveal(kernel *coding.Kernel, rows Range) {
 		clear(inputs[copy(inputs, a.row(row)):])
 
 		for i, chunk := range a.plan.Helpers {
-			keys[a.serverOf(chunk)].AddPad(blocks[width+i], chunk%a.record.code.PerServer(), row)
+			keys[a.record.serverOf(chunk)].AddPad(blocks[width+i], chunk%a.record.code.PerServer(), row)
 		}
 
 		kernel.Apply(coding.MatrixOf(a.row(row), width), blocks)
@@ -173,7 +175,7 @@ func (a *aggregation) couldCause(difference coding.Matrix) ServerSet {
 
 		for i, row := range a.extended {
 			for j, chunk := range a.plan.Helpers {
-				if a.serverOf(chunk) == server {
+				if a.record.serverOf(chunk) == server {
 					columns[i] = append(columns[i], row[j])
 				}
 			}

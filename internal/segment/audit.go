@@ -37,7 +37,7 @@ func (c *Cluster) checkWholeSketches(ctx context.Context, r Record, report *Repo
 		c.checkBlocks(ctx, r, all, report)
 	}
 
-	var errs [coding.MaxServers]error
+	var errs [MaxServers]error
 	eachServer(r.stored()&^report.failed(), func(server int) { errs[server] = c.checkHeader(ctx, r, server) })
 
 	for server, err := range errs {
@@ -100,7 +100,7 @@ func (c *Cluster) checkToken(ctx context.Context, r Record, token Token, report 
 // differing returns those of the servers whose sketches are not the expected ones.
 func (ch *challenge) differing(servers ServerSet, expected coding.Matrix) ServerSet {
 	for _, server := range servers.Indexes() {
-		if ch.matches(server, expected.Rows(ch.record.code.ChunksOf(server))) {
+		if ch.matches(server, expected.Rows(ch.record.chunksOf(server))) {
 			servers = servers.Without(server)
 		}
 	}

@@ -166,7 +166,7 @@ func TestTokensNameLiars(t *testing.T) {
 
 	g.expect(g.check(&g.record.Tokens[0]), Report{Lied: setOf(0, 1, 2, 3)})
 
-	if g.HasAgents() {
+	if g.HasAgents(g.record) {
 		t.Error("the liars are still used")
 	}
 }

@@ -54,20 +54,20 @@ func (c *Cluster) challenge(ctx context.Context, r Record, servers ServerSet, se
 // ask collects the agents' claims. An agent's error proves nothing by itself:
 // the thin path will find out what is wrong.
 func (ch *challenge) ask(ctx context.Context, servers ServerSet) {
-	r, agents := ch.record, ch.agents()
+	r, agents := ch.record, ch.agents(ch.record)
 
 	requests := newFlight[coding.Matrix](ctx, servers.Len())
 	defer requests.cancel()
 
 	for _, server := range (servers & agents.servers()).Indexes() {
-		selection := r.selection(r.code.ChunksOf(server), ch.spans)
+		selection := r.selection(r.chunksOf(server), ch.spans)
 		requests.start(server, func(ctx context.Context) (coding.Matrix, error) {
 			if !ch.withTags {
 				return agents[server].Sketch(ctx, selection, ch.seed)
 			}
 
 			sketches, digest, err := agents[server].SketchWithTags(ctx, selection, ch.seed)
-			if err == nil && digest != r.shards[server].digest {
+			if err == nil && digest != r.shard(server).digest {
 				err = cloudio.ErrCorrupt
 			}
 			return sketches, err
@@ -116,15 +116,15 @@ func (ch *challenge) unblind(server int, sketches coding.Matrix) {
 
 func (ch *challenge) of(server int) coding.Matrix {
 	perServer := ch.record.code.PerServer()
-	return ch.sketches[server*perServer:][:perServer]
+	return ch.sketches[ch.record.position(server)*perServer:][:perServer]
 }
 
 // confirm downloads the rows from some servers. Each is then reported as damaged
 // or is proven; one whose agent had claimed otherwise has lied.
 func (ch *challenge) confirm(ctx context.Context, servers ServerSet) {
 	var (
-		sketches [coding.MaxServers]coding.Matrix
-		findings [coding.MaxServers]Report
+		sketches [MaxServers]coding.Matrix
+		findings [MaxServers]Report
 	)
 
 	eachServer(servers, func(server int) { sketches[server] = ch.sketchHere(ctx, server, &findings[server]) })
@@ -153,7 +153,7 @@ func (ch *challenge) matches(server int, sketches coding.Matrix) bool {
 
 // sketchHere returns nil unless every block arrives with a valid tag.
 func (ch *challenge) sketchHere(ctx context.Context, server int, report *Report) coding.Matrix {
-	chunks := ch.record.code.ChunksOf(server)
+	chunks := ch.record.chunksOf(server)
 	pieces := ch.fetchSpans(ctx, ch.record, server, ch.spans)
 
 	for _, p := range pieces {
@@ -163,7 +163,7 @@ func (ch *challenge) sketchHere(ctx context.Context, server int, report *Report)
 		report.BadBlocks += p.badBlocks
 	}
 
-	if ch.withTags && report.failed() == 0 && agent.DigestTags(pieces[0].buffer.Bytes) != ch.record.shards[server].digest {
+	if ch.withTags && report.failed() == 0 && agent.DigestTags(pieces[0].buffer.Bytes) != ch.record.shard(server).digest {
 		report.Note(server, corruptShard(ch.record, server, "its tags are valid, but not those that were stored"))
 	}
 
@@ -214,11 +214,11 @@ func (ch *challenge) suspects() ServerSet {
 		suspects ServerSet
 	)
 
-	have.Add(code.ChunksOf(answered.Indexes()...)...)
+	have.Add(ch.record.chunksOf(answered.Indexes()...)...)
 	wrong, _ := integrity.NewRowCoder(code).Check(ch.sketches, have)
 
 	for _, chunk := range wrong.Indexes() {
-		suspects = suspects.With(chunk / code.PerServer())
+		suspects = suspects.With(ch.record.serverOf(chunk))
 	}
 
 	return suspects

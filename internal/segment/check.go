@@ -37,7 +37,7 @@ func (c *Cluster) Check(ctx context.Context, r Record, rows []Range, token *Toke
 	report.noteUnstored(r)
 
 	switch {
-	case !c.HasAgents():
+	case !c.HasAgents(r):
 		c.checkBlocks(ctx, r, rows, &report)
 	case slices.Contains(rows, Range{0, r.Rows()}):
 		c.checkWholeSketches(ctx, r, &report)
@@ -90,7 +90,7 @@ func cutRanges(ranges []Range, length int) []Range {
 }
 
 func (c *Cluster) checkWindow(ctx context.Context, r Record, servers ServerSet, spans []Range, report *Report) {
-	var pieces [coding.MaxServers][]*piece
+	var pieces [MaxServers][]*piece
 
 	eachServer(servers, func(server int) { pieces[server] = c.fetchSpans(ctx, r, server, spans) })
 
@@ -116,9 +116,9 @@ func (c *Cluster) checkWindow(ctx context.Context, r Record, servers ServerSet, 
 
 // fetchAll waits for the same rows from each of the servers.
 func (c *Cluster) fetchAll(ctx context.Context, r Record, servers ServerSet, rows Range, report *Report) *fetched {
-	var pieces [coding.MaxServers]*piece
+	var pieces [MaxServers]*piece
 
-	eachServer(servers, func(server int) { pieces[server] = c.fetch(ctx, r, server, r.code.ChunksOf(server), rows) })
+	eachServer(servers, func(server int) { pieces[server] = c.fetch(ctx, r, server, r.chunksOf(server), rows) })
 
 	f := newFetched(r)
 	for _, server := range servers.Indexes() {

@@ -3,12 +3,14 @@
 // Protection in Regenerating-Coding-Based Cloud Storage". A segment is opaque
 // bytes here. The caller keeps each [Record] and decides when shards are deleted.
 //
-// Servers count from 0, and from 1 in messages.
+// A server is an index from 0 into the cluster. A position says which of a segment's
+// shards is meant, and the record leads from one to the other.
 package segment
 
 import (
 	"fmt"
 	"sync"
+	"sync/atomic"
 
 	"golang.org/x/sync/semaphore"
 
@@ -26,7 +28,10 @@ type Cluster struct {
 	// Judge is set before the first use, unless this is an auditor's.
 	Judge Judge
 
-	key    integrity.AuditKey
+	// Placer is too. Without one, a new segment goes to the first n servers.
+	Placer Placer
+
+	keys   *atomic.Pointer[[]integrity.AuditKey]
 	stores []cloudio.Store
 
 	line     flow.Pulse // of all reads
@@ -38,21 +43,32 @@ type Cluster struct {
 
 // NewCluster returns the cluster of these servers, in the archive's order.
 func NewCluster(key integrity.AuditKey, stores []cloudio.Store) *Cluster {
-	return &Cluster{
-		key: key, stores: stores,
+	c := &Cluster{
+		keys: new(atomic.Pointer[[]integrity.AuditKey]), stores: stores,
 		salvages: salvageCache{running: semaphore.NewWeighted(1)},
 		standing: standing{wait: agentWait},
 		checking: semaphore.NewWeighted(fullChecks),
 	}
+	c.SetKeys([]integrity.AuditKey{key})
+
+	return c
 }
 
-// On returns the same archive's cluster, reached through other Stores.
+// SetKeys gives the cluster all keys that the archive has had, the oldest first. The last protects new segments.
+func (c *Cluster) SetKeys(keys []integrity.AuditKey) { c.keys.Store(&keys) }
+
+func (c *Cluster) keyOf(r Record) integrity.AuditKey { return (*c.keys.Load())[r.Key] }
+
+// On returns the same archive's cluster, reached through other Stores. The two share their bounds on memory.
 func (c *Cluster) On(stores []cloudio.Store) *Cluster {
-	other := NewCluster(c.key, stores)
-	other.Judge = c.Judge
-
-	return other
+	return &Cluster{
+		Judge: c.Judge, keys: c.keys, stores: stores,
+		salvages: salvageCache{running: c.salvages.running}, standing: standing{wait: c.standing.wait}, checking: c.checking,
+	}
 }
+
+// all returns every server, holder or not.
+func (c *Cluster) all() ServerSet { return 1<<len(c.stores) - 1 }
 
 // admit refuses a record that does not fit the cluster.
 func (c *Cluster) admit(r Record) error {
@@ -60,15 +76,19 @@ func (c *Cluster) admit(r Record) error {
 		return fmt.Errorf("segment %s: %w", r.ID, err)
 	}
 
-	if r.Params.Servers != len(c.stores) {
-		return fmt.Errorf("segment %s is coded for %d servers, not %d", r.ID, r.Params.Servers, len(c.stores))
+	if r.Holders()&^c.all() != 0 {
+		return fmt.Errorf("segment %s is coded for other servers than these %d", r.ID, len(c.stores))
+	}
+
+	if r.Key >= len(*c.keys.Load()) {
+		return fmt.Errorf("segment %s is protected by a later key", r.ID)
 	}
 
 	return nil
 }
 
 func (c *Cluster) shardKey(r Record, server int) *integrity.ShardKey {
-	return c.key.Shard(r.ID, server, r.shards[server].generation)
+	return c.keyOf(r).Shard(r.ID, r.position(server), r.shard(server).generation)
 }
 
 // eachServer runs work for all the servers at once.

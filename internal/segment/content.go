@@ -97,11 +97,11 @@ func (c *Cluster) contradicting(t content, data []byte) (servers ServerSet) {
 		subtle.XORBytes(difference, stored, right.row(row))
 		for chunk, block := range r.code.Matrix.Times(coding.MatrixOf(difference, r.code.Natives())) {
 			if !bytes.Equal(block, zeros) {
-				servers = servers.With(chunk / r.code.PerServer())
+				servers = servers.With(r.serverOf(chunk))
 			}
 		}
 
-		if servers == firstServers(r.Params.Servers) {
+		if servers == r.Holders() {
 			break
 		}
 	}
@@ -113,7 +113,7 @@ func (c *Cluster) contradicting(t content, data []byte) (servers ServerSet) {
 // of each attempt only what the judge likes no less.
 func (c *Cluster) correct(ctx context.Context, t content, wrong []Range) (data []byte, _ []Range, err error) {
 	r, size := t.record, t.record.Params.RowSize()
-	aecc := c.key.AECC(r.ID, r.geometry())
+	aecc := c.keyOf(r).AECC(r.ID, r.geometry())
 	data = t.padded[:r.Size]
 
 	for attempt := 0; attempt == 0 || (attempt == 1 && len(wrong) > 0); attempt++ {

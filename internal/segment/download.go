@@ -8,7 +8,6 @@ import (
 	"slices"
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
-	"github.com/fmsrfs/fmsrfs/coding"
 	"github.com/fmsrfs/fmsrfs/integrity"
 	"github.com/fmsrfs/fmsrfs/internal/buffer"
 )
@@ -39,7 +38,7 @@ func (s wholeShard) receive(r Record, n int) {
 
 // download fetches whole shards, and older ones to stand in for other servers'. Unless it is patient,
 // it goes on without the servers that lag behind k others. The only error is that of ctx.
-func (c *Cluster) download(ctx context.Context, r Record, servers ServerSet, patient bool, standIns [coding.MaxServers]*olderShard) (*download, error) {
+func (c *Cluster) download(ctx context.Context, r Record, servers ServerSet, patient bool, standIns [MaxServers]*olderShard) (*download, error) {
 	d := &download{record: r}
 	fetched := c.fetchShards(ctx, r, servers, patient, &d.report)
 
@@ -48,23 +47,23 @@ func (c *Cluster) download(ctx context.Context, r Record, servers ServerSet, pat
 	}
 
 	shards := make([]integrity.Shard, len(fetched))
-
-	for server, shard := range fetched {
-		key, digest := c.shardKey(r, server), r.shards[server].digest
+	for position, shard := range fetched {
+		server := r.holder(position).Server
+		key, digest := c.shardKey(r, server), r.shard(server).digest
 
 		if older := standIns[server]; older != nil {
 			shard, digest = c.fetchOlder(ctx, r, older)
 			key, d.record.code.Matrix = older.key, slices.Clone(d.record.code.Matrix)
-			copy(d.record.code.Matrix[server*r.code.PerServer():], older.coefficients)
+			copy(d.record.code.Matrix[position*r.code.PerServer():], older.coefficients)
 		} else if shard.buffer == nil {
 			shard = newWholeShard(r)
 		}
 
 		d.buffers = append(d.buffers, shard.buffer)
-		shards[server] = integrity.Shard{Key: key, Digest: digest, Sealed: shard.buffer.Bytes[r.headerSize():], Received: shard.received}
+		shards[position] = integrity.Shard{Key: key, Digest: digest, Sealed: shard.buffer.Bytes[r.headerSize():], Received: shard.received}
 	}
 
-	d.grid = integrity.NewGrid(d.record.code, c.key.AECC(r.ID, r.geometry()), shards)
+	d.grid = integrity.NewGrid(d.record.code, c.keyOf(r).AECC(r.ID, r.geometry()), shards)
 	if err := d.grid.Mend(ctx); err != nil {
 		return nil, err
 	}
@@ -79,6 +78,7 @@ func newWholeShard(r Record) wholeShard {
 	return wholeShard{buffer.New(int(r.ShardSize()) + 1), make([]bool, r.code.PerServer()*r.Rows())}
 }
 
+// fetchShards returns them by position.
 func (c *Cluster) fetchShards(ctx context.Context, r Record, servers ServerSet, patient bool, report *Report) []wholeShard {
 	requests := newFlight[wholeShard](ctx, servers.Len())
 	defer requests.cancel()
@@ -96,7 +96,7 @@ func (c *Cluster) fetchShards(ctx context.Context, r Record, servers ServerSet, 
 		}
 
 		if l, ok := requests.wait(limit); ok {
-			shards[l.server] = l.result
+			shards[r.position(l.server)] = l.result
 			report.Note(l.server, l.err)
 		} else if ctx.Err() == nil {
 			c.ranking.giveUp(requests.pending, report)
@@ -158,8 +158,8 @@ func wrongSize(r Record, server int) error {
 func (d *download) assess() {
 	r := d.record
 
-	for server := range r.Params.Servers {
-		if bad := d.grid.BadBlocks(server); bad > 0 {
+	for _, server := range r.Holders().Indexes() {
+		if bad := d.grid.BadBlocks(r.position(server)); bad > 0 {
 			d.report.Note(server, corruptShard(r, server, fmt.Sprintf("%d blocks are wrong", bad)))
 			d.report.BadBlocks += bad
 		}

@@ -6,7 +6,6 @@ import (
 	"time"
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
-	"github.com/fmsrfs/fmsrfs/coding"
 	"github.com/fmsrfs/fmsrfs/internal/base/flow"
 )
 
@@ -27,7 +26,7 @@ type flight[T any] struct {
 	cancel context.CancelFunc
 
 	landings  chan landing[T]
-	pulses    [coding.MaxServers]flow.Pulse
+	pulses    [MaxServers]flow.Pulse
 	pending   ServerSet
 	lastStart time.Time
 	// answers counts the requests that brought bytes, the slowest in that time.

@@ -64,7 +64,7 @@ func (r Record) headerSize() int {
 // header returns the start of a shard, with which k shards and the audit key
 // decode even without their record.
 func (r Record) header(server int, key *integrity.ShardKey) []byte {
-	plain := append(r.appendPreamble(nil), r.code.Matrix.Rows(r.code.ChunksOf(server)).Bytes()...)
+	plain := append(r.appendPreamble(nil), r.code.Matrix.Rows(r.chunksOf(server)).Bytes()...)
 	prefix := binary.BigEndian.AppendUint16(nil, uint16(r.headerSize()-headerPrefix))
 
 	return key.AppendHeader(prefix, plain)
@@ -76,14 +76,19 @@ func (r Record) MarshalBinary() ([]byte, error) {
 		return nil, err
 	}
 
-	b := append(r.appendPreamble(nil), r.ID[:]...)
-	b = binary.BigEndian.AppendUint16(b, uint16(r.Missing))
+	var missing uint16
+	for _, position := range r.positionsOf(r.Missing.Indexes()...) {
+		missing |= 1 << position
+	}
+
+	b := append(r.appendPreamble(r.appendExtension(nil)), r.ID[:]...)
+	b = binary.BigEndian.AppendUint16(b, missing)
 	b = append(b, byte(r.code.LastRepaired))
 
-	for server, shard := range r.shards[:r.Params.Servers] {
+	for position, shard := range r.shards[:r.Params.Servers] {
 		b = append(b, shard.generation[:]...)
 		b = append(b, shard.digest[:]...)
-		b = append(b, r.code.LastHelpers[server])
+		b = append(b, r.code.LastHelpers[position])
 	}
 
 	return slices.Concat(b, r.code.Matrix.Bytes(), MarshalTokens(r.Tokens)), nil
@@ -93,7 +98,8 @@ func (r Record) MarshalBinary() ([]byte, error) {
 func (r *Record) UnmarshalBinary(data []byte) error {
 	var parsed Record
 
-	if len(data) < preambleSize {
+	data, err := parsed.parseExtension(data)
+	if err != nil || len(data) < preambleSize {
 		return errMalformed
 	}
 
@@ -123,19 +129,27 @@ func (r *Record) parseBody(in *bytes.Buffer) (err error) {
 	shape := r.Params.shape()
 	cells := shape.Chunks() * shape.Natives()
 
-	if in.Len() < fixedSize+shape.Servers*perServerSize+cells {
+	if !r.validHolders() || in.Len() < fixedSize+shape.Servers*perServerSize+cells {
 		return errMalformed
 	}
 
 	r.ID = ID(in.Next(len(r.ID)))
-	r.Missing = ServerSet(binary.BigEndian.Uint16(in.Next(2)))
+
+	for _, position := range ServerSet(binary.BigEndian.Uint16(in.Next(2))).Indexes() {
+		if position >= shape.Servers {
+			return errMalformed
+		}
+
+		r.Missing = r.Missing.With(r.holder(position).Server)
+	}
+
 	r.code = coding.Code{Shape: shape, LastRepaired: int(in.Next(1)[0])}
 
-	for server := range shape.Servers {
-		shard := &r.shards[server]
+	for position := range shape.Servers {
+		shard := &r.shards[position]
 		shard.generation = integrity.Generation(in.Next(len(shard.generation)))
 		shard.digest = integrity.Digest(in.Next(len(shard.digest)))
-		r.code.LastHelpers[server] = in.Next(1)[0]
+		r.code.LastHelpers[position] = in.Next(1)[0]
 	}
 
 	r.code.Matrix = coding.MatrixOf(bytes.Clone(in.Next(cells)), shape.Chunks())
@@ -149,7 +163,7 @@ func (r Record) validate() error {
 	shape := r.Params.shape()
 
 	valid := r.Params.Validate() == nil && r.code.Shape == shape && r.Size >= 0 && r.Size <= MaxSize &&
-		r.Missing&^firstServers(shape.Servers) == 0 &&
+		r.validHolders() && r.Missing&^r.Holders() == 0 && r.Key >= 0 && r.Key <= maxKey &&
 		r.code.LastRepaired < shape.Servers && int(slices.Max(r.code.LastHelpers[:])) < shape.PerServer() &&
 		len(r.Tokens) <= MaxTokens &&
 		!slices.ContainsFunc(r.Tokens, func(t Token) bool { return len(t.natives) != shape.Natives() })

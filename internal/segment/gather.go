@@ -109,7 +109,7 @@ func (g *gathering) askSpares(rows Range, lacking int) {
 	}
 
 	for g.patchy = false; len(g.spares) > 0 && g.active() < lacking; g.spares = g.spares[1:] {
-		g.startFetch(g.requests, g.record, g.spares[0], g.record.code.ChunksOf(g.spares[0]), rows)
+		g.startFetch(g.requests, g.record, g.spares[0], g.record.chunksOf(g.spares[0]), rows)
 	}
 }
 

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"errors"
+	"fmt"
 	"path"
 	"slices"
 	"strings"
@@ -37,14 +38,13 @@ func (c *Cluster) HasOlder(ctx context.Context, r Record, among ServerSet) bool 
 
 // findOlder is a last resort, so it passes over whatever fails.
 func (c *Cluster) findOlder(ctx context.Context, r Record, among ServerSet) []olderShard {
-	var found [coding.MaxServers][]olderShard
+	var found [MaxServers][]olderShard
 
 	eachServer(among, func(server int) {
 		var names []string
-		current := r.ShardName(server)
 
-		_ = c.stores[server].List(ctx, path.Dir(current)+"/", func(o cloudio.Object) error {
-			if strings.HasPrefix(path.Base(o.Name), r.ID.String()) && o.Name != current && len(names) < maxOlder {
+		_ = c.stores[server].List(ctx, fmt.Sprintf("%s%02x/", Dir, r.ID[0]), func(o cloudio.Object) error {
+			if strings.HasPrefix(path.Base(o.Name), r.ID.String()) && !r.Names(server, o.Name) && len(names) < maxOlder {
 				names = append(names, o.Name)
 			}
 			return nil
@@ -71,7 +71,7 @@ func (c *Cluster) openOlder(ctx context.Context, r Record, holder int, name stri
 		return olderShard{}, false
 	}
 
-	key := c.key.Shard(r.ID, position, generation)
+	key := c.keyOf(r).Shard(r.ID, position, generation)
 	plain, authentic := key.OpenHeader(header[headerPrefix:])
 	cells, alike := bytes.CutPrefix(plain, r.appendPreamble(nil))
 	if !authentic || !alike {
@@ -102,8 +102,8 @@ func (c *Cluster) CopyOlder(ctx context.Context, r Record, server int, place clo
 // tryOlder lets older shards stand in, for the shards that are gone and then for the damaged ones too.
 // It adds to the salvage whatever that recovers.
 func (c *Cluster) tryOlder(ctx context.Context, r Record, s *salvage) error {
-	all := firstServers(r.Params.Servers)
-	older := c.findOlder(ctx, r, all&^s.report.Unreachable)
+	all := r.Holders()
+	older := c.findOlder(ctx, r, c.all()&^s.report.Unreachable)
 	empty, lost := all&^s.report.responsive(r), s.report.Lost
 
 	for _, room := range slices.Compact([]ServerSet{empty, empty | s.report.Corrupt}) {
@@ -111,7 +111,7 @@ func (c *Cluster) tryOlder(ctx context.Context, r Record, s *salvage) error {
 
 		// Each round does without the first choice of the one before, which may be damaged.
 		for round, left := 0, older; round < olderRounds && len(slots) > 0 && len(left) > 0 && len(s.report.Lost) > 0; round++ {
-			left = mostUsefulFirst(left, r.code.Matrix.Rows(r.code.ChunksOf((all &^ empty &^ s.report.Corrupt).Indexes()...)))
+			left = mostUsefulFirst(left, r.code.Matrix.Rows(r.chunksOf((all &^ empty &^ s.report.Corrupt).Indexes()...)))
 			if err := c.standIn(ctx, r, s, left[:min(len(left), len(slots))], slots); err != nil {
 				return err
 			}
@@ -152,7 +152,7 @@ func mostUsefulFirst(shards []olderShard, have coding.Matrix) (ordered []olderSh
 // standIn decodes with some older shards in the slots of servers.
 func (c *Cluster) standIn(ctx context.Context, r Record, s *salvage, shards []olderShard, slots []int) error {
 	var (
-		standIns [coding.MaxServers]*olderShard
+		standIns [MaxServers]*olderShard
 		holders  ServerSet
 	)
 

@@ -9,7 +9,6 @@ import (
 	"time"
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
-	"github.com/fmsrfs/fmsrfs/coding"
 )
 
 const (
@@ -35,8 +34,8 @@ const (
 // ranking remembers how the servers answered reads.
 type ranking struct {
 	mu      sync.Mutex // guards all below
-	ranks   [coding.MaxServers]rank
-	expires [coding.MaxServers]time.Time
+	ranks   [MaxServers]rank
+	expires [MaxServers]time.Time
 	// roundTrip is that of the latest good request to any server.
 	roundTrip time.Duration
 }
@@ -90,7 +89,7 @@ func (r *ranking) expected(size int) time.Duration {
 
 // order lists servers from the best.
 func (r *ranking) order(servers ServerSet) []int {
-	var ranks [coding.MaxServers]rank
+	var ranks [MaxServers]rank
 
 	order := servers.Indexes()
 	for _, server := range order {
@@ -114,7 +113,7 @@ func (r *ranking) giveUp(servers ServerSet, report *Report) {
 func (r *ranking) hung() ServerSet {
 	var servers ServerSet
 
-	for server := range coding.MaxServers {
+	for server := range MaxServers {
 		if r.of(server) == rankHung {
 			servers = servers.With(server)
 		}

@@ -14,6 +14,7 @@ import (
 	"testing"
 
 	"github.com/fmsrfs/fmsrfs/coding"
+	"github.com/fmsrfs/fmsrfs/integrity"
 )
 
 // The reader in this file follows docs/format-segments.md. Of the product's code
@@ -149,7 +150,7 @@ func TestAnIndependentReaderNeedsOnlyTheKeyAndKShards(t *testing.T) {
 	audit := docDerive(master, "audit")
 
 	g := newServers(t, 4)
-	g.key = [32]byte(audit)
+	g.SetKeys([]integrity.AuditKey{[32]byte(audit)})
 	g.upload(usual, 23*usual.RowSize()-5)
 	g.repair(setOf(3))
 

@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"encoding/hex"
 	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -40,9 +41,13 @@ type Record struct {
 	Missing ServerSet
 	// Tokens are the auditor's.
 	Tokens []Token
+	// Key counts the rotations before the one that protects the shards.
+	Key int
 
 	code   coding.Code
-	shards [coding.MaxServers]shardState
+	shards [coding.MaxServers]shardState // by position
+	// holders is by position too, and nil in a plain record.
+	holders []Holder
 }
 
 // shardState changes with every repair of the shard.
@@ -67,7 +72,7 @@ func (r Record) geometry() integrity.Geometry {
 
 // stored returns the servers that should have a shard.
 func (r Record) stored() ServerSet {
-	return firstServers(r.Params.Servers) &^ r.Missing
+	return r.Holders() &^ r.Missing
 }
 
 // ShardSize returns the size of each server's object.
@@ -80,14 +85,14 @@ func (r Record) blockOffset(chunk, row int) int {
 	return r.headerSize() + (chunk*r.Rows()+row)*integrity.SealedSize
 }
 
-// ShardName returns the name of a server's object.
+// ShardName returns the name of a holder's object.
 func (r Record) ShardName(server int) string {
-	return shardName(r.ID, server, r.shards[server].generation)
+	return shardName(r.ID, r.position(server), r.shard(server).generation)
 }
 
 // shardName spreads the shards over 256 directories.
-func shardName(id ID, server int, generation integrity.Generation) string {
-	return fmt.Sprintf("%s%02x/%s-%d-%x", Dir, id[0], id, server+1, generation[:])
+func shardName(id ID, position int, generation integrity.Generation) string {
+	return fmt.Sprintf("%s%02x/%s-%d-%x", Dir, id[0], id, position+1, generation[:])
 }
 
 // ParseShardName returns the segment of a name that ShardName could have made.
@@ -96,7 +101,7 @@ func ParseShardName(name string) (ID, bool) {
 	return id, ok
 }
 
-func parseShardName(name string) (id ID, server int, generation integrity.Generation, ok bool) {
+func parseShardName(name string) (id ID, position int, generation integrity.Generation, ok bool) {
 	parts := strings.SplitN(name[strings.LastIndexByte(name, '/')+1:], "-", 3)
 	if len(parts) != 3 || !decodeHex(id[:], parts[0]) || !decodeHex(generation[:], parts[2]) {
 		return ID{}, 0, generation, false
@@ -120,10 +125,22 @@ func decodeHex(dst []byte, text string) bool {
 	return err == nil
 }
 
-// SameShards reports whether two records of a segment name the same objects.
-func (r Record) SameShards(other Record) bool { return r.shards == other.shards }
+// SameShards reports whether two records of a segment name the same objects on the same servers.
+func (r Record) SameShards(other Record) bool {
+	return r.shards == other.shards && slices.Equal(r.holders, other.holders)
+}
 
-// Generation tells a server's shard from the earlier and later ones of its segment.
+// Names reports whether a server's object is one of the segment's shards, where it should be.
+func (r Record) Names(server int, name string) bool {
+	return r.Holders().Has(server) && r.ShardName(server) == name
+}
+
+// Generation tells a server's shard from the earlier and later ones of its segment. It is 0 if the server has none.
 func (r Record) Generation(server int) uint32 {
-	return binary.BigEndian.Uint32(r.shards[server].generation[:])
+	position := r.position(server)
+	if position < 0 {
+		return 0
+	}
+
+	return binary.BigEndian.Uint32(r.shards[position].generation[:])
 }

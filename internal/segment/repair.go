@@ -38,8 +38,8 @@ func (c *Cluster) repair(ctx context.Context, r Record, bad ServerSet, rebuild r
 		return r, report, err
 	}
 
-	if bad&^firstServers(r.Params.Servers) != 0 {
-		return r, report, fmt.Errorf("segment %s has %d servers: cannot repair %v", r.ID, r.Params.Servers, bad.Numbers())
+	if bad&^r.Holders() != 0 {
+		return r, report, fmt.Errorf("segment %s is not on the servers %b", r.ID, bad)
 	}
 
 	b, err := rebuild(ctx, r, bad, &report)
@@ -70,7 +70,7 @@ func (c *Cluster) repair(ctx context.Context, r Record, bad ServerSet, rebuild r
 	// Several shards are only ever rebuilt with their old coefficients, so the
 	// old shard of a server that failed still fits.
 	for _, server := range puts.Unreachable.Indexes() {
-		next.shards[server] = r.shards[server]
+		next.shards[r.position(server)] = r.shard(server)
 	}
 
 	next.Missing &^= bad &^ puts.Unreachable
@@ -97,7 +97,7 @@ func (c *Cluster) rebuild(ctx context.Context, r Record, bad ServerSet, report *
 
 		survivors := r.stored() &^ (bad | report.failed() | c.ranking.hung())
 
-		if plan, ok := r.code.PlanRepair(lost, survivors.Indexes(), newRandom()); ok && !plan.Exact {
+		if plan, ok := r.planRepair(lost, survivors); ok && !plan.Exact {
 			if b, ok := c.regenerate(ctx, r, plan, report); ok {
 				return b, nil
 			}
@@ -116,7 +116,7 @@ func (c *Cluster) rebuildExactly(ctx context.Context, r Record, bad ServerSet, r
 	if len(report.Spoilt) == 0 {
 		report.Tokens = NewTokens(r.Params, data)
 	}
-	mix := r.code.Matrix.Rows(r.code.ChunksOf(bad.Indexes()...))
+	mix := r.code.Matrix.Rows(r.chunksOf(bad.Indexes()...))
 
 	return rebuilt{source: newTable(data, r.code.Natives()), mix: mix, code: r.code, buffer: held}, nil
 }
@@ -154,9 +154,9 @@ func newRebuilt(r Record, plan coding.Plan) rebuilt {
 	return rebuilt{source: newTable(held.Bytes, width), mix: coding.Identity(width), code: plan.Next, buffer: held}
 }
 
-func (r Record) chunksByServer(chunks []int) (byServer [coding.MaxServers][]int) {
+func (r Record) chunksByServer(chunks []int) (byServer [MaxServers][]int) {
 	for _, chunk := range chunks {
-		server := chunk / r.code.PerServer()
+		server := r.serverOf(chunk)
 		byServer[server] = append(byServer[server], chunk)
 	}
 

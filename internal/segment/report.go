@@ -5,7 +5,6 @@ import (
 	"fmt"
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
-	"github.com/fmsrfs/fmsrfs/coding"
 	"github.com/fmsrfs/fmsrfs/integrity"
 )
 
@@ -69,7 +68,7 @@ func (r *Report) Note(server int, err error) {
 
 func (r *Report) explain(server int, err error) {
 	if r.Causes == nil {
-		r.Causes = make([]error, coding.MaxServers)
+		r.Causes = make([]error, MaxServers)
 	}
 
 	if r.Causes[server] == nil {
@@ -87,7 +86,7 @@ func (r *Report) noteUnstored(record Record) {
 // noteMiscoded files the servers of blocks that failed the row check.
 func (r *Report) noteMiscoded(record Record, wrong integrity.ChunkSet) {
 	for _, chunk := range wrong.Indexes() {
-		server := chunk / record.code.PerServer()
+		server := record.serverOf(chunk)
 		r.Note(server, corruptShard(record, server, "a block has a valid tag, but contradicts the other servers"))
 		r.BadBlocks++
 	}
@@ -128,15 +127,15 @@ func (r *Report) undecided(record Record) bool {
 func (r *Report) failure(record Record) error {
 	if r.undecided(record) {
 		return fmt.Errorf("segment %s cannot be read while servers %v are %w: %v",
-			record.ID, r.Unreachable.Numbers(), cloudio.ErrUnreachable, r.causes(r.Unreachable)) //nolint:errorlint // one kind only
+			record.ID, record.numbers(r.Unreachable), cloudio.ErrUnreachable, r.causes(r.Unreachable)) //nolint:errorlint // one kind only
 	}
 
 	return fmt.Errorf("segment %s: %w: its shards on servers %v are missing or damaged; fsck --full lists the files",
-		record.ID, ErrLost, (r.Missing | r.Corrupt | record.Missing).Numbers())
+		record.ID, ErrLost, record.numbers(r.Missing|r.Corrupt|record.Missing))
 }
 
 func shardError(r Record, server int, err error) error {
-	return fmt.Errorf("server %d: shard %s: %w", server+1, r.ShardName(server), err)
+	return fmt.Errorf("server %d: shard %s: %w", r.number(server), r.ShardName(server), err)
 }
 
 func corruptShard(r Record, server int, reason string) error {

@@ -97,7 +97,7 @@ func (g *rig) reloadRecord() {
 
 // restart forgets rankings and salvages.
 func (g *rig) restart() {
-	g.Cluster = NewCluster(g.key, g.stores)
+	g.Cluster = NewCluster(g.keyOf(Record{}), g.stores)
 }
 
 func (g *rig) path(server int) string {
@@ -242,3 +242,5 @@ func (g *rig) expectHealthy() {
 	g.expect(g.checkFull(), Report{})
 	g.expect(g.readAll(), Report{})
 }
+
+func firstServers(count int) ServerSet { return 1<<count - 1 }

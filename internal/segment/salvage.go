@@ -8,8 +8,6 @@ import (
 	"weak"
 
 	"golang.org/x/sync/semaphore"
-
-	"github.com/fmsrfs/fmsrfs/coding"
 )
 
 const (
@@ -22,8 +20,7 @@ const (
 // A salvage is a segment as recovered from all that the servers have. It does
 // not change.
 type salvage struct {
-	id     ID
-	shards [coding.MaxServers]shardState
+	of     Record
 	data   []byte
 	report Report
 }
@@ -49,7 +46,7 @@ func (c *salvageCache) find(r Record, wanted Range) *salvage {
 
 	for _, s := range c.kept {
 		final := s.report.Slow == 0 && !s.report.undecided(r)
-		if s.id == r.ID && s.shards == r.shards && (final || s.covers(wanted)) {
+		if s.of.ID == r.ID && s.of.SameShards(r) && (final || s.covers(wanted)) {
 			return s
 		}
 	}
@@ -61,7 +58,7 @@ func (c *salvageCache) keep(s *salvage) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 
-	c.kept = slices.DeleteFunc(c.kept, func(old *salvage) bool { return old.id == s.id })
+	c.kept = slices.DeleteFunc(c.kept, func(old *salvage) bool { return old.of.ID == s.of.ID })
 	if len(c.kept) == keptSalvages {
 		c.kept = slices.Delete(c.kept, 0, 1)
 	}
@@ -87,7 +84,7 @@ func (c *Cluster) readSalvaged(ctx context.Context, r Record, offset int, buf []
 	}
 
 	lack := r.Params.Need - report.responsive(r).Len()
-	if lack > 0 && len(c.findOlder(ctx, r, firstServers(r.Params.Servers)&^report.Unreachable)) < lack {
+	if lack > 0 && len(c.findOlder(ctx, r, c.all()&^report.Unreachable)) < lack {
 		return report.failure(r)
 	}
 
@@ -150,7 +147,7 @@ type effort struct{ patient, thorough bool }
 
 // assemble climbs the whole ladder, without the servers that it is to skip.
 func (c *Cluster) assemble(ctx context.Context, r Record, skip ServerSet, e effort) (*salvage, error) {
-	d, err := c.download(ctx, r, r.stored()&^skip, e.patient, [coding.MaxServers]*olderShard{})
+	d, err := c.download(ctx, r, r.stored()&^skip, e.patient, [MaxServers]*olderShard{})
 	if err != nil {
 		return nil, err
 	}
@@ -160,7 +157,7 @@ func (c *Cluster) assemble(ctx context.Context, r Record, skip ServerSet, e effo
 		return nil, err
 	}
 
-	s := &salvage{id: r.ID, shards: r.shards, data: data, report: d.report}
+	s := &salvage{of: r, data: data, report: d.report}
 	if s.report.Slow |= skip; len(s.report.Lost) > 0 && s.report.Slow == 0 {
 		err = c.tryOlder(ctx, r, s)
 	}

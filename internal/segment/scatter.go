@@ -18,7 +18,7 @@ const parallelFetches = 4
 // fetchSpans returns a piece of all a server's chunks for each span. It ends early, after a
 // piece that shows the shard to be missing or the server to be away.
 func (c *Cluster) fetchSpans(ctx context.Context, r Record, server int, spans []Range) (pieces []*piece) {
-	chunks := r.code.ChunksOf(server)
+	chunks := r.chunksOf(server)
 	reader, together := c.stores[server].(ranged.Reader)
 
 	for rest := spans; len(rest) > 0; rest = spans[len(pieces):] {
@@ -71,7 +71,7 @@ func (c *Cluster) fetchTogether(ctx context.Context, reader ranged.Reader, r Rec
 	pieces := make([]*piece, len(spans))
 
 	for i, span := range spans {
-		pieces[i] = newPiece(server, r.code.ChunksOf(server), span)
+		pieces[i] = newPiece(server, r.chunksOf(server), span)
 	}
 	for chunk := range r.code.PerServer() {
 		for _, p := range pieces {

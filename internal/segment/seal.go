@@ -8,7 +8,7 @@ import (
 )
 
 // shardBuffers has a shard for some servers, by index.
-type shardBuffers [coding.MaxServers]*buffer.Buffer
+type shardBuffers [MaxServers]*buffer.Buffer
 
 // seal computes whole shards. Their chunks, in order, are mix times the source.
 //
@@ -64,7 +64,7 @@ func sealRows(targets []sealTarget, kernel *coding.Kernel, source *table, rows R
 
 // addParity gives the table its parity rows, in a buffer for the caller to release.
 func (c *Cluster) addParity(r Record, t *table) *buffer.Buffer {
-	aecc := c.key.AECC(r.ID, r.geometry())
+	aecc := c.keyOf(r).AECC(r.ID, r.geometry())
 	parity := buffer.New(aecc.ParityRows() * t.rowSize())
 	t.parity = parity.Bytes
 

@@ -2,13 +2,12 @@ package segment
 
 import "math/bits"
 
-// ServerSet is a set of servers, by their indexes from 0.
-type ServerSet uint16
+// MaxServers is the most servers that an archive can have at one time.
+const MaxServers = 64
 
-// firstServers returns the set of the indexes below count.
-func firstServers(count int) ServerSet {
-	return ServerSet(1<<count - 1)
-}
+// ServerSet is a set of servers, by their indexes from 0. An index is free for another
+// server once its own has been removed.
+type ServerSet uint64
 
 // Has says whether the server is in the set.
 func (s ServerSet) Has(server int) bool {
@@ -27,20 +26,20 @@ func (s ServerSet) Without(server int) ServerSet {
 
 // Len counts the servers.
 func (s ServerSet) Len() int {
-	return bits.OnesCount16(uint16(s))
+	return bits.OnesCount64(uint64(s))
 }
 
 // Indexes lists the servers in order, counting from 0.
 func (s ServerSet) Indexes() []int {
 	indexes := make([]int, 0, s.Len())
 	for rest := s; rest != 0; rest &= rest - 1 {
-		indexes = append(indexes, bits.TrailingZeros16(uint16(rest)))
+		indexes = append(indexes, bits.TrailingZeros64(uint64(rest)))
 	}
 
 	return indexes
 }
 
-// Numbers lists the servers in order, counting from 1 as users do.
+// Numbers lists the indexes, counting from 1. Only a roster knows the numbers that users see.
 func (s ServerSet) Numbers() []int {
 	numbers := s.Indexes()
 	for i := range numbers {

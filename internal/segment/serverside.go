@@ -49,7 +49,7 @@ func (c *Cluster) rebuildOnServers(ctx context.Context, r Record, lost int, repo
 			return rebuilt{}, false
 		}
 
-		agents := c.agents()
+		agents := c.agents(r)
 
 		aggregator, ok := c.standing.aggregator(agents.servers()&s.healthy.With(lost)&^s.tried, lost)
 		if !ok {
@@ -74,7 +74,7 @@ func (c *Cluster) rebuildOnServers(ctx context.Context, r Record, lost int, repo
 // enoughHelpers drops the survivors that are no longer fit. It takes k+1, since
 // the sketches of k servers are a codeword whatever they hold.
 func (s *serverRepair) enoughHelpers() bool {
-	s.healthy &= s.agents().servers() &^ s.report.failed()
+	s.healthy &= s.agents(s.record).servers() &^ s.report.failed()
 	return s.healthy.Len() > s.record.Params.Need
 }
 
@@ -94,7 +94,7 @@ func (s *serverRepair) repairTags(ctx context.Context) (*challenge, bool) {
 }
 
 func (s *serverRepair) attempt(ctx context.Context, agents agents, aggregator int) (rebuilt, bool) {
-	plan, ok := s.record.code.PlanRepair(s.lost, s.healthy.Indexes(), newRandom())
+	plan, ok := s.record.planRepair(s.lost, s.healthy)
 	if !ok {
 		return rebuilt{}, false
 	}
@@ -159,5 +159,5 @@ func (s *serverRepair) matchesDigest(b rebuilt) bool {
 	shard := s.seal(s.record, ServerSet(0).With(s.lost), b.source, b.mix)[s.lost]
 	defer shard.Release()
 
-	return s.record.digest(shard.Bytes) == s.record.shards[s.lost].digest
+	return s.record.digest(shard.Bytes) == s.record.shard(s.lost).digest
 }

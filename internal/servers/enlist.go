@@ -22,6 +22,7 @@ type Place struct {
 	server *Server
 	link   link
 	moved  bool
+	joins  bool // it is a new server
 	// former is the server's place before this one was enlisted.
 	former cloudio.Store
 }
@@ -31,7 +32,7 @@ func (s *Server) Here() *Place { return &Place{server: s, link: s.current()} }
 
 // Elsewhere returns a new place for the server.
 func (s *Server) Elsewhere(setting config.Server) (*Place, error) {
-	l, err := s.connect(setting)
+	l, err := s.connect(s.Number(), setting)
 	return &Place{server: s, link: l, moved: true}, err
 }
 
@@ -42,7 +43,7 @@ func (p *Place) named(err error) error {
 	return fmt.Errorf("%s: %w", p, err)
 }
 
-func (p *Place) String() string { return fmt.Sprintf("server %d (%s)", p.server.number, p.link.url) }
+func (p *Place) String() string { return fmt.Sprintf("server %d (%s)", p.link.number, p.link.url) }
 
 // Moved reports whether the place is a new one that is not enlisted yet.
 func (p *Place) Moved() bool { return p.moved }
@@ -75,9 +76,11 @@ func (p *Place) Vet(ctx context.Context) error {
 		return err
 	}
 
-	err = p.server.pool.identify(descriptor, p.server.number)
+	err = p.server.pool.identify(descriptor, p.link.number)
 	if errors.Is(err, cloudio.ErrCorrupt) && !p.moved {
 		return nil
+	} else if err != nil && p.joins {
+		err = errors.New("it holds an archive, or what is left of one; choose an empty place")
 	}
 	return p.named(err)
 }
@@ -125,7 +128,7 @@ func (p *Place) Enlist(ctx context.Context) error {
 		return err
 	}
 
-	descriptor, err := s.descriptor()
+	descriptor, err := s.pool.descriptor(p.link.number, p.joins)
 	if err == nil {
 		err = p.link.store.Put(ctx, descriptor.Name, descriptor.Data)
 	}
@@ -143,13 +146,18 @@ func (p *Place) Adopt() {
 
 	s.mu.Lock()
 	old := s.link
-	s.link, s.probed, s.asked = p.link, Condition{State: OK}, time.Now()
+	s.link, s.probed, s.asked = p.link, Condition{State: OK, edition: s.pool.edition(p.joins)}, time.Now()
+	s.number.Store(int64(p.link.number))
 	s.writeError, s.refusedSize, s.writePause, s.writeAgain = nil, 0, 0, time.Time{}
 	s.mu.Unlock()
 
 	s.pool.changed()
 	if p.moved {
 		p.moved, p.former = false, old.store
+
+		s.bookings.mu.Lock()
+		defer s.bookings.mu.Unlock()
+		s.bookings.sizes, s.bookings.total = nil, 0
 	}
 }
 
@@ -159,7 +167,7 @@ func (p *Place) Confirm(ctx context.Context) error {
 	if !found {
 		return cmp.Or(err, p.named(errors.New("no archive is there")))
 	}
-	return p.named(p.server.pool.identify(descriptor, p.server.number))
+	return p.named(p.server.pool.identify(descriptor, p.link.number))
 }
 
 // Store returns the place itself. Its user has passed the gate.
@@ -172,6 +180,11 @@ func (p *Place) URL() string { return p.link.url }
 // whoever looks there is led here.
 func (p *Place) Farewell(ctx context.Context, notes []catalog.Object) {
 	p.server.farewell(ctx, p.former, notes)
+}
+
+// Farewell leaves some objects with a server that is being removed.
+func (s *Server) Farewell(ctx context.Context, notes []catalog.Object) {
+	s.farewell(ctx, s.current().store, notes)
 }
 
 // FarewellAt is Place.Farewell for a move that an earlier process made.
@@ -187,7 +200,7 @@ func (s *Server) farewell(ctx context.Context, former cloudio.Store, notes []cat
 	defer cancel()
 
 	descriptor, err := catalog.FetchDescriptor(ctx, former)
-	if err != nil || s.pool.identify(descriptor, s.number) != nil {
+	if err != nil || s.pool.identify(descriptor, s.Number()) != nil {
 		return
 	}
 
@@ -219,3 +232,13 @@ func (p *Place) HoldsStrangers() bool {
 
 // ErrHiddenArchive refuses such a place, since gc would take those versions for garbage.
 var ErrHiddenArchive = errors.New("an archive was deleted there, and the bucket still keeps it for `fmsrfs recover --at`; choose another bucket or prefix")
+
+// Setting returns the place's table for config.toml.
+func (p *Place) Setting() config.Server { return p.link.setting }
+
+// NeverJoined reports whether the place has this archive's descriptor, with a number that was never given out.
+func (p *Place) NeverJoined(ctx context.Context) bool {
+	descriptor, _, _ := p.descriptor(ctx) // none opens as none
+	d, err := p.server.pool.Keys().OpenDescriptor(descriptor)
+	return err == nil && d.Server > p.server.pool.Roster().Last
+}

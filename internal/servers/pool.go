@@ -66,6 +66,8 @@ type Gate func(ctx context.Context, server int) error
 
 // link is a connection to a place.
 type link struct {
+	number     int
+	setting    config.Server
 	url        string
 	store      cloudio.Store
 	connection *dial.Connection // nil for a server without an address
@@ -75,10 +77,13 @@ type link struct {
 
 // Pool is the servers of one archive.
 type Pool struct {
-	Servers []*Server
+	// Servers is by index. The roster says which of them there are.
+	Servers [segment.MaxServers]*Server
 
-	keys   catalog.Keys
-	shape  catalog.Shape
+	keys   atomic.Pointer[catalog.Keys]
+	roster atomic.Pointer[catalog.Roster]
+	shape  catalog.Shape // as the archive was founded
+	books  Books
 	dialer Dialer
 	gate   Gate
 
@@ -92,42 +97,49 @@ type Pool struct {
 	newer    atomic.Pointer[error] // set once any server has shown a later release's descriptor
 }
 
-// Open connects to the servers without waiting for any. One without a URL counts
-// as unreachable.
-func Open(keys catalog.Keys, shape catalog.Shape, settings []config.Server, dialer Dialer) (*Pool, error) {
-	if len(settings) != shape.Servers {
-		return nil, fmt.Errorf("the archive has %d servers but %s lists %d; list each one, in order, or run `fmsrfs recover --force URL...`",
-			shape.Servers, config.FileName, len(settings))
+// Open connects to the servers without waiting for any. Their settings are by number, from 1.
+// One without a URL counts as unreachable.
+func Open(keys catalog.Keys, shape catalog.Shape, roster catalog.Roster, settings []config.Server, dialer Dialer) (*Pool, error) {
+	if len(settings) != roster.Last {
+		return nil, fmt.Errorf("the archive has had %d servers but %s lists %d; list each one, in order, or run `fmsrfs recover --force URL...`; "+
+			"only the commands under `fmsrfs server` add and remove one", roster.Last, config.FileName, len(settings))
 	}
 
-	p := &Pool{keys: keys, shape: shape, dialer: dialer, changes: make(chan struct{}, 1)}
+	p := &Pool{shape: shape, dialer: dialer, changes: make(chan struct{}, 1)}
 	p.ctx, p.stop = context.WithCancel(context.Background())
+	p.keys.Store(&keys)
+	p.roster.Store(&roster)
 
-	for i, setting := range settings {
-		s := &Server{pool: p, number: i + 1, probed: Condition{State: OK}}
+	for i := range p.Servers {
+		p.Servers[i] = &Server{pool: p, index: i, link: vacant(), probed: Condition{State: OK}}
+	}
 
-		var err error
-		if s.link, err = s.connect(setting); err != nil {
-			return nil, errors.Join(fmt.Errorf("%s: server %d: %w", config.FileName, s.number, err), p.Close())
+	for i, s := range p.Members() {
+		number := roster.Number(i)
+
+		l, err := s.connect(number, settings[number-1])
+		if err != nil {
+			return nil, errors.Join(fmt.Errorf("%s: server %d: %w", config.FileName, number, err), p.Close())
 		}
-		p.Servers = append(p.Servers, s)
+		s.link = l
+		s.number.Store(int64(number))
 	}
 	return p, nil
 }
 
-func (s *Server) connect(setting config.Server) (link, error) {
+func (s *Server) connect(number int, setting config.Server) (link, error) {
 	if setting.URL == "" {
-		return link{store: nowhere{refusal("its address is not known")}}, nil
+		return link{number: number, store: nowhere{refusal("its address is not known")}}, nil
 	}
 
-	connection, err := s.pool.dialer.Dial(s.number, setting.URL, dial.Options{
+	connection, err := s.pool.dialer.Dial(number, setting.URL, dial.Options{
 		Credentials: setting.Credentials, Bandwidth: setting.Bandwidth, Concurrency: setting.Concurrency, Lock: setting.Lock, Meter: &s.meter,
 	})
 	if err != nil {
 		return link{}, err
 	}
 
-	l := link{url: connection.URL, store: connection, connection: connection, agent: connection.Agent()}
+	l := link{number: number, setting: setting, url: connection.URL, store: connection, connection: connection, agent: connection.Agent()}
 	if l.agent != nil {
 		l.auditToken = agent.ReadOnlyToken(dial.Variable(setting.URL, setting.Credentials, agent.TokenVariable))
 	}
@@ -137,7 +149,7 @@ func (s *Server) connect(setting config.Server) (link, error) {
 
 // identify confirms that a descriptor is that of the numbered server.
 func (p *Pool) identify(descriptor catalog.Object, number int) error {
-	d, err := p.keys.OpenDescriptor(descriptor)
+	d, err := p.Keys().OpenDescriptor(descriptor)
 	if errors.Is(err, catalog.ErrUnsupported) {
 		p.newer.Store(&err)
 	}
@@ -157,6 +169,16 @@ func (p *Pool) Supported() error {
 		return refusal((*err).Error())
 	}
 	return nil
+}
+
+// KeyReplaced reports whether a descriptor names a later key, and too few name this one. A former key can sign such
+// a descriptor, so it only explains a failure.
+func (p *Pool) KeyReplaced() bool {
+	rotations := p.Keys().Rotations()
+	current := p.where(func(s *Server) bool {
+		return rotations > 0 && s.Condition().State == OK && s.Condition().edition.Key == rotations
+	})
+	return p.where(func(s *Server) bool { return s.Condition().laterKey }) != 0 && current.Len() <= p.Quorum()
 }
 
 // Guard puts a gate before all writes. It must be called before the first.
@@ -187,21 +209,11 @@ func (p *Pool) Stores() []cloudio.Store {
 func (p *Pool) Witnesses(among segment.ServerSet) []cloudio.Store {
 	stores := make([]cloudio.Store, len(p.Servers))
 	for i, s := range p.Servers {
-		stores[i] = witness{s}
-		if !among.Has(i) {
-			stores[i] = nowhere{refusal(fmt.Sprintf("server %d does not answer", s.number))}
+		if stores[i] = (witness{s}); !among.Has(i) {
+			stores[i] = unasked(s)
 		}
 	}
 	return stores
-}
-
-// URLs returns the servers' addresses.
-func (p *Pool) URLs() []string {
-	urls := make([]string, len(p.Servers))
-	for i, s := range p.Servers {
-		urls[i] = s.URL()
-	}
-	return urls
 }
 
 // Usage returns the traffic with all servers so far.
@@ -213,16 +225,13 @@ func (p *Pool) Usage() cloudio.Usage {
 	return total.Usage()
 }
 
-// All returns the set of all servers.
-func (p *Pool) All() segment.ServerSet { return 1<<len(p.Servers) - 1 }
-
-// Probe reads all descriptors now, and returns the conditions and the servers
+// Probe reads all descriptors now, and returns the conditions by index, and the servers
 // that are usable.
 func (p *Pool) Probe(ctx context.Context) (conditions []Condition, usable segment.ServerSet) {
 	conditions = make([]Condition, len(p.Servers))
 
 	var group sync.WaitGroup
-	for i, s := range p.Servers {
+	for i, s := range p.Members() {
 		group.Go(func() { conditions[i] = s.Probe(ctx, 0) })
 	}
 	group.Wait()
@@ -245,13 +254,16 @@ func (p *Pool) Blank() segment.ServerSet {
 	return p.where(func(s *Server) bool { return s.Condition().State == Blank })
 }
 
+// Void returns the indexes that hold nothing: the blank servers, and those without a server.
+func (p *Pool) Void() segment.ServerSet { return p.Blank() | ^p.All() }
+
 // Full returns the servers that have refused a write for lack of room.
 func (p *Pool) Full() segment.ServerSet {
 	return p.where(func(s *Server) bool { return errors.Is(s.WriteFailure(), cloudio.ErrFull) })
 }
 
 func (p *Pool) where(holds func(*Server) bool) (set segment.ServerSet) {
-	for i, s := range p.Servers {
+	for i, s := range p.Members() {
 		if holds(s) {
 			set = set.With(i)
 		}
@@ -267,17 +279,10 @@ func (p *Pool) Retry() {
 }
 
 // Writable fails, saying which servers and why, unless enough of them would take
-// a write. It saves coding a segment in vain.
+// a segment and its commit. It saves coding one in vain.
 func (p *Pool) Writable(ctx context.Context) error {
-	errs := make([]error, len(p.Servers))
-
-	var group sync.WaitGroup
-	for i, s := range p.Servers {
-		group.Go(func() { errs[i] = s.Writable(ctx) })
-	}
-	group.Wait()
-
-	return catalog.Quorum(p.shape.Need+1, errs)
+	roster := p.Roster()
+	return catalog.Quorum(roster.Layout.Need+1, catalog.Each(roster.Staying(), func(i int) error { return p.Servers[i].Writable(ctx) }))
 }
 
 // Trouble says in one line what is wrong with some servers.
@@ -288,7 +293,7 @@ func (p *Pool) Trouble(set segment.ServerSet) error {
 		if known := server.Condition(); !known.Usable() {
 			errs = append(errs, server.refusal(known))
 		} else {
-			errs = append(errs, fmt.Errorf("server %d: %w", server.number, cmp.Or(server.WriteFailure(), errors.New("a request failed"))))
+			errs = append(errs, fmt.Errorf("server %d: %w", server.Number(), cmp.Or(server.WriteFailure(), errors.New("a request failed"))))
 		}
 	}
 	return catalog.InOneLine(errs)
@@ -312,3 +317,11 @@ func (n nowhere) Get(context.Context, string, int64, []byte) (int, error)       
 func (n nowhere) List(context.Context, string, func(cloudio.Object) error) error { return n.why }
 func (n nowhere) Delete(context.Context, string) error                           { return n.why }
 func (nowhere) Close() error                                                     { return nil }
+
+// unasked is a server that is left out of something.
+func unasked(s *Server) cloudio.Store {
+	if s.Number() == 0 {
+		return s
+	}
+	return nowhere{refusal(fmt.Sprintf("server %d does not answer", s.Number()))}
+}

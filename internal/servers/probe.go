@@ -84,7 +84,7 @@ func (s *Server) probe(asked link, finished chan struct{}) {
 
 	descriptor, err := catalog.FetchDescriptor(ctx, asked.store)
 	if err == nil {
-		err = s.pool.identify(descriptor, s.number)
+		err = s.pool.identify(descriptor, asked.number)
 	}
 
 	if err != nil && ctx.Err() != nil {
@@ -97,7 +97,7 @@ func (s *Server) probe(asked link, finished chan struct{}) {
 		condition.Reason = "its archive was deleted, but the bucket keeps old versions, which `recover --at` reads into a new home"
 	}
 	if d, _ := catalog.PeekDescriptor(descriptor); err == nil {
-		condition.plain = !d.Upgraded
+		condition.edition = d.Edition
 	}
 
 	s.mu.Lock()
@@ -120,7 +120,7 @@ func conditionOf(probeErr error) Condition {
 	case errors.Is(probeErr, cloudio.ErrCorrupt):
 		return Condition{State: Damaged, Reason: "its descriptor is damaged"}
 	default:
-		return Condition{State: Unreachable, Reason: probeErr.Error()}
+		return Condition{State: Unreachable, Reason: probeErr.Error(), laterKey: errors.Is(probeErr, catalog.ErrKeyReplaced)}
 	}
 }
 

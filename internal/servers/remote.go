@@ -13,8 +13,6 @@ import (
 
 // Remote is the servers as a whole, and in their two roles.
 type Remote struct {
-	Keys    catalog.Keys
-	Shape   catalog.Shape
 	Pool    *Pool
 	Cluster *segment.Cluster
 	Log     *catalog.Log
@@ -24,8 +22,8 @@ type Remote struct {
 }
 
 // Connect waits for no server.
-func Connect(keys catalog.Keys, shape catalog.Shape, settings []config.Server, dialer Dialer) (*Remote, error) {
-	pool, err := Open(keys, shape, settings, dialer)
+func Connect(keys catalog.Keys, shape catalog.Shape, roster catalog.Roster, settings []config.Server, dialer Dialer) (*Remote, error) {
+	pool, err := Open(keys, shape, roster, settings, dialer)
 	if err != nil {
 		return nil, err
 	}
@@ -35,11 +33,20 @@ func Connect(keys catalog.Keys, shape catalog.Shape, settings []config.Server, d
 		urgent[i] = urgentWitness{witness{s}}
 	}
 
-	log := catalog.NewLog(keys, pool.Witnesses(pool.All()), shape.Need)
-	return &Remote{
-		Keys: keys, Shape: shape, Pool: pool,
-		Cluster: segment.NewCluster(keys.Audit, pool.Stores()), Log: log, Urgent: log.On(urgent),
-	}, nil
+	log := catalog.LogOn(pool, pool.Witnesses(^segment.ServerSet(0)))
+	r := &Remote{Pool: pool, Cluster: segment.NewCluster(keys.Audit, pool.Stores()), Log: log, Urgent: log.On(urgent)}
+	r.Cluster.Placer = pool
+	r.SetKeys(keys)
+	return r, nil
+}
+
+// Keys returns the archive's present keys.
+func (r *Remote) Keys() catalog.Keys { return r.Pool.Keys() }
+
+// SetKeys is for a rotation.
+func (r *Remote) SetKeys(keys catalog.Keys) {
+	r.Pool.keys.Store(&keys)
+	r.Cluster.SetKeys(keys.AuditKeys())
 }
 
 // LogAmong returns the catalog as some of the servers hold it, so that nothing waits for the others.

@@ -60,10 +60,21 @@ func (s *Server) FillReserve(ctx context.Context, shardBytes int64) {
 	}
 }
 
-// FillReserves does that for some servers at once.
-func (p *Pool) FillReserves(ctx context.Context, among segment.ServerSet, shardBytes int64) {
+// reserveFor returns the size of the reserve of a server with that many bytes of shards.
+func reserveFor(shardBytes int64) (size int64) {
+	for _, r := range reserves {
+		if shardBytes >= r.from {
+			size += int64(r.size)
+		}
+	}
+	return size
+}
+
+// FillReserves does that for some servers at once, by the books.
+func (p *Pool) FillReserves(ctx context.Context, among segment.ServerSet) {
 	var filling sync.WaitGroup
 	for _, i := range among.Indexes() {
+		shardBytes, _ := p.books.Held(i)
 		filling.Go(func() { p.Servers[i].FillReserve(ctx, shardBytes) })
 	}
 	filling.Wait()
@@ -120,6 +131,11 @@ func (s *Server) TryRoom(ctx context.Context, size int64) error {
 	s.mu.Unlock()
 
 	name, filler := dial.TrialName(), make([]byte, size)
+	if err := s.book(name, size); err != nil {
+		return err
+	}
+	defer s.unbook(name)
+
 	_, _ = rand.Read(filler) // documented never to fail
 	if err := s.Put(ctx, name, filler); err != nil {
 		return err

@@ -11,10 +11,15 @@ import (
 	"fmt"
 	"math"
 	"sync"
+	"sync/atomic"
 	"time"
+
+	"golang.org/x/sync/singleflight"
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
 	"github.com/fmsrfs/fmsrfs/internal/base/flow"
+	"github.com/fmsrfs/fmsrfs/internal/catalog"
+	"github.com/fmsrfs/fmsrfs/internal/home/config"
 )
 
 // State is a server's condition, in the words that users see.
@@ -49,7 +54,8 @@ type Condition struct {
 	State  State
 	Reason string
 
-	plain bool // its descriptor names no feature
+	edition  catalog.Edition // of its descriptor
+	laterKey bool
 }
 
 // Usable reports whether the server answers and is the right one.
@@ -58,9 +64,13 @@ func (c Condition) Usable() bool { return c.State == OK || c.State == Damaged }
 // Server is one server's Store. Its errors name it.
 type Server struct {
 	pool   *Pool
-	number int
+	index  int
+	number atomic.Int64 // 0 while there is no server
 	meter  cloudio.Meter
 	pulse  flow.Pulse
+
+	bookings  bookings
+	measuring singleflight.Group
 
 	mu      sync.Mutex // guards the fields below
 	link    link
@@ -78,6 +88,12 @@ type Server struct {
 	writePause  time.Duration
 	writeAgain  time.Time
 }
+
+// Number returns the number that users know the server by.
+func (s *Server) Number() int { return int(s.number.Load()) }
+
+// Setting returns its table in config.toml.
+func (s *Server) Setting() config.Server { return s.current().setting }
 
 // Condition returns what the last probe found.
 func (s *Server) Condition() Condition {
@@ -163,11 +179,11 @@ func (s *Server) admittedNow(ctx context.Context) (cloudio.Store, error) {
 		return nil, cmp.Or(ctx.Err(), s.refusal(known))
 	}
 	if err := s.pool.Supported(); err != nil {
-		return nil, fmt.Errorf("server %d: %w", s.number, err)
+		return nil, fmt.Errorf("server %d: %w", s.Number(), err)
 	}
 
 	if s.pool.gate != nil {
-		if err := s.pool.gate(ctx, s.number-1); err != nil {
+		if err := s.pool.gate(ctx, s.index); err != nil {
 			// Whatever the gate has met, nothing was learnt about the object.
 			return nil, cmp.Or(ctx.Err(), error(refusal(err.Error())))
 		}
@@ -183,7 +199,7 @@ func (s *Server) paused(size int) error {
 	if s.writeError == nil || !time.Now().Before(s.writeAgain) || size < s.refusedSize {
 		return nil
 	}
-	return fmt.Errorf("server %d: %w", s.number, s.writeError)
+	return fmt.Errorf("server %d: %w", s.Number(), s.writeError)
 }
 
 // refusal is an ErrUnreachable even for a blank server: nothing was learnt about
@@ -194,7 +210,7 @@ func (r refusal) Error() string { return string(r) }
 func (r refusal) Unwrap() error { return cloudio.ErrUnreachable }
 
 func (s *Server) refusal(known Condition) error {
-	return refusal(fmt.Sprintf("server %d is %s: %s", s.number, known.State, known.Reason))
+	return refusal(fmt.Sprintf("server %d is %s: %s", s.Number(), known.State, known.Reason))
 }
 
 // named says whose error it is, and has a server that failed looked at.
@@ -205,7 +221,7 @@ func (s *Server) named(ctx context.Context, err error) error {
 	if errors.Is(err, cloudio.ErrUnreachable) {
 		s.startProbe(ctx, freshProbe)
 	}
-	return fmt.Errorf("server %d: %w", s.number, err)
+	return fmt.Errorf("server %d: %w", s.Number(), err)
 }
 
 func (s *Server) noteWrite(err error, size int) {

@@ -25,7 +25,8 @@ func pool(t *testing.T, h *rig.Home, urls ...string) *servers.Pool {
 		settings = append(settings, config.Server{URL: url})
 	}
 
-	p, err := servers.Open(catalog.NewKeys(master), catalog.Shape{Code: coding.FMSR, Servers: 4, Need: 2}, settings, inject.From(h.Ctx).Dial)
+	shape := catalog.Shape{Code: coding.FMSR, Servers: 4, Need: 2}
+	p, err := servers.Open(catalog.NewKeys(master), shape, shape.Plain(), settings, inject.From(h.Ctx).Dial)
 	rig.Must(t, err)
 	t.Cleanup(func() { _ = p.Close() })
 	return p

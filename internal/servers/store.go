@@ -3,11 +3,13 @@ package servers
 import (
 	"context"
 	"errors"
+	"strings"
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
 	"github.com/fmsrfs/fmsrfs/internal/agent"
 	"github.com/fmsrfs/fmsrfs/internal/base/flow"
 	"github.com/fmsrfs/fmsrfs/internal/base/ranged"
+	"github.com/fmsrfs/fmsrfs/internal/segment"
 	"github.com/fmsrfs/fmsrfs/internal/servers/retention"
 )
 
@@ -20,7 +22,21 @@ func (s *Server) Create(ctx context.Context) error {
 
 // Put implements cloudio.Store.
 func (s *Server) Put(ctx context.Context, name string, data []byte) error {
-	return s.write(ctx, len(data), func(ctx context.Context, store cloudio.Store) error { return store.Put(ctx, name, data) })
+	return s.write(ctx, len(data), func(ctx context.Context, store cloudio.Store) error {
+		if !strings.HasPrefix(name, segment.Dir) {
+			return store.Put(ctx, name, data)
+		}
+
+		if err := s.book(name, int64(len(data))); err != nil {
+			return err
+		}
+
+		err := store.Put(ctx, name, data)
+		if err != nil {
+			s.unbook(name)
+		}
+		return err
+	})
 }
 
 // PutNew implements cloudio.ExclusiveStore.
@@ -83,6 +99,8 @@ func (s *Server) Delete(ctx context.Context, name string) error {
 	if err != nil {
 		return err
 	}
+
+	s.unbook(name)
 
 	err = store.Delete(ctx, name)
 	if held, ok := errors.AsType[*retention.Held](err); ok {

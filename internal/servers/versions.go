@@ -42,7 +42,7 @@ func (s *Server) Versions(ctx context.Context, within string, visit func([]versi
 	l := s.current()
 	bucket, ok := l.bucket()
 	if !ok {
-		return fmt.Errorf("server %d keeps no versions: %w", s.number, errors.ErrUnsupported)
+		return fmt.Errorf("server %d keeps no versions: %w", s.Number(), errors.ErrUnsupported)
 	}
 	if _, err := s.readable(ctx); err != nil {
 		return err
@@ -79,7 +79,7 @@ func (s *Server) Extend(ctx context.Context, v versioned.Version, until time.Tim
 	l := s.current()
 	bucket, ok := l.bucket()
 	if !ok {
-		return fmt.Errorf("server %d cannot lock: %w", s.number, errors.ErrUnsupported)
+		return fmt.Errorf("server %d cannot lock: %w", s.Number(), errors.ErrUnsupported)
 	}
 
 	if err := l.connection.Do(ctx, func(ctx context.Context) error { return bucket.Lock(ctx, v, until) }); !errors.Is(err, cloudio.ErrMissing) {
@@ -96,3 +96,6 @@ func (s *Server) KeepsVersions() bool {
 
 // TryLock is dial's, for a server that has a lock.
 func (s *Server) TryLock(ctx context.Context) error { return s.current().connection.TryLock(ctx) }
+
+// HasLocks reports whether any server has a lock.
+func (p *Pool) HasLocks() bool { return p.where(func(s *Server) bool { return s.Lock() > 0 }) != 0 }

@@ -26,20 +26,20 @@ import (
 
 // Audit is a Check with a credential in place of a home, and without a file lister. It keeps
 // what it must remember in a file beside the credential, and completes the options.
-func Audit(ctx context.Context, file string, o *Options, logger logrus.FieldLogger) (f Findings, c Conclusion, urls []string, err error) {
+func Audit(ctx context.Context, file string, o *Options, logger logrus.FieldLogger) (f Findings, c Conclusion, urls [segment.MaxServers]string, err error) {
 	if o.Repair || len(o.Paths) > 0 {
-		return f, c, nil, errkind.Invalidf("an auditor can neither repair nor name files")
+		return f, c, urls, errkind.Invalidf("an auditor can neither repair nor name files")
 	}
 
 	settings := config.Default().Check
 	if err := o.Complete(settings.Sample); err != nil {
-		return f, c, nil, err
+		return f, c, urls, err
 	}
 
 	a := &audit{logger: logger}
 	defer a.close()
 	if err := a.open(ctx, file); err != nil {
-		return f, c, nil, err
+		return f, c, urls, err
 	}
 
 	checker := Checker{
@@ -97,7 +97,8 @@ func (a *audit) openScratch(c credential) (_ *commit.Gate, err error) {
 		return nil, err
 	}
 
-	s.Identity, s.Disk = home.Identity{Archive: c.Archive, Shape: c.Shape}, volume.Directory(h.Spool())
+	s.Assume(home.Identity{Archive: c.Archive, Shape: c.Shape})
+	s.Disk = volume.Directory(h.Spool())
 	if s.Index, err = local.CreateIndex(h.Index(), volume.NewSpace(a.scratch)); err != nil {
 		return nil, err
 	}
@@ -125,21 +126,30 @@ func (a *audit) close() {
 
 // findHead follows the log's server list, so that it finds replacements.
 func (a *audit) findHead(ctx context.Context, c credential, memory *auditMemory) (head catalog.Commit, err error) {
-	for urls := memory.Servers; ; urls = head.Servers {
+	settings := c.settings(memory.Servers)
+	roster := c.Shape.Plain()
+	if c.Rostered || len(settings) != c.Shape.Servers {
+		roster = catalog.Scouting(config.URLs(settings), c.Shape)
+	}
+
+	for ; ; roster, settings = head.RosterOr(c.Shape), c.settings(head.URLs()) {
 		a.close()
-		if a.remote, err = servers.Connect(c.keys(), c.Shape, c.settings(urls), inject.From(ctx).Dial); err != nil {
+		if a.remote, err = servers.Connect(c.keys(), c.Shape, roster, settings[:roster.Last], inject.From(ctx).Dial); err != nil {
 			return head, err
 		}
 		a.remote.Pool.Probe(ctx)
 
 		before := head.Position()
-		if head, _, err = a.remote.Log.Newest(ctx); errors.Is(err, catalog.ErrUnsupported) {
+		if head, _, err = a.remote.Log.Newest(ctx); errors.Is(err, catalog.ErrUnsupported) || errors.Is(err, catalog.ErrKeyReplaced) {
 			return head, err
+		} else if err != nil && a.remote.Pool.KeyReplaced() {
+			return head, catalog.ErrKeyReplaced
 		} else if err != nil {
 			return head, fmt.Errorf("%w; an auditor needs read access to each cloud, in its own environment", err)
 		}
 
-		if slices.Equal(head.Servers, a.remote.Pool.URLs()) || head.Position().Compare(before) <= 0 {
+		same := roster.Equal(head.RosterOr(c.Shape)) && slices.Equal(head.URLs(), a.remote.Pool.URLsByNumber())
+		if same || head.Position().Compare(before) <= 0 {
 			break
 		}
 	}

@@ -21,8 +21,8 @@ type auditMemory struct {
 	mu      sync.Mutex       // guards the fields below
 	Archive string           `json:"archive"`
 	Head    catalog.Position `json:"head"`
-	Servers []string         `json:"servers"`
-	Spent   map[string]int   `json:"spent"` // tokens, by segment
+	Servers []string         `json:"servers"` // by number
+	Spent   map[string]int   `json:"spent"`   // tokens, by segment
 }
 
 func loadAuditMemory(file string, c credential) (*auditMemory, error) {
@@ -74,7 +74,7 @@ func (m *auditMemory) saw(head catalog.Head) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 
-	m.Head, m.Servers = head.Position(), head.Servers
+	m.Head, m.Servers = head.Position(), head.URLs()
 	_ = m.save()
 }
 
@@ -99,3 +99,6 @@ func (m *auditMemory) Left(record segment.Record) (int, error) {
 
 // Renew has nowhere to keep tokens: an auditor's come from the owner's uploads.
 func (*auditMemory) Renew(segment.ID, []segment.Token) error { return nil }
+
+// Drop has nothing to forget.
+func (*auditMemory) Drop([]segment.ID) error { return nil }

@@ -81,7 +81,7 @@ type Findings struct {
 	Scope evidence.Scope
 	// Answered are the servers that took part, and Lied those whose agents computed wrongly.
 	Answered, Lied segment.ServerSet
-	Servers        []ServerFindings
+	Servers        []ServerFindings // by index
 
 	Census    Census
 	Samples   int64
@@ -116,8 +116,9 @@ func (c Checker) Check(ctx context.Context, o Options) (Findings, error) {
 	pool := c.Comparer.Pool
 	r := &run{Checker: c, options: o}
 
-	for _, server := range pool.Servers {
-		r.Servers = append(r.Servers, ServerFindings{BytesRead: -server.Usage().BytesRead})
+	r.Servers = make([]ServerFindings, len(pool.Servers))
+	for i, server := range pool.Servers {
+		r.Servers[i].BytesRead = -server.Usage().BytesRead
 	}
 
 	var meter cloudio.Meter
@@ -131,7 +132,7 @@ func (c Checker) Check(ctx context.Context, o Options) (Findings, error) {
 	}
 
 	bad := r.bad | r.Lied | pool.All()&^r.Answered
-	c.Events.Add(ledger.Event{Kind: ledger.CheckEvent, BytesRead: r.BytesRead, Segments: r.Census.Segments, Damaged: r.damaged, Servers: bad.Numbers()})
+	c.Events.Add(ledger.Event{Kind: ledger.CheckEvent, BytesRead: r.BytesRead, Segments: r.Census.Segments, Damaged: r.damaged, Servers: pool.Numbers(bad)})
 	return r.Findings, nil
 }
 
@@ -202,7 +203,7 @@ func (r *run) checkSegments(ctx context.Context, sample *Sample) error {
 
 func (r *run) checkSegment(ctx context.Context, record segment.Record, e Examination) (err error) {
 	x := r.Examiner
-	if len(e.Rows) > 0 && x.Cluster.HasAgents() {
+	if len(e.Rows) > 0 && x.Cluster.HasAgents(record) {
 		if e.Token, err = x.Tokens.Take(record); err != nil {
 			return err
 		}

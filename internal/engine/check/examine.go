@@ -53,13 +53,13 @@ func (x Examiner) Examine(ctx context.Context, record segment.Record, e Examinat
 }
 
 func (x Examiner) spotCheck(ctx context.Context, record segment.Record, e Examination) (report segment.Report, err error) {
-	presence := make([]error, record.Params.Servers)
+	presence := make([]error, segment.MaxServers)
 
 	var asking sync.WaitGroup
-	for server := range presence {
+	for _, server := range record.Holders().Indexes() {
 		if e.Usable.Has(server) {
 			asking.Go(func() { presence[server] = x.Cluster.CheckPresence(ctx, record, server) })
-		} else if x.Pool.Blank().Has(server) {
+		} else if x.Pool.Void().Has(server) {
 			presence[server] = cloudio.ErrMissing
 		}
 	}

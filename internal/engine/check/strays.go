@@ -57,7 +57,7 @@ func (r *run) straysOf(ctx context.Context, server int, dirs []string, key strin
 	for _, dir := range dirs {
 		_ = r.Comparer.Pool.Servers[server].List(ctx, dir, func(o cloudio.Object) error {
 			switch {
-			case isUnsigned(o.Name) || o.Name == key || own.Expects(o.Name):
+			case isUnsigned(o.Name) || o.Name == key || r.Comparer.Keys().IsFormerKeyName(o.Name) || own.Expects(o.Name):
 			case !catalog.IsSignedName(o.Name):
 				strays.add(o)
 			case len(suspects) < maxSuspects:

@@ -27,6 +27,9 @@ type Order interface {
 // index, sent, and only then are its batches released. Each step can be repeated.
 type Committer struct {
 	*Gate
+	// Rekeyed hears of the keys that a rotation has brought.
+	Rekeyed func(catalog.Keys)
+
 	now func() time.Time
 
 	turn sched.Turn // guards unsent, and admits one commit at a time
@@ -51,7 +54,7 @@ func NewCommitter(gate *Gate, now func() time.Time) (*Committer, error) {
 	if err != nil {
 		return nil, err
 	}
-	last, err := gate.Keys.OpenCommit(saved.Object)
+	last, err := gate.Keys().OpenCommit(saved.Object)
 	if err != nil {
 		return nil, err
 	}
@@ -67,14 +70,12 @@ func (c *Committer) inTurn(ctx context.Context, order Order, step func() error) 
 		return err
 	}
 	defer c.turn.Give()
+	return c.afterLast(ctx, order, step)
+}
 
-	if err := c.Spool.Refusal(); err != nil {
-		return err
-	}
-	if err := c.finish(ctx, order); err != nil {
-		return err
-	}
-	return step()
+// afterLast needs the turn.
+func (c *Committer) afterLast(ctx context.Context, order Order, step func() error) error {
+	return errkind.First(c.Spool.Refusal, func() error { return c.finish(ctx, order) }, func() error { return c.finishRotation(ctx) }, step)
 }
 
 // Resume finishes what an earlier attempt or process left.
@@ -118,18 +119,27 @@ func (c *Committer) prove(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if err := catalog.Quorum(c.Shape.Need+1, proof.Silent); err != nil || c.unsent != nil {
+	if err := catalog.Quorum(c.Pool.Quorum()+1, proof.Silent); err != nil || c.unsent != nil {
 		return err
 	}
 	return c.secureHead(ctx, proof.Holding)
+}
+
+// proveHead is prove for a commit that needs no earlier one.
+func (c *Committer) proveHead(ctx context.Context) error {
+	proof, err := c.Look(ctx, c.Pool.All(), 0)
+	if err != nil {
+		return err
+	}
+	return catalog.Quorum(c.Pool.Quorum()+1, proof.Silent)
 }
 
 // secureHead sends the head again if every server has lost it, or if a takeover found it on too
 // few servers. A recover cannot use a commit whose parent is missing.
 func (c *Committer) secureHead(ctx context.Context, holding segment.ServerSet) error {
 	head := c.Index.Head()
-	inherited := head.Position().Writer != c.Identity.Writer
-	if holding.Len() > c.Shape.Need || (holding != 0 && !inherited) {
+	inherited := head.Position().Writer != c.Identity().Writer
+	if holding.Len() > c.Pool.Quorum() || (holding != 0 && !inherited) {
 		return nil
 	}
 
@@ -150,8 +160,14 @@ func (c *Committer) seal(draft catalog.Draft) (catalog.Commit, error) {
 		draft.Batches[i].Number = head.Through + 1 + uint64(i)
 	}
 
-	draft.Writer, draft.Time, draft.Servers = c.Identity.Writer, c.now(), c.Pool.URLs()
-	return c.Keys.SealCommit(head, draft)
+	draft.Writer, draft.Time = c.Identity().Writer, c.now()
+	draft.Roster, draft.Servers = c.Pool.Listed()
+
+	// First, since an earlier release would go on from this commit without the roster.
+	if err := c.EditIdentity(func(id *home.Identity) { id.SetRoster(draft.Roster) }); err != nil {
+		return catalog.Commit{}, err
+	}
+	return c.Keys().SealCommit(head, draft)
 }
 
 func (c *Committer) finish(ctx context.Context, order Order) error {
@@ -201,9 +217,9 @@ func (c *Committer) readBack(ctx context.Context, commit catalog.Commit) error {
 
 	lacking := slices.Clone(proof.Silent)
 	for _, server := range (proof.Witnesses &^ proof.Holding).Indexes() {
-		lacking[server] = fmt.Errorf("server %d does not show it", server+1)
+		lacking[server] = fmt.Errorf("server %d does not show it", c.Pool.Servers[server].Number())
 	}
-	if err := catalog.Quorum(c.Shape.Need+1, lacking); err != nil {
+	if err := catalog.Quorum(c.Pool.Quorum()+1, lacking); err != nil {
 		return fmt.Errorf("commit %d: %w", commit.Number, err)
 	}
 

@@ -64,7 +64,7 @@ func (g *Gate) delete(ctx context.Context, objects []Object, tell Held) error {
 	switch {
 	case len(forks) > 0:
 		return fmt.Errorf("%w, because the log is forked; run `fmsrfs sync`", ErrUnsafe)
-	case whole.Len() <= g.Shape.Servers-g.Shape.Need:
+	case whole.Len() <= g.Pool.All().Len()-g.Pool.Quorum():
 		return fmt.Errorf("%w, because too few servers have the whole catalog: %w", ErrUnsafe, g.Pool.Trouble(g.Pool.All()&^whole))
 	}
 

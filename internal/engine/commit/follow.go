@@ -75,7 +75,7 @@ func (f *Follower) CatchUpOrWarn(ctx context.Context) {
 // CatchUp brings a follower to the newest commit.
 func (f *Follower) CatchUp(ctx context.Context) error {
 	// Loading a catalog with gaps again would not fill them.
-	if !f.Identity.Follows() || f.Identity.Gaps || f.Identity.Pinned {
+	if !f.Identity().Follows() || f.Identity().Gaps || f.Identity().Pinned {
 		return nil
 	}
 
@@ -87,8 +87,11 @@ func (f *Follower) CatchUp(ctx context.Context) error {
 	// A server's new place may show what its former one never got.
 	for {
 		before := f.Index.Head().Servers
-		if err := f.advance(ctx); !f.followMoves(ctx, before) {
-			return err
+		err := f.advance(ctx)
+		regrouped, saveErr := f.followRoster(ctx)
+
+		if moved := f.followMoves(ctx, before); saveErr != nil || (!moved && !regrouped) {
+			return errors.Join(err, saveErr)
 		}
 	}
 }
@@ -98,7 +101,7 @@ func (f *Follower) CatchUp(ctx context.Context) error {
 // does. So a server stays unless the log has just moved it, or it fails to show the head.
 func (f *Follower) followMoves(ctx context.Context, before []string) (moved bool) {
 	for i, url := range f.Index.Head().Servers {
-		if f.relocate == nil || i >= len(f.Pool.Servers) || url == f.Pool.Servers[i].URL() {
+		if f.relocate == nil || !f.Pool.All().Has(i) || url == f.Pool.Servers[i].URL() {
 			continue
 		}
 
@@ -110,7 +113,7 @@ func (f *Follower) followMoves(ctx context.Context, before []string) (moved bool
 		err := f.relocate(ctx, i, url, justMoved && before[i] == f.Pool.Servers[i].URL())
 		if moved = moved || err == nil; err != nil {
 			f.tryAgain[url] = time.Now().Add(moveInterval)
-			f.Logger.WithError(err).Infof("the log has server %d at another address", i+1)
+			f.Logger.WithError(err).Infof("the log has server %d at another address", f.Pool.Servers[i].Number())
 		}
 	}
 	return moved
@@ -132,7 +135,7 @@ func (f *Follower) advance(ctx context.Context) error {
 			return err
 		}
 		if !proof.Beyond && proof.Holding != 0 {
-			return catalog.Quorum(f.Shape.Need, proof.Silent)
+			return catalog.Quorum(f.Pool.Quorum(), proof.Silent)
 		}
 	}
 

@@ -8,6 +8,7 @@ import (
 	"context"
 	"errors"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -55,7 +56,7 @@ type Proof struct {
 	// Witnesses answered every question, and showed nothing newer. Holding are those of
 	// them that have the head.
 	Witnesses, Holding segment.ServerSet
-	// Silent has, by server, why one is no witness.
+	// Silent has, by index, why a server is no witness.
 	Silent []error
 
 	// Beyond means that a later commit may exist. For a writer that is one which is
@@ -72,6 +73,9 @@ type Gate struct {
 	// head is then a fork, and no commit that it has missed.
 	Tolerant bool
 
+	rotation atomic.Pointer[home.Rotation] // nil unless one is unfinished
+	rekeying sync.RWMutex                  // held to finish it; no request is made under it
+
 	admitting sched.Turn // one look at a time on behalf of writes
 
 	mu     sync.Mutex // guards the fields below
@@ -87,6 +91,8 @@ type Gate struct {
 func NewGate(parts Parts) (*Gate, error) {
 	g := &Gate{Parts: parts, admitting: sched.NewTurn(), forks: make(map[catalog.Hash]catalog.Commit)}
 	g.Pool.Guard(g.admit)
+	g.Pool.Account(books{g.State})
+	g.rotation.Store(g.Rotation)
 
 	var err error
 	g.sent, err = home.SentNote(g.Index).Get()
@@ -100,7 +106,7 @@ func (g *Gate) Sent() catalog.Head {
 	defer g.mu.Unlock()
 
 	head := g.Index.Head()
-	if !g.Identity.Follows() && g.sent < head.Number {
+	if !g.Identity().Follows() && g.sent < head.Number {
 		head.Number, head.Hash = head.Number-1, head.Parent
 	}
 	return head
@@ -111,7 +117,7 @@ func (g *Gate) Comparison(among segment.ServerSet) catalog.Comparison {
 	head := g.Sent()
 
 	return catalog.Comparison{
-		Head: head, Epoch: max(g.Identity.Writer.Epoch, head.Position().Writer.Epoch), Servers: among, Writer: g.Identity.Writer,
+		Head: head, Epoch: max(g.Identity().Writer.Epoch, head.Position().Writer.Epoch), Servers: among, Writer: g.Identity().Writer,
 		Descends: func(from catalog.Head) bool {
 			descends, err := g.Index.Descends(from)
 			return descends || err != nil
@@ -145,32 +151,42 @@ func (g *Gate) question(ctx context.Context, head catalog.Head, among, thorough 
 		return Proof{}, ErrSuperseded
 	}
 
-	from, log := g.standpoint(head), g.LogAmong(among)
-	proof := Proof{Silent: make([]error, g.Shape.Servers)}
-	testimonies := make([]catalog.Testimony, g.Shape.Servers)
+	g.rekeying.RLock()
+	from, log, rotations := g.standpoint(head), g.LogAmong(among), g.Keys().Rotations()
+	g.rekeying.RUnlock()
 
-	var asking sync.WaitGroup
-	for i, server := range g.Pool.Servers {
-		asking.Go(func() {
-			testimonies[i], proof.Silent[i] = log.Testify(ctx, i, from, thorough.Has(i))
+	testimonies := make([]catalog.Testimony, segment.MaxServers)
+	silent := catalog.Each(among|g.Pool.All(), func(i int) (err error) {
+		testimonies[i], err = log.Testify(ctx, i, from, thorough.Has(i))
 
-			// An unplugged disk lacks the head too, and is no witness to anything.
-			if proof.Silent[i] == nil && !testimonies[i].HoldsHead && !server.Probe(ctx, 0).Usable() {
-				proof.Silent[i] = g.Pool.Trouble(segment.ServerSet(0).With(i))
-			}
-		})
-	}
-	asking.Wait()
+		// An unplugged disk lacks the head too, and is no witness to anything.
+		if err == nil && !testimonies[i].HoldsHead && !g.Pool.Servers[i].Probe(ctx, 0).Usable() {
+			err = g.Pool.Trouble(segment.ServerSet(0).With(i))
+		}
+		return err
+	})
 
-	if err := ctx.Err(); err != nil {
+	g.rekeying.RLock()
+	defer g.rekeying.RUnlock()
+
+	// After a rotation the head is another, so Look asks again.
+	if err := ctx.Err(); err != nil || g.Keys().Rotations() != rotations {
 		return Proof{}, err
 	}
-	return proof, g.weigh(head, testimonies, &proof)
+
+	proof := Proof{Silent: silent}
+	err := g.weigh(head, testimonies[:len(silent)], &proof)
+	return proof, err
 }
 
 func (g *Gate) standpoint(head catalog.Head) catalog.Standpoint {
 	at := head.Position()
-	from := catalog.Standpoint{Head: at, Hash: head.Hash, Writer: cmp.Or(g.Identity.Writer, at.Writer)}
+	from := catalog.Standpoint{Head: at, Hash: head.Hash, Writer: cmp.Or(g.Identity().Writer, at.Writer)}
+
+	if r := g.rotation.Load(); r != nil {
+		first, _ := catalog.ParseCommitName(r.Commit.Name)
+		from.Successor = first.Writer
+	}
 
 	// While a commit is on its way, another home may have its name or the next.
 	for number := at.Number + 1; number <= g.Index.Head().Number+1; number++ {
@@ -190,7 +206,7 @@ func (g *Gate) standpoint(head catalog.Head) catalog.Standpoint {
 
 // accept keeps a proof for the writes that follow.
 func (g *Gate) accept(head catalog.Head, proof Proof, among segment.ServerSet) error {
-	if !g.Identity.Follows() || !proof.Beyond {
+	if !g.Identity().Follows() || !proof.Beyond {
 		if err := errors.Join(g.Ledger.Doubt(among&^proof.Witnesses, false), g.Ledger.Doubt(proof.Witnesses&^proof.Holding, true)); err != nil {
 			return err
 		}
@@ -207,7 +223,7 @@ func (g *Gate) accept(head catalog.Head, proof Proof, among segment.ServerSet) e
 
 // admit lets a write through to a server that has lately shown nothing newer.
 func (g *Gate) admit(ctx context.Context, server int) error {
-	if g.Identity.Follows() {
+	if g.Identity().Follows() {
 		return ErrFollower
 	}
 	if g.Superseded() {
@@ -228,6 +244,8 @@ func (g *Gate) admit(ctx context.Context, server int) error {
 	proof, err := g.Look(ctx, g.Pool.All(), 0)
 	if err != nil {
 		return err
+	} else if server >= len(proof.Silent) {
+		return catalog.ErrVacant
 	}
 	return proof.Silent[server]
 }
@@ -241,9 +259,7 @@ func (g *Gate) admits(server int) bool {
 func (g *Gate) supersede(displaced bool) error {
 	g.Spool.Refuse(ErrSuperseded)
 
-	id := g.Identity
-	id.Superseded, id.Displaced = true, displaced
-	if err := home.IdentityNote(g.Index).Set(id); err != nil {
+	if err := g.EditIdentity(func(id *home.Identity) { id.Superseded, id.Displaced = true, displaced }); err != nil {
 		return errors.Join(ErrSuperseded, err)
 	}
 

@@ -11,6 +11,7 @@ import (
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
 	"github.com/fmsrfs/fmsrfs/internal/home"
 	"github.com/fmsrfs/fmsrfs/internal/local"
+	"github.com/fmsrfs/fmsrfs/internal/segment"
 )
 
 // ErrQueueFirst reports a spool that a commit cannot pass.
@@ -83,18 +84,20 @@ func (c *Committer) pass(ctx context.Context, order Order, checkpoint catalog.Ch
 // Nothing builds a commit without changes.
 func Nothing(uint64) (Remedy, error) { return Remedy{}, nil }
 
-// Announce commits what other homes must learn from this one: the servers' addresses,
-// and what is lost.
+// Announce commits what other homes must learn from this one: the servers' addresses and
+// groups, and what is lost.
 func (c *Committer) Announce(ctx context.Context) error {
-	changes, err := c.Ledger.Unpublished()
-	if err != nil || (len(changes) == 0 && slices.Equal(c.Index.Head().Servers, c.Pool.URLs())) {
-		return err
+	build := func(uint64) (Remedy, error) {
+		losses, err := c.Ledger.Unpublished()
+		groups, groupsErr := c.groupChanges()
+		return Remedy{Changes: append(losses, groups...)}, errors.Join(err, groupsErr)
 	}
 
-	return c.Pass(ctx, func(uint64) (Remedy, error) {
-		changes, err := c.Ledger.Unpublished()
-		return Remedy{Changes: changes}, err
-	})
+	_, urls := c.Pool.Listed()
+	if remedy, err := build(0); err != nil || (len(remedy.Changes) == 0 && slices.Equal(c.Index.Head().Servers, urls)) {
+		return err
+	}
+	return c.Pass(ctx, build)
 }
 
 // Checkpoint writes the whole table, so that no earlier commit is needed any more.
@@ -103,20 +106,7 @@ func (c *Committer) Checkpoint(ctx context.Context) error {
 }
 
 func (c *Committer) checkpoint(ctx context.Context, log *catalog.Log) error {
-	snapshot, _, err := c.Index.WholeSnapshot()
-	if err != nil {
-		return err
-	}
-	defer snapshot.Close()
-
-	if c.Index.Ahead() {
-		return ErrQueueFirst
-	}
-	if err := c.Index.Verify(); err != nil {
-		return home.WithRecoveryHint(err)
-	}
-
-	checkpoint, lacking, err := log.WriteCheckpoint(ctx, c.Index.Head().Number, snapshot.Dump)
+	checkpoint, lacking, err := c.writeCheckpoint(ctx, log)
 	if err != nil {
 		return err
 	}
@@ -127,6 +117,22 @@ func (c *Committer) checkpoint(ctx context.Context, log *catalog.Log) error {
 		func() error {
 			return errors.Join(c.pass(ctx, log, checkpoint, Nothing, c.Spool.Pass), c.Ledger.Doubt(lacking, true))
 		})
+}
+
+func (c *Committer) writeCheckpoint(ctx context.Context, log *catalog.Log) (none catalog.Checkpoint, lacking segment.ServerSet, err error) {
+	snapshot, _, err := c.Index.WholeSnapshot()
+	if err != nil {
+		return none, 0, err
+	}
+	defer snapshot.Close()
+
+	if c.Index.Ahead() {
+		return none, 0, ErrQueueFirst
+	}
+	if err := c.Index.Verify(); err != nil {
+		return none, 0, home.WithRecoveryHint(err)
+	}
+	return log.WriteCheckpoint(ctx, c.Index.Head().Number, snapshot.Dump)
 }
 
 // Hold runs work while no commit is made, and gives it the head as it is stored.

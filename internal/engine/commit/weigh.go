@@ -13,7 +13,7 @@ import (
 // weigh fills a proof in from the servers' testimonies. One signed object is enough to
 // end this home's writing, even from a server that failed another question.
 func (g *Gate) weigh(head catalog.Head, testimonies []catalog.Testimony, proof *Proof) error {
-	at, own := head.Position(), g.Identity.Writer
+	at, own := head.Position(), g.Identity().Writer
 	writer := cmp.Or(own, at.Writer)
 
 	overtaken, displaced := hasRival(writer, testimonies), false
@@ -47,7 +47,7 @@ func (g *Gate) weigh(head catalog.Head, testimonies []catalog.Testimony, proof *
 		}
 	}
 
-	if g.Identity.Follows() {
+	if g.Identity().Follows() {
 		proof.Beyond = proof.Beyond || overtaken
 	} else if overtaken {
 		return g.supersede(displaced)
@@ -72,7 +72,7 @@ func hasRival(writer catalog.Writer, testimonies []catalog.Testimony) bool {
 // ends reports whether another home's commit at a position ends this home's writing.
 // Any other is a fork, whose files this home takes in.
 func (g *Gate) ends(other catalog.Position) bool {
-	own, newest := g.Identity.Writer, g.Index.Head().Position()
+	own, newest := g.Identity().Writer, g.Index.Head().Position()
 
 	switch {
 	case other.Compare(newest) < 0:
@@ -122,7 +122,7 @@ func (g *Gate) addFork(c catalog.Commit) {
 	defer g.mu.Unlock()
 
 	// A commit after a follower's head is merely one that it has yet to apply.
-	if !g.Identity.Follows() || c.Number <= g.Index.Head().Number {
+	if !g.Identity().Follows() || c.Number <= g.Index.Head().Number {
 		g.forks[c.Hash] = c
 	}
 }

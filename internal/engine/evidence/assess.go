@@ -11,6 +11,7 @@ import (
 	"github.com/fmsrfs/fmsrfs/internal/base/paths"
 	"github.com/fmsrfs/fmsrfs/internal/engine/health"
 	"github.com/fmsrfs/fmsrfs/internal/engine/ledger"
+	"github.com/fmsrfs/fmsrfs/internal/local"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
 	"github.com/fmsrfs/fmsrfs/internal/servers"
 	"github.com/fmsrfs/fmsrfs/internal/servers/dial"
@@ -63,7 +64,10 @@ func (a *Assessor) Verdict(ctx context.Context, scope Scope) (health.Verdict, er
 
 // Evidence returns what is known now.
 func (a *Assessor) Evidence(ctx context.Context, scope Scope) (health.Evidence, error) {
-	e := health.Evidence{Role: a.role(), Need: a.Shape.Need, Pending: a.Spool.Pending() > 0, Commit: a.Sent().Number}
+	roster := a.Pool.Roster()
+	e := health.Evidence{Role: a.role(), Need: roster.Quorum, Layout: roster.Layout, Groups: a.Groups(), Servers: make([]health.Server, segment.MaxServers),
+		Pending: a.Spool.Pending() > 0, Commit: a.Sent().Number,
+	}
 	if a.uploads != nil && e.Pending && e.Role == health.Writer {
 		if stalled := a.uploads.Stalled(); stalled != nil {
 			e.UploadError = stalled.Error()
@@ -71,10 +75,12 @@ func (a *Assessor) Evidence(ctx context.Context, scope Scope) (health.Evidence, 
 	}
 
 	unproven := a.Unproven()
-	for i, server := range a.Pool.Servers {
-		e.Servers = append(e.Servers, a.serverFacts(i, server, !unproven.Has(i)))
+	for _, i := range roster.Members().Indexes() {
+		e.Servers[i] = a.serverFacts(i, a.Pool.Servers[i], !unproven.Has(i))
+		e.Servers[i].Number, e.Servers[i].Leaving = roster.Number(i), roster.Leaving.Has(i)
 	}
 
+	e.KeyReplaced = a.Pool.KeyReplaced()
 	key, err := a.Ledger.Key()
 	if e.PassphraseLost, e.PassphraseChanged = key.Lost, key.Displaced != ""; err != nil {
 		return e, err
@@ -103,9 +109,9 @@ func (a *Assessor) role() health.Role {
 	switch {
 	case a.files == nil:
 		return health.Auditor
-	case a.Identity.Pinned:
+	case a.Identity().Pinned:
 		return health.Pinned
-	case a.Identity.Follows():
+	case a.Identity().Follows():
 		return health.Follower
 	case a.Superseded():
 		return health.Superseded
@@ -173,10 +179,14 @@ func (a *Assessor) addSegments(ctx context.Context, e *health.Evidence, scope Sc
 		return err
 	}
 
-	if a.files != nil && !scope.ServersOnly && (len(lost.segments) > 0 || a.Identity.Gaps) {
+	if a.files != nil && !scope.ServersOnly && (len(lost.segments) > 0 || a.Identity().Gaps) {
 		if e.LostFiles, e.Notices, err = a.lostFiles(ctx, lost, scope); err != nil {
 			return err
 		}
+	}
+
+	if err := a.addSpreads(e, lost); err != nil {
+		return err
 	}
 
 	for id, brief := range briefs {
@@ -196,6 +206,34 @@ func (a *Assessor) addSegments(ctx context.Context, e *health.Evidence, scope Sc
 	for id, blobs := range lost.segments {
 		if blobs.lost > 0 && scope.Has(id) {
 			e.LostSegments++
+		}
+	}
+	return nil
+}
+
+// addSpreads leaves out the segments that hold nothing that can be read: no remedy would help them.
+func (a *Assessor) addSpreads(e *health.Evidence, lost losses) error {
+	tally, err := a.Index.Tally()
+	if err != nil {
+		return err
+	}
+
+	spent := make(map[local.Spread]int64)
+	for id, s := range lost.segments {
+		if lost.isUnreadable(id) {
+			spent[s.spread]++
+		}
+	}
+
+	roster := a.Pool.Roster()
+	for spread, sum := range tally.Spreads {
+		if sum.Segments <= spent[spread] {
+			continue
+		}
+
+		e.Spreads = append(e.Spreads, health.Spread{Holders: spread.Holders, Need: spread.Layout.Need})
+		if spread.IsOutdated(roster) {
+			e.Outdated += sum.Segments - spent[spread]
 		}
 	}
 	return nil

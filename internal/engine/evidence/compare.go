@@ -171,7 +171,7 @@ func (c Comparer) CompareCatalog(ctx context.Context, among segment.ServerSet, b
 	}
 
 	// A commit that was lost everywhere leaves a hole, just where this home would look for news.
-	if found.Ahead != 0 && !c.Identity.Follows() {
+	if found.Ahead != 0 && !c.Identity().Follows() {
 		if _, err := c.Look(ctx, among, found.Ahead); err != nil {
 			return found, err
 		}
@@ -196,7 +196,7 @@ func (c Comparer) CompareCatalog(ctx context.Context, among segment.ServerSet, b
 	if found.Faulty() != 0 {
 		c.CatchUpOrWarn(ctx)
 	}
-	if now := c.Sent(); now.Hash != comparison.Head.Hash && (now.Checkpoint != comparison.Head.Checkpoint || c.Identity.Follows()) {
+	if now := c.Sent(); now.Hash != comparison.Head.Hash && (now.Checkpoint != comparison.Head.Checkpoint || c.Identity().Follows()) {
 		return c.CompareCatalog(ctx, among, budget, sizesOnly)
 	}
 	return found, c.noteCopies(ctx, among, began, found)
@@ -227,8 +227,14 @@ func (c Comparer) noteCopies(ctx context.Context, among segment.ServerSet, began
 // noteKey remembers the wrapped key, since nothing else says that there should be one.
 func (c Comparer) noteKey(ctx context.Context, key catalog.KeyCopies) error {
 	known, err := c.Ledger.Key()
-	if err != nil || c.Identity.Follows() {
+	if err != nil || c.Identity().Follows() {
 		return err
+	}
+
+	// A rotation ends the passphrase.
+	stored := known
+	if c.Keys().IsFormerKeyName(known.Name) {
+		known = ledger.Key{}
 	}
 
 	now := ledger.Key{Name: max(known.Name, key.Newest.Name), Lost: known.Lost, Displaced: known.Displaced}
@@ -242,7 +248,7 @@ func (c Comparer) noteKey(ctx context.Context, key catalog.KeyCopies) error {
 		now.Lost = catalog.IsBad(err)
 	}
 
-	if now == known {
+	if now == stored {
 		return nil
 	}
 	return c.Ledger.SetKey(now)

@@ -8,6 +8,7 @@ import (
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
 	"github.com/fmsrfs/fmsrfs/internal/engine/health"
 	"github.com/fmsrfs/fmsrfs/internal/engine/ledger"
+	"github.com/fmsrfs/fmsrfs/internal/local"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
 )
 
@@ -25,8 +26,9 @@ type grounds struct {
 }
 
 type lossySegment struct {
-	facts health.Segment
-	gone  bool
+	facts  health.Segment
+	spread local.Spread
+	gone   bool
 	// The committed catalog leads this many lost blobs there, and maybe readable ones.
 	lost     uint64
 	readable bool
@@ -34,9 +36,14 @@ type lossySegment struct {
 
 func (s lossySegment) loses(at catalog.Location) bool { return s.gone || s.facts.Loses(at) }
 
-// isSpent reports whether a segment holds nothing that a repair could save. Its shards
+// isSpent reports whether a segment is beyond repair, and holds nothing that could be saved. Its shards
 // then count against no server.
 func (l losses) isSpent(id segment.ID) bool {
+	s := l.segments[id]
+	return l.isUnreadable(id) && (s.gone || len(s.facts.Lost) > 0)
+}
+
+func (l losses) isUnreadable(id segment.ID) bool {
 	s, lossy := l.segments[id]
 	return lossy && !s.readable
 }
@@ -50,10 +57,10 @@ func (a *Assessor) Spent(ctx context.Context) (func(segment.ID) bool, error) {
 func (a *Assessor) lossesNow(ctx context.Context) (map[segment.ID]ledger.Brief, losses, error) {
 	briefs, lossChanges := a.Ledger.Briefs()
 	now := losses{grounds: grounds{lossChanges: lossChanges, head: a.Index.Head().Hash}, segments: make(map[segment.ID]lossySegment)}
-	blank := a.Pool.Blank()
+	void := a.Pool.Void()
 
-	add := func(id segment.ID) {
-		if gone := briefs[id].Gone(a.Shape, blank); gone || briefs[id].HasLoss {
+	add := func(id segment.ID, shards health.Shards) {
+		if gone := shards.Gone(void); gone || briefs[id].HasLoss {
 			now.segments[id] = lossySegment{gone: gone}
 			now.grounds.segments[0] += binary.BigEndian.Uint64(id[:])
 			if gone {
@@ -62,12 +69,12 @@ func (a *Assessor) lossesNow(ctx context.Context) (map[segment.ID]ledger.Brief, 
 		}
 	}
 
-	var err error
-	if (health.Shards{}).Gone(a.Shape, blank) {
-		err = a.Spool.EachSegment(segment.ID{}, func(record segment.Record) error { add(record.ID); return nil })
+	thinned, err := a.tooThin(void)
+	if thinned {
+		err = a.Spool.EachSegment(segment.ID{}, func(record segment.Record) error { add(record.ID, briefs[record.ID].Of(record)); return nil })
 	} else {
-		for id := range briefs {
-			add(id)
+		for id, brief := range briefs {
+			add(id, brief.Shards)
 		}
 	}
 	if err != nil || len(now.segments) == 0 {
@@ -90,6 +97,10 @@ func (a *Assessor) findBlobs(ctx context.Context, segments map[segment.ID]lossyS
 	for id, s := range segments {
 		if s.facts, err = a.Ledger.Segment(id); err != nil {
 			return err
+		}
+
+		if record, err := a.Index.Segment(id); err == nil {
+			s.spread = local.SpreadOf(record)
 		}
 
 		// An auditor knows no blobs, and must take every segment for needed.
@@ -149,4 +160,13 @@ func (a *Assessor) lostFiles(ctx context.Context, lost losses, scope Scope) ([]s
 		a.named = now
 	}
 	return now.files, now.notices, err
+}
+
+// tooThin reports whether the void servers alone leave some segment with too few shards.
+func (p Parts) tooThin(void segment.ServerSet) (bool, error) {
+	tally, err := p.Index.Tally()
+	if err != nil || tally.Holders()&void == 0 {
+		return false, err
+	}
+	return tally.Where(func(s local.Spread) bool { return (s.Holders &^ void).Len() < s.Layout.Need }).Segments > 0, nil
 }

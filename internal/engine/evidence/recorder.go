@@ -43,7 +43,7 @@ func (r Recorder) Note(ctx context.Context, record segment.Record, report segmen
 	if err := ctx.Err(); err != nil {
 		return err
 	}
-	if err := r.noteSilent(record, report, (missing|report.Unreachable)&^answering, report.Unreachable&answering); err != nil {
+	if err := r.noteSilent(record, report, (missing|report.Unreachable)&r.Pool.All()&^answering, report.Unreachable&answering); err != nil {
 		return err
 	}
 
@@ -53,7 +53,7 @@ func (r Recorder) Note(ctx context.Context, record segment.Record, report segmen
 		}
 	}
 
-	blank := r.Pool.Blank()
+	void := r.Pool.Void()
 	return r.Ledger.Note(ledger.Finding{Record: record, Edit: func(facts *health.Segment) {
 		if whole {
 			facts.Bad &= report.Unreachable | missing
@@ -71,7 +71,7 @@ func (r Recorder) Note(ctx context.Context, record segment.Record, report segmen
 
 		// With too few shards the loss follows from that, and ends if one comes back.
 		switch facts.Unwritten = record.Missing; {
-		case facts.Gone(r.Shape, blank):
+		case facts.Gone(void):
 		case len(report.Lost) > 0 || (whole && report.Unreachable == 0):
 			facts.Lost, facts.Without = report.Lost, missing
 		}
@@ -81,6 +81,7 @@ func (r Recorder) Note(ctx context.Context, record segment.Record, report segmen
 // answering leaves out the servers that are blank or down. An unplugged disk lacks
 // every object, and none of them needs rebuilding when it comes back.
 func (p Parts) answering(ctx context.Context, set segment.ServerSet) segment.ServerSet {
+	set &= p.Pool.All()
 	for _, i := range set.Indexes() {
 		server := p.Pool.Servers[i]
 		if !server.Condition().Usable() || !server.Probe(ctx, 0).Usable() {
@@ -128,12 +129,12 @@ func (r Recorder) ReadLost(at catalog.Location, spoilt bool) error {
 		return err
 	}
 
-	blank := r.Pool.Blank()
+	void := r.Pool.Void()
 	return r.Ledger.Note(ledger.Finding{Record: record, Edit: func(facts *health.Segment) {
 		if spoilt || record.Size == 0 {
 			facts.Spoil(at)
-		} else if !facts.Gone(r.Shape, blank) {
-			facts.Lose(at, facts.Absent|blank)
+		} else if !facts.Gone(void) {
+			facts.Lose(at, facts.Absent|void&record.Holders())
 		}
 	}})
 }
@@ -149,8 +150,20 @@ func (r Recorder) Refresh(ctx context.Context) {
 
 // CanLeanOn implements blobstore.Health.
 func (r Recorder) CanLeanOn(id segment.ID) bool {
-	brief := r.Ledger.Brief(id)
-	return health.CanLeanOn(brief.Shards, brief.HasLoss, r.Shape, r.Pool.Blank())
+	brief, void := r.Ledger.Brief(id), r.Pool.Void()
+
+	if brief == (ledger.Brief{}) {
+		if thinned, err := r.tooThin(void); !thinned {
+			return err == nil
+		}
+
+		// One that is still in the spool has no record.
+		record, err := r.Index.Segment(id)
+		if brief.Shards = brief.Of(record); err != nil && !errors.Is(err, local.ErrNoRow) {
+			return false
+		}
+	}
+	return health.CanLeanOn(brief.Shards, brief.HasLoss, void)
 }
 
 // CanLeanOnAll implements blobstore.Health.
@@ -161,11 +174,12 @@ func (r Recorder) CanLeanOnAll() bool {
 			return false
 		}
 	}
-	return r.CanLeanOn(segment.ID{}) // stands for those against which nothing is known
+	thinned, err := r.tooThin(r.Pool.Void())
+	return !thinned && err == nil
 }
 
 // Loses implements blobstore.Health.
 func (r Recorder) Loses(at catalog.Location) bool {
 	facts, err := r.Ledger.Segment(at.Segment)
-	return err != nil || facts.Loses(at) || facts.Gone(r.Shape, 0)
+	return err != nil || facts.Loses(at) || facts.Gone(^r.Pool.All())
 }

@@ -3,7 +3,6 @@ package evidence
 import (
 	"cmp"
 	"context"
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"hash/maphash"
@@ -78,37 +77,16 @@ func (s stretch) directories() (dirs []string) {
 	return dirs
 }
 
-// Estimate is an archive's size, from its first segments. IDs are random, so these stand for all.
-type Estimate struct {
-	Segments, ShardBytes int64
-}
-
-// Estimate reads about a thousand records, however many there are.
-func (c Comparer) Estimate() (e Estimate, err error) {
-	limit, share := int64(cmp.Or(c.Listed, listedSegments)), 1.0
-
-	err = c.Spool.EachSegment(segment.ID{}, func(record segment.Record) error {
-		if e.Segments++; e.Segments > limit {
-			share = float64(binary.BigEndian.Uint64(record.ID[:])) / math.MaxUint64
-			return local.ErrStop
-		}
-
-		e.ShardBytes += record.ShardSize()
-		return nil
-	})
-	return Estimate{int64(float64(e.Segments) / share), int64(float64(e.ShardBytes) / share)}, err
-}
-
 func (c Comparer) routineStretch() (stretch, error) {
 	const prefixes = 256
 
-	size, err := c.Estimate()
+	tally, err := c.Index.Tally()
 	limit := int64(cmp.Or(c.Listed, listedSegments))
-	if err != nil || size.Segments <= limit {
+	if err != nil || tally.Total.Segments <= limit {
 		return everything, err
 	}
 
-	width := int(min(max(prefixes*limit/size.Segments, 1), listedDirectories))
+	width := int(min(max(prefixes*limit/tally.Total.Segments, 1), listedDirectories))
 	first := rand.IntN(prefixes/width) * width
 	return stretch{byte(first), byte(first + width - 1)}, nil
 }
@@ -235,7 +213,7 @@ func (s *search) ask(ctx context.Context, records []segment.Record) []sighting {
 		// A listing can lag, so it does not undo what a request has shown.
 		doubtful := s.Ledger.Brief(record.ID).Absent
 
-		for _, server := range (s.servers &^ record.Missing).Indexes() {
+		for _, server := range (s.servers & record.Holders() &^ record.Missing).Indexes() {
 			if s.listings[server].Has(record, server) && !doubtful.Has(server) {
 				s.saw(&sightings[i], server, nil)
 			} else if !s.hasFailed(server) && ctx.Err() == nil {
@@ -283,7 +261,7 @@ func (c Comparer) retryRefusals(ctx context.Context, servers segment.ServerSet, 
 		}
 
 		retry := func(record segment.Record) error {
-			if record.Missing.Has(server) || c.Ledger.Brief(record.ID).Absent.Has(server) {
+			if !(record.Holders() &^ record.Missing).Has(server) || c.Ledger.Brief(record.ID).Absent.Has(server) {
 				return nil
 			}
 			if err := c.Cluster.VerifyShard(ctx, record, server); !catalog.IsBad(err) {

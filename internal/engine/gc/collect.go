@@ -93,7 +93,7 @@ func (c *collection) roundLength(victims []*victim, limit int) int {
 
 		// Nothing that needs room holds up what needs none.
 		mixed := live > 0 && (c.tight || len(victims[0].live) == 0)
-		if i > 0 && (rows > limit || live > int64(c.Repairer.Mover.SegmentSize) || mixed) {
+		if i > 0 && (rows > limit || live > int64(c.Repairer.Mover.SegmentSize()) || mixed) {
 			return i
 		}
 	}
@@ -131,13 +131,12 @@ func (c *collection) drop(ctx context.Context, victims []*victim) (again bool, e
 			if err != nil {
 				return remedy, err
 			}
-			for server := range record.Params.Servers {
+			for _, server := range (record.Holders() & c.Pool.All()).Indexes() {
 				shards[commit.Object{Server: server, Name: record.ShardName(server)}] = record.ShardSize()
 			}
 
 			c.dropped[v.id] = true
-			remedy.Changes = append(remedy.Changes,
-				catalog.Change{Key: catalog.SegmentKey(v.id), Removed: true}, catalog.Change{Key: catalog.LossKey(v.id), Removed: true})
+			remedy.Changes = append(remedy.Changes, repair.Removals(v.id)...)
 		}
 		return remedy, nil
 	})
@@ -148,7 +147,7 @@ func (c *collection) drop(ctx context.Context, victims []*victim) (again bool, e
 }
 
 // copyLive never trades a segment for one that fewer servers have.
-func (c *collection) copyLive(ctx context.Context, victims []*victim) (all repair.Copies, err error) {
+func (c *collection) copyLive(ctx context.Context, victims []*victim) (repair.Copies, error) {
 	var live []repair.Blob
 
 	mayLack := c.Pool.All()
@@ -156,17 +155,7 @@ func (c *collection) copyLive(ctx context.Context, victims []*victim) (all repai
 		live, mayLack = append(live, v.live...), mayLack&c.Ledger.Brief(v.id).Wanting()
 	}
 
-	all.Unreadable = make(map[segment.ID]bool)
-	for len(live) > 0 {
-		var copies repair.Copies
-		if copies, live, err = c.Repairer.Mover.Copy(ctx, live, mayLack); err != nil {
-			return all, err
-		}
-
-		all.Changes, all.Bytes = append(all.Changes, copies.Changes...), all.Bytes+copies.Bytes
-		maps.Copy(all.Unreadable, copies.Unreadable)
-	}
-	return all, nil
+	return c.Repairer.Mover.CopyAll(ctx, live, mayLack)
 }
 
 func (c *collection) horizonRow() catalog.Change {
@@ -187,14 +176,13 @@ func (c *collection) forget(dead []repair.Blob) (changes []catalog.Change) {
 }
 
 func (c *collection) forgetFacts(victims []*victim) error {
+	var gone []segment.ID
 	for _, v := range victims {
 		if c.dropped[v.id] {
-			if err := c.Comparer.Tokens.Renew(v.id, nil); err != nil {
-				return err
-			}
+			gone = append(gone, v.id)
 		}
 	}
-	return c.Ledger.Reconcile()
+	return errors.Join(c.Comparer.Tokens.Drop(gone), c.Ledger.Reconcile())
 }
 
 // delete first gives the catalog to the servers that lack it. One that is too full for

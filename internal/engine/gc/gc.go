@@ -229,12 +229,10 @@ func (c *collection) finish(ctx context.Context) error {
 	}
 
 	// Before the spool drains into the room, so that the next gc has its reserve too.
-	if size, err := c.Comparer.Estimate(); err == nil {
-		c.Pool.FillReserves(ctx, c.Pool.All(), size.ShardBytes)
-	}
+	c.Pool.FillReserves(ctx, c.Pool.All())
 
 	if c.result.BytesFreed > 0 {
-		for _, server := range c.Pool.Servers {
+		for _, server := range c.Pool.Members() {
 			server.ForgetWriteFailure()
 		}
 	}

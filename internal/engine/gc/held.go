@@ -35,7 +35,7 @@ type holdings map[commit.Object]retention.Held
 
 // settle takes them out of what a result calls freed, and says why they stay.
 func (h holdings) settle(r Result, pool *servers.Pool, dry bool) Result {
-	for i, server := range pool.Servers {
+	for i, server := range pool.Members() {
 		var all retention.Held
 		for o, held := range h {
 			if o.Server == i {
@@ -46,14 +46,14 @@ func (h holdings) settle(r Result, pool *servers.Pool, dry bool) Result {
 
 		switch size := units.FormatSize(all.Bytes); {
 		case dry && server.Lock() > 0 && r.BytesFreed > 0:
-			r.Warnings = append(r.Warnings, fmt.Sprintf("server %d frees its share only as the locks end", i+1))
+			r.Warnings = append(r.Warnings, fmt.Sprintf("server %d frees its share only as the locks end", server.Number()))
 		case all.Cause == nil:
 		case server.Lock() > 0:
 			r.Warnings = append(r.Warnings, fmt.Sprintf("server %d keeps %s that is locked, or that the key may not delete as a version; "+
-				"a gc deletes that once the locks have ended", i+1, size))
+				"a gc deletes that once the locks have ended", server.Number(), size))
 		default:
 			r.Warnings = append(r.Warnings, fmt.Sprintf("nothing was freed of %s on server %d, whose bucket keeps and bills it as old versions (%v); %s",
-				size, i+1, all.Cause, servers.LifecycleAdvice))
+				size, server.Number(), all.Cause, servers.LifecycleAdvice))
 		}
 	}
 

@@ -120,7 +120,7 @@ func (c *collection) measure(ctx context.Context) error {
 func (c *collection) choose(spared map[segment.ID]bool) {
 	for id, use := range c.segments {
 		// What is live would be padded again.
-		use.live = min(int64(c.Repairer.Mover.Params.Padded(int(use.live))), max(use.size, use.live))
+		use.live = min(int64(c.Repairer.Mover.Params().Padded(int(use.live))), max(use.size, use.live))
 
 		switch {
 		case spared[id]:

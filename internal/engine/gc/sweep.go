@@ -55,11 +55,11 @@ func (c *collection) leftovers(ctx context.Context) (found sized, err error) {
 		c.listed = make(map[commit.Object]bool)
 	}
 
-	for i, server := range c.Pool.Servers {
+	for i, server := range c.Pool.Members() {
 		err := server.ListKept(ctx, func(o cloudio.Object, hidden bool) error {
 			object := commit.Object{Server: i, Name: o.Name}
 
-			unused, err := c.isUnusedData(o.Name)
+			unused, err := c.isUnusedData(i, o.Name)
 			if id, _ := segment.ParseShardName(o.Name); unused && !first {
 				unused = c.listed[object] || c.dropped[id]
 			} else if unused && len(c.listed) < maxLeftovers {
@@ -72,7 +72,7 @@ func (c *collection) leftovers(ctx context.Context) (found sized, err error) {
 
 			// A new passphrase could only hide a key that was locked.
 			_, isKey := catalog.ParseKeyName(o.Name)
-			formerKey := isKey && hidden && o.Name < cmp.Or(key.Displaced, key.Name) && !key.Lost
+			formerKey := (isKey && hidden && o.Name < cmp.Or(key.Displaced, key.Name) && !key.Lost) || c.Keys().IsFormerKeyName(o.Name)
 
 			if (unused || formerKey || isUnusedCatalog(head, o.Name)) && len(found) < maxLeftovers {
 				found[object], c.fresh = o.Size, c.fresh || !hidden
@@ -106,7 +106,7 @@ func isUnusedCatalog(head catalog.Head, name string) bool {
 	return ok && of.Number <= head.Checkpoint.Number && of.ID != head.Checkpoint.ID
 }
 
-func (c *collection) isUnusedData(name string) (bool, error) {
+func (c *collection) isUnusedData(holder int, name string) (bool, error) {
 	id, ok := segment.ParseShardName(name)
 	// In this order: a segment's record is in the index before the spool lets go.
 	if !ok || c.Spool.Holds(id) {
@@ -120,9 +120,9 @@ func (c *collection) isUnusedData(name string) (bool, error) {
 		return false, err
 	}
 
-	// Another server's shard is no leftover: someone may have put it here to save it.
-	for server := range record.Params.Servers {
-		if record.ShardName(server) == name {
+	// Another server's shard is no leftover where shards never move: someone may have put it here to save it.
+	for _, server := range record.Holders().Indexes() {
+		if record.ShardName(server) == name && (server == holder || !c.Pool.Roster().Extended) {
 			return false, nil
 		}
 	}
@@ -181,7 +181,7 @@ func (c *collection) spareOlder(ctx context.Context, found sized) error {
 
 		if _, known := whole[id]; !known {
 			var report segment.Report
-			for _, server := range (c.Pool.All() &^ record.Missing).Indexes() {
+			for _, server := range (record.Holders() &^ record.Missing).Indexes() {
 				report.Note(server, c.Cluster.VerifyShard(ctx, record, server))
 			}
 

@@ -115,7 +115,7 @@ func TestAServerThatWasAwayIsUpgradedWhenItIsBack(t *testing.T) {
 	upgraded := func(server int) bool {
 		descriptor, err := os.ReadFile(filepath.Join(h.URLs[server-1], "fmsrfs-archive"))
 		rig.Must(t, err)
-		return bytes.Contains(descriptor, []byte("features snapshots\n"))
+		return bytes.Contains(descriptor, []byte("features snapshots,roster,rotation\n"))
 	}
 
 	h.Store("f", 100)

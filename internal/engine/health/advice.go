@@ -69,6 +69,14 @@ func (v Verdict) advise() (steps []Advice) {
 		}
 	}
 
+	if e.KeyReplaced && e.Role != Auditor && e.Role != Pinned {
+		command := "recover --key-file FILE"
+		if e.Role == Follower {
+			command += " --read-only"
+		}
+		return []Advice{{Text: "to go on with the new key, run", Command: command}, {Text: IfStolen(e.Commit)}}
+	}
+
 	switch trouble := v.Bad != 0 || v.lostNow(); e.Role {
 	case Superseded:
 		return []Advice{TakeOverAgain, {Text: IfStolen(e.Commit)}}
@@ -88,14 +96,20 @@ func (v Verdict) advise() (steps []Advice) {
 
 	// A server that comes back may hold what is lost, so that goes first.
 	away, unplugged, full, inPlace := v.withRemedy(bringBack), v.withRemedy(plugIn), v.withRemedy(makeRoom), v.withRemedy(rebuild)
-	add(unplugged != 0, "mount the disk of "+serverList(unplugged)+", and run", "sync")
-	add(away != 0, "bring "+serverList(away)+" back, and run", "sync")
-	add(full != 0, "to make room on "+serverList(full)+", remove what you can spare, and run", "gc --keep 0")
-	add(inPlace != 0, "to rebuild what is missing or damaged, run", "repair"+flags(inPlace, ""))
-	add(away|unplugged|full != 0, "to replace "+serverList(away|unplugged|full)+" instead, run", "repair"+flags(away|unplugged|full, " --to URL"))
-	add(v.withRemedy(replaceAgent) != 0, "check or replace the agent of "+serverList(v.withRemedy(replaceAgent)), "")
+	add(unplugged != 0, "mount the disk of "+e.serverList(unplugged)+", and run", "sync")
+	add(away != 0, "bring "+e.serverList(away)+" back, and run", "sync")
+	add(full != 0, "to make room on "+e.serverList(full)+", remove what you can spare, and run", "gc --keep 0")
+	add(inPlace != 0, "to rebuild what is missing or damaged, run", "repair"+e.flags(inPlace, ""))
+	add(away|unplugged|full != 0, "to replace "+e.serverList(away|unplugged|full)+" instead, run", "repair"+e.flags(away|unplugged|full, " --to URL"))
+	dispensable, leaving := away|unplugged|full, e.where(func(s Server) bool { return s.Leaving })
+	add(dispensable != 0 && e.Layout.Servers > 0 && (e.where(func(s Server) bool { return !s.Leaving })&^dispensable).Len() >= e.Layout.Servers,
+		"to do without "+e.serverList(dispensable)+", run", "server remove"+e.each(dispensable, " %d"))
+	add(v.withRemedy(replaceAgent) != 0, "check or replace the agent of "+e.serverList(v.withRemedy(replaceAgent)), "")
 	add(v.withRemedy(compare) != 0, "to compare the servers with the catalog, run", "sync")
 	add(e.Forks > 0, "to take in the files of the other side, run", "sync")
+	add(e.astray(), "to rebuild the shards of servers that are gone, run", "reshape")
+	add(leaving != 0, "to finish removing "+e.serverList(leaving)+", run", "server remove"+e.each(leaving, " %d"))
+	add(e.Outdated > 0, "to finish recoding "+units.Count(e.Outdated, "segment")+", run", "reshape")
 	add(e.PassphraseLost, "to set a passphrase again, run", "key passwd")
 
 	add(e.PassphraseChanged && !e.PassphraseLost, "if another home of yours has not changed the passphrase, the key is stolen; to set it here, run", "key passwd")
@@ -104,18 +118,24 @@ func (v Verdict) advise() (steps []Advice) {
 	add(len(e.LostFiles) > 0, "copy the lost files in again; to list them, and look at them once more, run", "fsck --repair")
 	add(len(e.LostFiles) > 0, "to give them up, run", "acknowledge --remove")
 	add(len(e.Notices) > 0, "copy in again what is missing, and run", "acknowledge")
-	add(e.LocksShort() != 0, "to extend the locks on "+serverList(e.LocksShort())+", run", "gc")
+	add(e.LocksShort() != 0, "to extend the locks on "+e.serverList(e.LocksShort())+", run", "gc")
 	add(e.BackupOverdue && e.LastSeries == "", "the last complete backup is too old; find out why, and run it again", "")
 	add(e.BackupOverdue && e.LastSeries != "",
 		fmt.Sprintf("the last complete backup of %q is too old; run it again, or list it under backup_retired in config.toml", e.LastSeries), "")
 	return steps
 }
 
-func flags(servers segment.ServerSet, each string) (text string) {
-	for _, number := range servers.Numbers() {
-		text += fmt.Sprintf(" --server %d%s", number, each)
+func (e Evidence) flags(servers segment.ServerSet, each string) string {
+	return e.each(servers, " --server %d"+each)
+}
+
+func (e Evidence) each(servers segment.ServerSet, format string) (text string) {
+	for _, number := range e.Numbers(servers) {
+		text += fmt.Sprintf(format, number)
 	}
 	return text
 }
 
-func serverList(servers segment.ServerSet) string { return units.Numbered("server", servers.Numbers()) }
+func (e Evidence) serverList(servers segment.ServerSet) string {
+	return units.Numbered("server", e.Numbers(servers))
+}

@@ -3,7 +3,9 @@ package health
 import (
 	"time"
 
+	"github.com/fmsrfs/fmsrfs/internal/catalog"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
+	"github.com/fmsrfs/fmsrfs/internal/servers/placement"
 )
 
 // Role is a home's part in its archive.
@@ -33,6 +35,10 @@ const (
 
 // Server is the facts about one server. The zero value proves nothing.
 type Server struct {
+	// Number is 0 for an index that has no server.
+	Number  int
+	Leaving bool
+
 	Answer Answer
 	Cause  string // of any answer but the first
 	// Unmounted is where a server without an archive used to have a disk of its own.
@@ -72,9 +78,16 @@ type Notice struct {
 // Evidence is all that is known of an archive.
 type Evidence struct {
 	Role    Role
-	Commit  uint64 // this home's last
-	Need    int
-	Servers []Server
+	Commit  uint64   // this home's last
+	Need    int      // servers, to read the catalog
+	Servers []Server // by index
+	Groups  placement.Groups
+
+	// Layout is that of new segments. Spreads are those of the stored ones.
+	Layout  catalog.Shape
+	Spreads []Spread
+	// Outdated counts the segments that have yet to get that layout, or the present key.
+	Outdated int64
 
 	DegradedSegments int64
 	// LostSegments hold a blob that cannot be read, and LostFiles are the present files
@@ -83,6 +96,8 @@ type Evidence struct {
 	LostFiles    []string
 	Notices      []Notice
 
+	// KeyReplaced means that a descriptor names a later key than this home's.
+	KeyReplaced bool
 	// PassphraseLost means that no server has the key that it wraps.
 	PassphraseLost bool
 	// PassphraseChanged means that it was not this home that set the present one.
@@ -101,11 +116,6 @@ type Evidence struct {
 }
 
 // LocksShort returns the servers whose locks need extending soon.
-func (e Evidence) LocksShort() (set segment.ServerSet) {
-	for i, server := range e.Servers {
-		if server.LocksShort {
-			set = set.With(i)
-		}
-	}
-	return set
+func (e Evidence) LocksShort() segment.ServerSet {
+	return e.where(func(s Server) bool { return s.LocksShort })
 }

@@ -1,6 +1,7 @@
 package health
 
 import (
+	"cmp"
 	"fmt"
 	"strings"
 	"time"
@@ -8,6 +9,7 @@ import (
 	"github.com/fmsrfs/fmsrfs/internal/base/errkind"
 	"github.com/fmsrfs/fmsrfs/internal/base/units"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
+	"github.com/fmsrfs/fmsrfs/internal/servers/placement"
 )
 
 // State is a server's state, in the words that users see.
@@ -41,7 +43,8 @@ type ServerVerdict struct {
 	Reason string
 	Full   bool
 
-	whole    bool // it is known to hold all that it should
+	sound    bool // it is known to hold all its shards
+	whole    bool // and the catalog too
 	readable bool
 	remedy   remedy
 }
@@ -65,25 +68,17 @@ type Verdict struct {
 
 // Judge weighs the evidence.
 func Judge(e Evidence) Verdict {
-	v := Verdict{Evidence: e, CanLose: -e.Need}
+	v := Verdict{Evidence: e, Servers: make([]ServerVerdict, len(e.Servers))}
+	standIns := e.hasStandIns()
 
-	readable := 0
-	for i, facts := range e.Servers {
-		server := judgeServer(facts, e.Pending)
-		v.Servers = append(v.Servers, server)
-
-		if server.State != OK {
+	for _, i := range e.members().Indexes() {
+		if v.Servers[i] = judgeServer(e.Servers[i], e.Pending, standIns); v.Servers[i].State != OK {
 			v.Bad = v.Bad.With(i)
-		}
-		if server.whole {
-			v.CanLose++
-		}
-		if server.readable {
-			readable++
 		}
 	}
 
-	if v.CanLose < 0 || len(e.LostFiles) > 0 || e.Role == Superseded {
+	var readable bool
+	if v.CanLose, readable = v.margins(); v.CanLose < 0 || len(e.LostFiles) > 0 || e.Role == Superseded {
 		v.CanLose = 0
 	}
 
@@ -92,7 +87,7 @@ func Judge(e Evidence) Verdict {
 	return v
 }
 
-func judgeServer(s Server, pending bool) ServerVerdict {
+func judgeServer(s Server, pending, standIns bool) ServerVerdict {
 	switch {
 	case s.Answer == NoAnswer:
 		return ServerVerdict{State: Unreachable, Reason: s.Cause, remedy: bringBack}
@@ -105,7 +100,8 @@ func judgeServer(s Server, pending bool) ServerVerdict {
 	}
 
 	lack := s.lack()
-	v := ServerVerdict{State: OK, readable: true, whole: s.Proven && lack == "" && !s.Lied}
+	v := ServerVerdict{State: OK, readable: true, sound: s.Proven && s.BadShards == 0 && !s.Uncommitted && !s.Lied}
+	v.whole = v.sound && lack == ""
 
 	// A write that failed matters only while there is something to write.
 	writesMatter := lack != "" || pending
@@ -122,6 +118,8 @@ func judgeServer(s Server, pending bool) ServerVerdict {
 		v.State, v.Reason, v.remedy = Damaged, "its agent computed a wrong answer", replaceAgent
 	case !s.Proven:
 		v.State, v.Reason, v.remedy = Unproven, "what it holds has yet to be compared with the catalog", compare
+	case v.Full && standIns:
+		v.Reason = "it is full, and others stand in"
 	case v.Full:
 		v.Reason, v.remedy = "it is full", makeRoom
 	}
@@ -149,12 +147,15 @@ func (s Server) lack() string {
 	}
 }
 
-func (v *Verdict) sumUp(readable int) {
+func (v *Verdict) sumUp(readable bool) {
 	e := v.Evidence
 
 	margin := "No more servers can be lost."
 	if v.CanLose > 0 {
 		margin = units.Count(v.CanLose, "more server") + " can be lost."
+	}
+	if e.Groups != (placement.Groups{}) {
+		margin += " A group counts as one."
 	}
 	if e.LostSegments > 0 && !v.lostNow() {
 		margin += " Some earlier versions are lost, until gc drops them."
@@ -162,17 +163,19 @@ func (v *Verdict) sumUp(readable int) {
 
 	set := func(level Level, headline, margin string) { v.Level, v.Headline, v.Margin = level, headline, margin }
 	switch {
+	case e.KeyReplaced && e.Role != Pinned:
+		set(Danger, "Another home has replaced the key", "This one is out of date.")
 	case e.Role == Superseded:
 		set(Danger, "Another home has taken over writing", "This one is read-only and out of date.")
-	case readable < e.Need:
-		set(Danger, "Too few servers answer", fmt.Sprintf("Reading needs %d of them.", e.Need))
+	case !readable:
+		set(Danger, "Too few servers answer", fmt.Sprintf("Reading needs %d of them.", cmp.Or(e.Layout.Need, e.Need)))
 	case v.lostNow():
 		set(Danger, "Some data is lost", "`fmsrfs fsck` lists the files.")
-	case v.CanLose == 0 && v.Bad == v.withRemedy(compare):
+	case v.CanLose == 0 && v.Bad != 0 && v.Bad == v.withRemedy(compare):
 		set(Reduced, "Redundancy is unproven", "Too few servers have been compared with the catalog.")
 	case v.CanLose == 0:
 		set(Danger, "No redundancy is left", margin)
-	case v.Bad != 0 || e.DegradedSegments > 0:
+	case v.Bad != 0 || e.DegradedSegments > 0 || e.astray():
 		set(Reduced, "Redundancy is reduced", margin)
 	case e.UploadError != "" || v.withRemedy(makeRoom) != 0:
 		set(Reduced, "Uploads are failing", margin)
@@ -208,7 +211,10 @@ func (v Verdict) Err() error {
 		problems = v.losses()
 	}
 	for _, i := range v.Bad.Indexes() {
-		problems = append(problems, fmt.Sprintf("server %d is %s (%s)", i+1, v.Servers[i].State, v.Servers[i].Reason))
+		problems = append(problems, fmt.Sprintf("server %d is %s (%s)", e.Servers[i].Number, v.Servers[i].State, v.Servers[i].Reason))
+	}
+	if e.astray() {
+		problems = append(problems, "some shards are on servers that the archive no longer has")
 	}
 	if e.Forks > 0 {
 		problems = append(problems, "the log is forked")

@@ -9,12 +9,18 @@ import (
 	"github.com/fmsrfs/fmsrfs/internal/base/errkind"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
+	"github.com/fmsrfs/fmsrfs/internal/servers/placement"
 	"github.com/fmsrfs/fmsrfs/internal/testing/testenv"
 )
 
 func whole(edit func(*Evidence)) Evidence {
 	e := Evidence{Need: 2, Servers: slices.Repeat([]Server{{Proven: true}}, 4)}
 	edit(&e)
+
+	e.Spreads = append(e.Spreads, Spread{Holders: 0b1111, Need: 2})
+	for i := range e.Servers {
+		e.Servers[i].Number = i + 1
+	}
 	return e
 }
 
@@ -95,11 +101,11 @@ func TestNoFurtherFaultImprovesTheVerdict(t *testing.T) {
 }
 
 func TestALossEndsWhenAShardComesBack(t *testing.T) {
-	shape, at := catalog.Shape{Servers: 4, Need: 2}, catalog.Location{Offset: 10, Length: 5}
+	at := catalog.Location{Offset: 10, Length: 5}
 
-	var s Segment
+	s := Segment{Shards: Shards{Spread: Spread{Holders: 0b1111, Need: 2}}}
 	s.Found(0b0011, 0b0100)
-	if s.Lose(at, s.Absent); !s.Loses(at) || s.Loses(catalog.Location{Offset: 15, Length: 5}) || s.Gone(shape, 0) || !s.Gone(shape, 0b1000) {
+	if s.Lose(at, s.Absent); !s.Loses(at) || s.Loses(catalog.Location{Offset: 15, Length: 5}) || s.Gone(0) || !s.Gone(0b1000) {
 		t.Fatalf("got %+v", s)
 	}
 
@@ -107,7 +113,33 @@ func TestALossEndsWhenAShardComesBack(t *testing.T) {
 	if s.Saw(0b0101); s.Loses(at) || s.Bad != 0b0110 {
 		t.Errorf("got %+v", s)
 	}
-	if !CanLeanOn(s.Shards, false, shape, 0) || CanLeanOn(s.Shards, false, shape, 0b0001) || CanLeanOn(Shards{}, true, shape, 0) {
+	if !CanLeanOn(s.Shards, false, 0) || CanLeanOn(s.Shards, false, 0b0001) || CanLeanOn(Shards{}, true, 0) {
 		t.Error("a new file needs k good shards, and no loss")
+	}
+}
+
+func TestCanLoseGoesByTheWeakestSegmentAndByGroups(t *testing.T) {
+	for name, c := range map[string]struct {
+		groups  placement.Groups
+		away    segment.ServerSet
+		canLose int
+	}{
+		"whole":                      {canLose: 2},
+		"one of each segment away":   {away: 0b100001, canLose: 1},
+		"two of one segment away":    {away: 0b000011, canLose: 0},
+		"a group within one segment": {groups: placement.Groups{"a", "a"}, canLose: 1},
+		"a group across segments":    {groups: placement.Groups{0: "a", 5: "a"}, canLose: 2},
+		"a group of three":           {groups: placement.Groups{"a", "a", "a"}, canLose: 0},
+	} {
+		e := Evidence{Need: 2, Groups: c.groups, Spreads: []Spread{{0b001111, 2}, {0b111100, 2}}}
+		for i := range 6 {
+			if e.Servers = append(e.Servers, Server{Number: i + 1, Proven: true}); c.away.Has(i) {
+				e.Servers[i].Answer = NoAnswer
+			}
+		}
+
+		if got := Judge(e).CanLose; got != c.canLose {
+			t.Errorf("%s: can lose %d, not %d", name, got, c.canLose)
+		}
 	}
 }

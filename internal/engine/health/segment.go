@@ -24,6 +24,9 @@ type Shards struct {
 
 	// Bridge, if set, says that the segment was read, but for its Lost bytes, although too few of its shards exist.
 	Bridge Bridge `json:"bridge,omitzero"`
+
+	// Spread is the record's. It is zero for a segment that has none yet, or against which nothing is known.
+	Spread Spread `json:"spread,omitzero"`
 }
 
 // Bridge is older shards on some Holders, which made up for the shards of other servers.
@@ -35,13 +38,18 @@ type Bridge struct {
 // Wanting returns the servers whose shard needs rebuilding.
 func (s Shards) Wanting() segment.ServerSet { return s.Bad | s.Unwritten }
 
-// Gone reports whether too few shards exist to read any of the segment, unless one of
-// the blank servers comes back.
-func (s Shards) Gone(shape catalog.Shape, blank segment.ServerSet) bool {
-	lacking := s.Absent | s.Unwritten | blank
-	bridged := s.Bridge.Holders != 0 && s.Bridge.Holders&blank == 0 && lacking&^s.Bridge.Over == 0
+// Of returns the facts with a record's spread.
+func (s Shards) Of(record segment.Record) Shards {
+	s.Spread = Spread{Holders: record.Holders(), Need: record.Params.Need}
+	return s
+}
 
-	return shape.Servers-lacking.Len() < shape.Need && !bridged
+// Gone reports whether too few shards exist to read any of the segment, unless one of
+// the void servers comes back.
+func (s Shards) Gone(void segment.ServerSet) bool {
+	lacking := (s.Absent | s.Unwritten | void) & s.Spread.Holders
+	bridged := s.Bridge.Holders != 0 && s.Bridge.Holders&void == 0 && lacking&^s.Bridge.Over == 0
+	return (s.Spread.Holders&^lacking).Len() < s.Spread.Need && !bridged
 }
 
 // Segment is all that is known to be wrong with a segment.
@@ -112,6 +120,6 @@ func (s *Segment) Found(absent, altered segment.ServerSet) {
 
 // CanLeanOn reports whether a new file may rely on a segment's blobs, rather than store
 // them again. That takes k shards against which nothing is known, and no loss.
-func CanLeanOn(shards Shards, hasLoss bool, shape catalog.Shape, blank segment.ServerSet) bool {
-	return !hasLoss && shape.Servers-(shards.Wanting()|blank).Len() >= shape.Need
+func CanLeanOn(shards Shards, hasLoss bool, void segment.ServerSet) bool {
+	return !hasLoss && (shards.Spread.Holders&^(shards.Wanting()|void)).Len() >= shards.Spread.Need
 }

@@ -12,7 +12,6 @@ import (
 	"strconv"
 	"sync"
 
-	"github.com/fmsrfs/fmsrfs/internal/catalog"
 	"github.com/fmsrfs/fmsrfs/internal/engine/health"
 	"github.com/fmsrfs/fmsrfs/internal/local"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
@@ -49,7 +48,7 @@ type Ledger struct {
 	mu          sync.Mutex // guards the fields below
 	briefs      map[segment.ID]Brief
 	lossChanges uint64
-	servers     [catalog.MaxServers]Server
+	servers     [segment.MaxServers]Server
 	doubts      Doubts
 }
 
@@ -60,14 +59,18 @@ func Open(index *local.Index, spool *local.Spool) (*Ledger, error) {
 		changes: make(chan struct{}, 1), briefs: make(map[segment.ID]Brief),
 	}
 
-	for server := range l.servers {
-		var err error
-		if l.servers[server], err = l.serverNotes.Get(strconv.Itoa(server)); err != nil {
-			return nil, err
+	err := l.serverNotes.Each(func(key string, facts Server) error {
+		server, err := strconv.Atoi(key)
+		if err == nil && server < len(l.servers) {
+			l.servers[server] = facts
 		}
+		return err
+	})
+	if err != nil {
+		return nil, err
 	}
 
-	err := l.segments.Each(func(key string, e entry) error {
+	err = l.segments.Each(func(key string, e entry) error {
 		var id segment.ID
 		_, err := hex.Decode(id[:], []byte(key))
 		l.briefs[id] = Brief{e.Shards, e.HasLoss()}
@@ -109,6 +112,8 @@ func (e entry) edited(f Finding) entry {
 	facts := e.Segment
 	facts.Lost, facts.Spoilt = slices.Clone(facts.Lost), slices.Clone(facts.Spoilt)
 
+	facts.Shards = facts.Of(f.Record)
+
 	for server, seen := range e.Generations {
 		if seen != f.Record.Generation(server) {
 			facts.Bad, facts.Bridge = facts.Bad.Without(server), health.Bridge{}
@@ -120,9 +125,13 @@ func (e entry) edited(f Finding) entry {
 	}
 
 	facts.Unwritten = f.Record.Missing
-	facts.Bad &^= facts.Unwritten
+	facts.Bad &= f.Record.Holders() &^ facts.Unwritten
 	if facts.Absent &= facts.Bad; len(facts.Lost) == 0 {
 		facts.Lost, facts.Without = nil, 0
+	}
+
+	if facts.Wanting() == 0 && !facts.HasLoss() {
+		return entry{}
 	}
 
 	next := entry{Segment: facts}

@@ -6,7 +6,6 @@ import (
 	"time"
 
 	"github.com/fmsrfs/fmsrfs/archive"
-	"github.com/fmsrfs/fmsrfs/internal/catalog"
 	"github.com/fmsrfs/fmsrfs/internal/engine/health"
 	"github.com/fmsrfs/fmsrfs/internal/engine/ledger"
 	"github.com/fmsrfs/fmsrfs/internal/home"
@@ -20,7 +19,7 @@ func open(t *testing.T, h *rig.Home) (*ledger.Ledger, *home.State) {
 	h.Stop()
 	master, err := home.ReadKey(h.Key())
 	rig.Must(t, err)
-	state, err := home.Dir(h.Dir).Open(catalog.NewKeys(master), local.SpoolOptions{Limit: 1 << 30})
+	state, err := home.Dir(h.Dir).Open(master, local.SpoolOptions{Limit: 1 << 30})
 	rig.Must(t, err)
 
 	l, err := ledger.Open(state.Index, state.Spool)

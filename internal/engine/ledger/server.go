@@ -1,6 +1,7 @@
 package ledger
 
 import (
+	"errors"
 	"strconv"
 	"time"
 
@@ -126,8 +127,13 @@ func (l *Ledger) edit(servers segment.ServerSet, edit func(server int, facts *Se
 	return nil
 }
 
+// Forget drops the facts about indexes that get another server, or none.
+func (l *Ledger) Forget(servers segment.ServerSet) error {
+	return errors.Join(l.Doubt(servers, false), l.Edit(servers, func(_ int, facts *Server) { *facts = Server{} }))
+}
+
 // Doubts counts, by server, the times that it has failed to show what it should.
-type Doubts [catalog.MaxServers]uint64
+type Doubts [segment.MaxServers]uint64
 
 // Doubt makes some servers unproven. With gaps, they are also known to lack a part of the catalog.
 func (l *Ledger) Doubt(servers segment.ServerSet, gaps bool) error {
@@ -165,12 +171,14 @@ func (l *Ledger) Vouch(servers segment.ServerSet, began Doubts, edit func(server
 }
 
 // Lasting returns the facts that a new index cannot learn again: where an unplugged disk
-// used to be mounted, and where a server has moved from.
-func Lasting(index *local.Index, servers int) []Server {
-	facts := make([]Server, servers)
+// used to be mounted, and where a server has moved from. It goes by the index's roster, and the new one.
+func Lasting(index *local.Index, old, roster catalog.Roster) []Server {
+	facts := make([]Server, len(roster.Numbers))
 	for i := range facts {
-		known, _ := serverNotes(index).Get(strconv.Itoa(i)) // a damaged index knows of none
-		facts[i] = Server{Disk: known.Disk, Former: known.Former}
+		// A damaged index knows of none.
+		if known, _ := serverNotes(index).Get(strconv.Itoa(i)); old.Number(i) == roster.Number(i) {
+			facts[i] = Server{Disk: known.Disk, Former: known.Former}
+		}
 	}
 	return facts
 }

@@ -10,8 +10,10 @@ type Tokens interface {
 	// Take records a token as spent and returns it; nil if none is left.
 	Take(segment.Record) (*segment.Token, error)
 	Left(segment.Record) (int, error)
-	// Renew offers fresh tokens for a segment; nil says that it is gone.
+	// Renew offers fresh tokens for a segment.
 	Renew(segment.ID, []segment.Token) error
+	// Drop forgets the tokens of segments that are gone.
+	Drop([]segment.ID) error
 }
 
 // ownerTokens live in this home's index only. No other home, and no auditor, can
@@ -49,4 +51,16 @@ func (o ownerTokens) Renew(id segment.ID, tokens []segment.Token) error {
 		return o.notes.Delete(id.String())
 	}
 	return o.notes.Set(id.String(), segment.MarshalTokens(tokens))
+}
+
+func (o ownerTokens) Drop(ids []segment.ID) error {
+	if len(ids) == 0 {
+		return nil
+	}
+
+	notes := make(map[string]*[]byte)
+	for _, id := range ids {
+		notes[id.String()] = nil
+	}
+	return o.notes.SetAll(notes)
 }

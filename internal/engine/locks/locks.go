@@ -113,8 +113,8 @@ func (k *Keeper) extend(ctx context.Context, i int, afford Afford) error {
 func (k *Keeper) steps() ([]string, error) {
 	steps := append([]string{catalog.DescriptorName}, retention.CatalogDirs...)
 
-	size, err := k.Comparer.Estimate()
-	if size.Segments <= int64(cmp.Or(k.Comparer.Listed, segmentsInOneStep)) {
+	tally, err := k.Index.Tally()
+	if err != nil || tally.Total.Segments <= int64(cmp.Or(k.Comparer.Listed, segmentsInOneStep)) {
 		return append(steps, segment.Dir), err
 	}
 
@@ -139,7 +139,7 @@ func (k *Keeper) extendWithin(ctx context.Context, i int, within string, afford 
 		return nil
 	})
 	if err == nil && within == catalog.DescriptorName && len(needed) == 0 {
-		err = fmt.Errorf("server %d does not show its descriptor", i+1)
+		err = fmt.Errorf("server %d does not show its descriptor", server.Number())
 	}
 	if err = cmp.Or(err, afford(int64(len(needed)))); err != nil {
 		return err
@@ -180,7 +180,7 @@ func (k *Keeper) isCurrentShard(server int, name string) bool {
 	}
 
 	record, err := k.Spool.Segment(id)
-	return !errors.Is(err, local.ErrNoRow) && (err != nil || record.ShardName(server) == name)
+	return !errors.Is(err, local.ErrNoRow) && (err != nil || record.Names(server, name))
 }
 
 func (k *Keeper) isOwnKey(name string) bool {

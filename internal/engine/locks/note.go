@@ -16,7 +16,7 @@ import (
 // The catalog has a note of the servers' locks, so that a new writer goes on extending them.
 var noteKey = catalog.NoteKey("locks")
 
-// Note returns the change that records locks. It is a removal if there are none.
+// Note returns the change that records the servers' locks, by number. It is a removal if there are none.
 func Note(locks []time.Duration) catalog.Change {
 	if slices.Max(locks) == 0 {
 		return catalog.Change{Key: noteKey, Removed: true}
@@ -46,7 +46,7 @@ func Noted(rows local.Rows, servers int) []time.Duration {
 func (k *Keeper) announce(ctx context.Context) error {
 	var noted []time.Duration
 	err := k.Spool.View(func(rows local.Rows) error {
-		noted = Noted(rows, len(k.Pool.Servers))
+		noted = Noted(rows, k.Pool.Roster().Last)
 		return nil
 	})
 	if err != nil || k.Spool.Refusal() != nil {
@@ -54,13 +54,18 @@ func (k *Keeper) announce(ctx context.Context) error {
 	}
 
 	now := slices.Clone(noted)
-	for i, server := range k.Pool.Servers {
+	for i, server := range k.Pool.Members() {
+		at := server.Number() - 1
+		if at < 0 || at >= len(now) {
+			continue // the servers are being changed
+		}
+
 		lock := server.Lock().Truncate(time.Second)
 		if lock == 0 || !k.Ledger.Server(i).Locks.End(server.URL(), lock).IsZero() {
-			now[i] = lock
+			now[at] = lock
 		}
-		if lock == 0 && noted[i] > 0 {
-			k.Logger.Warnf("server %d was locked for %s, but config.toml has no lock for it, so its locks will run out", i+1, units.ExactDuration(noted[i]))
+		if lock == 0 && noted[at] > 0 {
+			k.Logger.Warnf("server %d was locked for %s, but config.toml has no lock for it, so its locks will run out", at+1, units.ExactDuration(noted[at]))
 		}
 	}
 	if slices.Equal(now, noted) {

@@ -116,7 +116,7 @@ func (m *moving) fillSegment(ctx context.Context, record segment.Record, has fun
 		met         segment.Report
 	)
 
-	for _, server := range m.servers.Indexes() {
+	for _, server := range (m.servers & record.Holders()).Indexes() {
 		if has != nil && has(record, server) {
 			continue
 		}
@@ -155,7 +155,7 @@ func (m *moving) fillSegment(ctx context.Context, record segment.Record, has fun
 	}
 
 	if bad == 0 {
-		if has == nil {
+		if has == nil && m.servers&record.Holders() != 0 {
 			m.copied.Add(1)
 		}
 		return nil
@@ -227,8 +227,8 @@ func (m *moving) switchOver(ctx context.Context) error {
 		}
 
 		m.touched = m.touched.With(server)
-		if err := config.SetServerURL(m.Home.Config(), server+1, place.URL()); err != nil {
-			return fmt.Errorf("put the new URL of server %d in %s yourself: %w", server+1, m.Home.Config(), err)
+		if err := config.SetServerURL(m.Home.Config(), m.Pool.Servers[server].Number(), place.URL()); err != nil {
+			return fmt.Errorf("put the new URL of server %d in %s yourself: %w", m.Pool.Servers[server].Number(), m.Home.Config(), err)
 		}
 	}
 	return m.Ledger.Edit(m.servers, func(_ int, facts *ledger.Server) {
@@ -292,6 +292,16 @@ func (r *Repairer) Announce(ctx context.Context) error {
 			}
 		}
 		return r.forgetFormer(ctx, untold)
+	})
+}
+
+// Farewell tells servers that have just been removed where the archive has gone.
+func (r *Repairer) Farewell(ctx context.Context, removed segment.ServerSet) error {
+	return r.Hold(ctx, func(head catalog.Object) error {
+		for _, i := range removed.Indexes() {
+			r.Pool.Servers[i].Farewell(ctx, r.farewell(ctx, head))
+		}
+		return nil
 	})
 }
 

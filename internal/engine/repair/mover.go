@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 
 	"github.com/fmsrfs/fmsrfs/internal/blob"
@@ -28,13 +29,14 @@ type Blob struct {
 // Mover stores blobs again in new segments. It goes straight to the servers, so it waits
 // for no queue, and the local disk cannot spoil a copy.
 type Mover struct {
-	Blobs       *blobstore.Store
-	Cluster     *segment.Cluster
-	Pool        *servers.Pool
-	Ledger      *ledger.Ledger
-	Tokens      ledger.Tokens
-	Params      segment.Params
-	SegmentSize int
+	Blobs   *blobstore.Store
+	Cluster *segment.Cluster
+	Pool    *servers.Pool
+	Ledger  *ledger.Ledger
+	Tokens  ledger.Tokens
+	// These return the coding and the size of new segments.
+	Params      func() segment.Params
+	SegmentSize func() int
 }
 
 // Copies is a new segment on the servers, which no commit names yet.
@@ -56,41 +58,80 @@ func (m Mover) Copy(ctx context.Context, blobs []Blob, mayLack segment.ServerSet
 	})
 
 	count, size := 0, 0
-	for ; count < len(blobs) && size < m.SegmentSize; count++ {
+	for ; count < len(blobs) && size < m.SegmentSize(); count++ {
 		size += blobs[count].At.Length
 	}
 
-	id := segment.NewID()
-	data, err := m.read(ctx, blobs[:count], id, size, &c)
+	id, params := segment.NewID(), m.Params()
+	data, err := m.read(ctx, blobs[:count], id, params.Padded(size), &c)
 	if err != nil || len(data) == 0 {
 		return c, blobs[count:], err
 	}
 
 	size = len(data)
-	data = append(data, make([]byte, m.Params.Padded(size)-size)...)
+	data = append(data, make([]byte, params.Padded(size)-size)...)
 	m.Blobs.Sealer.Fill(data[size:], id)
 
-	record, err := m.Cluster.Upload(ctx, id, m.Params, data)
+	record, err := m.Cluster.Upload(ctx, id, params, data)
 	if err != nil {
 		return c, nil, err
 	}
-	if refused := record.Missing &^ mayLack; refused != 0 {
+	if err := m.compare(record, blobs[:count], mayLack); err != nil {
 		m.Cluster.Withdraw(ctx, record)
-		return c, nil, fmt.Errorf("%w: %w", ErrWeaker, m.Pool.Trouble(refused))
+		return c, nil, fmt.Errorf("%w: %w", ErrWeaker, err)
 	}
 
 	value, err := record.MarshalBinary()
 	c.Changes, c.Bytes = append(c.Changes, catalog.Change{Key: catalog.SegmentKey(id), Value: value}), int64(len(data))
 
-	return c, blobs[count:], errors.Join(err, m.Ledger.Note(ledger.Finding{Record: record}), m.Tokens.Renew(id, segment.NewTokens(m.Params, data)))
+	return c, blobs[count:], errors.Join(err, m.Ledger.Note(ledger.Finding{Record: record}), m.Tokens.Renew(id, segment.NewTokens(params, data)))
+}
+
+// CopyAll is Copy into as many segments as it takes.
+func (m Mover) CopyAll(ctx context.Context, blobs []Blob, mayLack segment.ServerSet) (all Copies, err error) {
+	all.Unreadable = make(map[segment.ID]bool)
+
+	for len(blobs) > 0 {
+		var copies Copies
+		if copies, blobs, err = m.Copy(ctx, blobs, mayLack); err != nil {
+			return all, err
+		}
+
+		all.Changes, all.Bytes = append(all.Changes, copies.Changes...), all.Bytes+copies.Bytes
+		maps.Copy(all.Unreadable, copies.Unreadable)
+	}
+	return all, nil
+}
+
+// compare fails for a new segment that lacks a shard, or that stand-ins have crowded into fewer groups
+// than both its layout and its blobs' old segments allow.
+func (m Mover) compare(record segment.Record, blobs []Blob, mayLack segment.ServerSet) error {
+	if refused := record.Missing &^ mayLack; refused != 0 {
+		return m.Pool.Trouble(refused)
+	}
+
+	groups, p := m.Pool.Groups(), record.Params
+	margin := groups.Margin(record.Holders(), p.Need)
+	if mayLack == m.Pool.All() || margin >= groups.BestMargin(m.Pool.Roster().Staying(), p.Servers, p.Need) {
+		return nil
+	}
+
+	for _, b := range slices.CompactFunc(slices.Clone(blobs), func(x, y Blob) bool { return x.At.Segment == y.At.Segment }) {
+		if old, err := m.Blobs.Spool.Segment(b.At.Segment); err != nil || groups.Margin(old.Holders(), old.Params.Need) > margin {
+			return cmp.Or(err, errors.New("too few groups have a server that takes a shard"))
+		}
+	}
+	return nil
+}
+
+// Removals returns the changes that take a segment out of the catalog.
+func Removals(id segment.ID) []catalog.Change {
+	return []catalog.Change{{Key: catalog.SegmentKey(id), Removed: true}, {Key: catalog.LossKey(id), Removed: true}}
 }
 
 // read seals the blobs side by side, and adds their new rows to c.
 func (m Mover) read(ctx context.Context, blobs []Blob, into segment.ID, size int, c *Copies) ([]byte, error) {
-	scratch := blob.Borrow()
-	defer scratch.Release()
-
-	data := make([]byte, 0, m.Params.Padded(size))
+	data := make([]byte, 0, size)
 	c.Unreadable = make(map[segment.ID]bool)
 
 	for some := range slices.Chunk(blobs, blobsPerRead) {
@@ -99,7 +140,7 @@ func (m Mover) read(ctx context.Context, blobs []Blob, into segment.ID, size int
 			ids[i] = b.ID
 		}
 
-		err := m.Blobs.ReadEach(ctx, ids, func(i int, content []byte, err error) error {
+		err := m.Blobs.ReadSealed(ctx, ids, func(i int, sealed []byte, err error) error {
 			if errors.Is(err, segment.ErrLost) {
 				c.Unreadable[some[i].At.Segment] = true
 				return nil
@@ -107,7 +148,6 @@ func (m Mover) read(ctx context.Context, blobs []Blob, into segment.ID, size int
 				return err
 			}
 
-			sealed := m.Blobs.Sealer.Seal(scratch.Bytes, ids[i], content)
 			at := catalog.Location{Segment: into, Offset: len(data), Length: len(sealed)}
 			data, c.Changes = append(data, sealed...), append(c.Changes, catalog.Change{Key: catalog.BlobKey(ids[i]), Value: at.Encode()})
 			return nil

@@ -14,11 +14,11 @@ import (
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
 	"github.com/fmsrfs/fmsrfs/internal/base/errkind"
+	"github.com/fmsrfs/fmsrfs/internal/base/units"
 	"github.com/fmsrfs/fmsrfs/internal/engine/check"
 	"github.com/fmsrfs/fmsrfs/internal/engine/commit"
 	"github.com/fmsrfs/fmsrfs/internal/engine/evidence"
 	"github.com/fmsrfs/fmsrfs/internal/engine/ledger"
-	"github.com/fmsrfs/fmsrfs/internal/home"
 	"github.com/fmsrfs/fmsrfs/internal/home/config"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
 	"github.com/fmsrfs/fmsrfs/internal/servers"
@@ -40,10 +40,6 @@ type Repairer struct {
 	Mover    Mover
 	Uploads  Uploads
 	Events   *ledger.Events
-
-	Home home.Dir
-	// Settings are those of the servers, which a new place inherits.
-	Settings []config.Server
 }
 
 // Result is what a repair did.
@@ -67,9 +63,9 @@ func (r *Repairer) Targets(targets []Target) (set segment.ServerSet, err error) 
 	}
 
 	for _, target := range targets {
-		i := target.Server - 1
-		if i < 0 || i >= len(urls) {
-			return 0, errkind.Invalidf("there is no server %d; this archive has servers 1 to %d", target.Server, len(urls))
+		i, found := r.Pool.Roster().Find(target.Server)
+		if !found {
+			return 0, errkind.Invalidf("there is no server %d; this archive has %s", target.Server, units.Numbered("server", r.Pool.Numbers(r.Pool.All())))
 		}
 		if set.Has(i) {
 			return 0, errkind.Invalidf("server %d is named twice; name it once", target.Server)
@@ -87,13 +83,13 @@ func (r *Repairer) Targets(targets []Target) (set segment.ServerSet, err error) 
 	// The old places stay in use until the new ones are whole, so no server can take another's.
 	for i, url := range moved {
 		for other, old := range urls {
-			if other != i && dial.Overlap(url, old) {
-				return 0, errkind.Invalidf("%s is the place of server %d, or one lies inside the other; give each server a place of its own", url, other+1)
+			if other != i && url != "" && old != "" && dial.Overlap(url, old) {
+				return 0, errkind.Invalidf("%s is the place of server %d, or one lies inside the other; give each server a place of its own", url, r.Pool.Servers[other].Number())
 			}
 		}
 	}
 
-	_, err = servers.DistinctURLs(moved)
+	_, err = servers.DistinctURLs(slices.DeleteFunc(moved[:], func(url string) bool { return url == "" }))
 	return set, err
 }
 
@@ -108,12 +104,13 @@ func (r *Repairer) Rebuild(ctx context.Context, targets []Target, force bool) (R
 
 	places := make(map[int]*servers.Place)
 	for _, target := range targets {
-		place, err := r.placeOf(target)
+		server, _ := r.Pool.Roster().Find(target.Server)
+		place, err := r.placeOf(r.Pool.Servers[server], target)
 		if err != nil {
 			return Result{}, err
 		}
 		defer place.Close()
-		places[target.Server-1] = place
+		places[server] = place
 	}
 
 	if err := r.admit(ctx, places, set, force); err != nil {
@@ -129,20 +126,17 @@ func (r *Repairer) Rebuild(ctx context.Context, targets []Target, force bool) (R
 	})
 }
 
-func (r *Repairer) placeOf(target Target) (*servers.Place, error) {
-	server := r.Pool.Servers[target.Server-1]
+func (r *Repairer) placeOf(server *servers.Server, target Target) (*servers.Place, error) {
 
 	url, _ := dial.Normalize(target.To) // Targets has judged it
 	if target.To == "" || url == server.URL() {
 		return server.Here(), nil
 	}
 
-	setting := r.Settings[target.Server-1]
-	setting.Lock = server.Lock() // an earlier move may have dropped it
-	setting = setting.At(url)
+	setting := server.Setting().At(url)
 	if setting.Credentials = dial.CredentialsFrom(url, target.Environment); setting.Lock != server.Lock() {
 		r.Logger.Warnf("server %d has been locked, and its new place cannot be", target.Server)
-	} else if setting.Lock == 0 && config.CanLock(url) && slices.ContainsFunc(r.Pool.Servers, func(s *servers.Server) bool { return s.Lock() > 0 }) {
+	} else if setting.Lock == 0 && config.CanLock(url) && r.Pool.HasLocks() {
 		r.Logger.Warnf("server %d has no lock, unlike others; for one, move it to a bucket with Object Lock, and add lock to its table in config.toml", target.Server)
 	}
 	return server.Elsewhere(setting)
@@ -164,14 +158,14 @@ func (r *Repairer) admit(ctx context.Context, places map[int]*servers.Place, set
 		disk := r.Comparer.Unmounted(server)
 		if disk != "" && !place.Moved() && r.Pool.Blank().Has(server) && !force {
 			return fmt.Errorf("nothing was changed, because no disk is mounted at %s, where server %d had one; mount it, "+
-				"give another place with --to, or fill the bare directory with --force", disk, server+1)
+				"give another place with --to, or fill the bare directory with --force", disk, r.Pool.Servers[server].Number())
 		}
 	}
 
 	// Filling a blank server ends the hope that its disk is only unplugged.
-	if down := r.Pool.All() &^ usable &^ set; usable.Len() < r.Shape.Need && down != 0 {
+	if down := r.Pool.All() &^ usable &^ set; usable.Len() < r.Pool.Quorum() && down != 0 {
 		return fmt.Errorf("only %d servers are left to repair from, and %d are needed: %w; bring one back",
-			usable.Len(), r.Shape.Need, r.Pool.Trouble(down))
+			usable.Len(), r.Pool.Quorum(), r.Pool.Trouble(down))
 	}
 
 	if _, err := r.Look(ctx, usable, usable); err != nil {
@@ -257,14 +251,13 @@ func (r *Repairer) measured(ctx context.Context, do func(context.Context, *work)
 
 	// A new or wiped place has no reserve, and may fill up before the next sync.
 	if renewed := w.touched &^ r.Pool.Full(); renewed != 0 && err == nil {
-		size, _ := r.Comparer.Estimate() // the least reserve is better than none
-		r.Pool.FillReserves(ctx, renewed, size.ShardBytes)
+		r.Pool.FillReserves(ctx, renewed&r.Pool.All())
 	}
 
 	usage := meter.Usage()
 	if w.touched != 0 {
 		r.Events.Add(ledger.Event{
-			Kind: ledger.RepairEvent, BytesRead: usage.BytesRead, BytesWritten: usage.BytesWritten, Segments: w.segments, Servers: w.touched.Numbers(),
+			Kind: ledger.RepairEvent, BytesRead: usage.BytesRead, BytesWritten: usage.BytesWritten, Segments: w.segments, Servers: r.Pool.Numbers(w.touched),
 		})
 	}
 	return Result{Segments: w.segments, Usage: usage}, err

@@ -19,7 +19,7 @@ func (w *work) repairSegment(ctx context.Context, record segment.Record, bad seg
 		return err
 	}
 
-	for _, server := range (plan.Verify &^ bad &^ record.Missing &^ w.refusers()).Indexes() {
+	for _, server := range (plan.Verify & record.Holders() &^ bad &^ record.Missing &^ w.refusers()).Indexes() {
 		var report segment.Report
 		if err := w.Cluster.VerifyShard(ctx, record, server); catalog.IsBad(err) {
 			bad = bad.With(server)
@@ -70,7 +70,10 @@ func (w *work) rebuild(ctx context.Context, cluster *segment.Cluster, record seg
 	if next, found := w.staged(ctx, cluster, record, bad); found {
 		return next, nil
 	}
+	return w.rebuildAnew(ctx, cluster, record, bad, unread)
+}
 
+func (w *work) rebuildAnew(ctx context.Context, cluster *segment.Cluster, record segment.Record, bad, unread segment.ServerSet) (segment.Record, error) {
 	known, err := w.Ledger.Segment(record.ID)
 	if err != nil {
 		return record, err
@@ -80,7 +83,7 @@ func (w *work) rebuild(ctx context.Context, cluster *segment.Cluster, record seg
 	// adds nothing to the helpers. An old shard that is still there may hold the only copy of
 	// some rows, so it is replaced only from the whole segment.
 	repair := cluster.Repair
-	gone := known.Absent | record.Missing | w.Pool.All()&^w.Pool.Usable()
+	gone := known.Absent | record.Missing | ^w.Pool.Usable()
 	if bad&^gone != 0 || len(known.Lost) > 0 || (bad|known.Wanting()).Len() > record.Params.Servers-record.Params.Need {
 		repair = cluster.RepairExactly
 	}
@@ -134,7 +137,7 @@ func (w *work) salvage(ctx context.Context) error {
 
 	var readable []Blob
 	err := snapshot.Rows().Locations("", func(id blob.ID, at catalog.Location) error {
-		if w.beyond[at.Segment] && !w.Ledger.Brief(at.Segment).Gone(w.Shape, w.Pool.Blank()) {
+		if w.beyond[at.Segment] && !w.Ledger.Brief(at.Segment).Gone(w.Pool.Void()) {
 			readable = append(readable, Blob{id, at})
 		}
 		return nil
@@ -164,7 +167,7 @@ func (r *Repairer) FindBridges(ctx context.Context, plan Plan) error {
 	briefs, _ := r.Ledger.Briefs()
 
 	for id, brief := range briefs {
-		if plan.Afford != nil || !plan.Scope.Has(id) || !brief.Gone(r.Shape, r.Pool.Blank()) {
+		if plan.Afford != nil || !plan.Scope.Has(id) || !brief.Gone(r.Pool.Void()) {
 			continue
 		}
 

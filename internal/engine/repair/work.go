@@ -14,6 +14,7 @@ import (
 	"github.com/fmsrfs/fmsrfs/internal/engine/check"
 	"github.com/fmsrfs/fmsrfs/internal/engine/commit"
 	"github.com/fmsrfs/fmsrfs/internal/engine/evidence"
+	"github.com/fmsrfs/fmsrfs/internal/engine/health"
 	"github.com/fmsrfs/fmsrfs/internal/engine/ledger"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
 	"github.com/fmsrfs/fmsrfs/internal/servers"
@@ -40,15 +41,21 @@ type work struct {
 	beyond  map[segment.ID]bool // segments beyond the code's reach
 	// refusing servers have failed a write, so nothing more is downloaded for them.
 	refusing segment.ServerSet
-	failure  error
+	// carried are the facts that go with shards which were shifted as they were.
+	carried map[segment.ID]func(*health.Segment)
+	failure error
 }
 
 // rebuilt is a segment with new shards on some servers.
 type rebuilt struct{ old, next segment.Record }
 
-func (b rebuilt) servers() (set segment.ServerSet) {
-	for server := range b.old.Params.Servers {
-		if b.old.ShardName(server) != b.next.ShardName(server) {
+// servers returns those that have a new shard.
+func (b rebuilt) servers() segment.ServerSet { return differing(b.next, b.old) }
+
+// differing returns the holders in one record whose shards another does not name there.
+func differing(record, other segment.Record) (set segment.ServerSet) {
+	for _, server := range record.Holders().Indexes() {
+		if !other.Names(server, record.ShardName(server)) {
 			set = set.With(server)
 		}
 	}
@@ -95,7 +102,7 @@ func (w *work) repairSegments(ctx context.Context, plan Plan) error {
 	err = w.eachSegment(ctx, plan.Scope, "repair", func(record segment.Record, start func(func() error), wait func()) error {
 		known := w.Ledger.Brief(record.ID)
 		bad := (record.Missing&(plan.Complete|plan.Rebuild) | known.Bad&plan.Rebuild) &^ w.refusers()
-		if bad|plan.Verify == 0 || known.Gone(w.Shape, w.Pool.Blank()) || (spent(record.ID) && plan.Verify == 0) {
+		if bad|plan.Verify&record.Holders() == 0 || known.Of(record).Gone(w.Pool.Void()) || (spent(record.ID) && plan.Verify == 0) {
 			return nil
 		}
 
@@ -187,6 +194,14 @@ func (w *work) takeRebuilt() []rebuilt {
 	return round
 }
 
+func (w *work) takeCarried(id segment.ID) func(*health.Segment) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+
+	defer delete(w.carried, id)
+	return w.carried[id]
+}
+
 // settle commits the new records, and then deletes the shards that they replace.
 func (w *work) settle(ctx context.Context) error {
 	round := w.takeRebuilt()
@@ -206,10 +221,11 @@ func (w *work) settle(ctx context.Context) error {
 			return err
 		}
 		remedy.Changes = append(remedy.Changes, catalog.Change{Key: catalog.SegmentKey(b.next.ID), Value: value})
-		findings = append(findings, ledger.Finding{Record: b.next})
+		findings = append(findings, ledger.Finding{Record: b.next, Edit: w.takeCarried(b.next.ID)})
 
 		touched |= b.servers()
-		for _, server := range (b.servers() &^ b.old.Missing).Indexes() {
+		// A server that is leaving keeps all that it has.
+		for _, server := range (differing(b.old, b.next) &^ b.old.Missing & (b.next.Holders() | w.Pool.Roster().Staying())).Indexes() {
 			replaced = append(replaced, commit.Object{Server: server, Name: b.old.ShardName(server)})
 		}
 	}

@@ -25,7 +25,7 @@ import (
 // server, and nothing of the home but the spool; the index only adds the names of older
 // directories. It replaces no file, and changes nothing in the spool.
 func Export(ctx context.Context, h home.Dir, master integrity.MasterKey, dest string) (outcome Outcome, err error) {
-	sealer, err := blob.NewSealer(master)
+	sealer, err := blob.NewSealer(mastersOf(h, master)...)
 	if err != nil {
 		return outcome, err
 	}
@@ -68,6 +68,23 @@ func Export(ctx context.Context, h home.Dir, master integrity.MasterKey, dest st
 	suspects = slices.DeleteFunc(suspects, func(name string) bool { return slices.Contains(outcome.Lost, name) })
 	outcome.Lost, outcome.Gaps = append(outcome.Lost, suspects...), remains.Gaps > 0
 	return outcome, nil
+}
+
+// mastersOf adds the former keys, which the spool's last commit has, or else the index.
+func mastersOf(h home.Dir, master integrity.MasterKey) []integrity.MasterKey {
+	keys := catalog.NewKeys(master)
+
+	saved, _, _ := local.LastCommit(volume.Directory(h.Spool())) // none opens as none
+	last, err := keys.OpenCommit(saved.Object)
+	if err != nil {
+		if index, err := local.OpenIndex(h.Index(), volume.NewSpace(string(h))); err == nil {
+			last.Head = index.Head()
+			_ = index.Close() // it was only read from
+		}
+	}
+
+	keys, _ = keys.With(last.Roster) // with the wrong key no blob opens
+	return keys.Masters()
 }
 
 func planWithIndex(h home.Dir, from source, damage *local.Remains) (p plan, suspects []string, err error) {

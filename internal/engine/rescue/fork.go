@@ -173,13 +173,13 @@ func (r *Rescuer) lineOf(ctx context.Context, tip catalog.Commit) (l line, err e
 func (r *Rescuer) isWorthHaving(ctx context.Context, theirs segment.Record) bool {
 	ours, err := r.Spool.Segment(theirs.ID)
 	if err != nil {
-		return r.possibleShards(ctx, theirs) >= r.Shape.Need
+		return r.possibleShards(ctx, theirs) >= theirs.Params.Need
 	}
 	return !ours.SameShards(theirs) && r.possibleShards(ctx, theirs) > r.possibleShards(ctx, ours)
 }
 
 func (r *Rescuer) possibleShards(ctx context.Context, record segment.Record) (count int) {
-	for server := range record.Params.Servers {
+	for _, server := range (record.Holders() & r.Pool.All()).Indexes() {
 		away := !r.Pool.Usable().Has(server) && !record.Missing.Has(server)
 		if away || !catalog.IsBad(r.Cluster.CheckPresence(ctx, record, server)) {
 			count++

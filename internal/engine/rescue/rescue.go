@@ -63,7 +63,7 @@ func (r *Rescuer) TakeInAside(ctx context.Context, paced bool) (Outcome, error) 
 	}
 
 	last := newSource(nil)
-	own, commitErr := r.Keys.OpenCommit(remains.Commit)
+	own, commitErr := r.Keys().OpenOwnCommit(remains.Commit)
 	if commitErr == nil {
 		from.addCommit(own, false)
 		last.addCommit(own, false)

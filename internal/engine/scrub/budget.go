@@ -39,10 +39,10 @@ type Budget struct {
 
 // NewBudget returns the budget of a home. now reads the wall clock.
 func NewBudget(gate *commit.Gate, settings config.Check, now func() time.Time) (b *Budget, err error) {
-	follows := gate.Identity.Follows()
+	follows := gate.Identity().Follows()
 	settings = settings.For(follows)
 
-	b = &Budget{settings: settings, steady: settings.SteadyRequests(gate.Shape.Servers, follows), now: now, note: local.NoteOf[day](gate.Index, "budget")}
+	b = &Budget{settings: settings, steady: settings.SteadyRequests(gate.Pool.All().Len(), follows), now: now, note: local.NoteOf[day](gate.Index, "budget")}
 	b.today, err = b.note.Get()
 	return b, err
 }

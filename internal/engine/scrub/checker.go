@@ -197,7 +197,7 @@ func (c *Checker) check(ctx context.Context, later time.Duration) (err error) {
 	}
 	defer c.Maintenance.Give()
 
-	if n := int64(len(c.Comparer.Pool.Servers)); c.afford(n*integrity.BlockSize, surveyRequests*n) != nil {
+	if n := int64(c.Comparer.Pool.All().Len()); c.afford(n*integrity.BlockSize, surveyRequests*n) != nil {
 		return nil
 	}
 
@@ -223,7 +223,7 @@ func (c *Checker) afford(bytes, requests int64) error { return c.Budget.afford(c
 // shared, so they run outside the caller's context.
 func (c *Checker) survey(ctx context.Context) (segment.ServerSet, error) {
 	const descriptorSize = 256
-	c.Budget.meter.Add(cloudio.Usage{BytesRead: int64(c.Comparer.Shape.Servers) * descriptorSize})
+	c.Budget.meter.Add(cloudio.Usage{BytesRead: int64(c.Comparer.Pool.All().Len()) * descriptorSize})
 
 	_, usable := c.Comparer.Pool.Probe(ctx)
 	return c.Comparer.Survey(ctx, usable, false)

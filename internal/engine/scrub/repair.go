@@ -49,8 +49,12 @@ func (c *Checker) noteRepair(ctx context.Context, now time.Time) {
 // takingWrites leaves out the servers that have refused a write, unless they take a trial now.
 // Nothing is then downloaded in vain.
 func (c *Checker) takingWrites(ctx context.Context, among segment.ServerSet, known health.Evidence) (segment.ServerSet, error) {
-	size, err := c.Comparer.Estimate()
-	shard := size.ShardBytes / max(size.Segments, 1)
+	tally, err := c.Comparer.Index.Tally()
+	if err != nil {
+		return among, err
+	}
+
+	shard := tally.Total.ShardBytes / max(tally.Total.Segments, 1)
 
 	for _, server := range among.Indexes() {
 		facts := known.Servers[server]
@@ -74,7 +78,7 @@ func (c *Checker) repair(ctx context.Context, now time.Time) error {
 	}()
 
 	answered, err := c.survey(ctx)
-	if err != nil || answered.Len() <= c.Comparer.Shape.Need {
+	if err != nil || answered.Len() <= c.Comparer.Pool.Quorum() {
 		return err
 	}
 	if err := c.MergeForks(ctx); err != nil {

@@ -40,7 +40,7 @@ func (c *Checker) round(ctx context.Context, now time.Time) error {
 	if findings.segments > 0 {
 		c.Events.Add(ledger.Event{
 			Kind: ledger.CheckEvent, BytesRead: c.Budget.meter.Usage().BytesRead - before.BytesRead,
-			Segments: findings.segments, Damaged: findings.damaged, Servers: findings.bad.Numbers(),
+			Segments: findings.segments, Damaged: findings.damaged, Servers: c.Comparer.Pool.Numbers(findings.bad),
 		})
 	}
 
@@ -78,7 +78,7 @@ func (c *Checker) examine(ctx context.Context, record segment.Record, e check.Ex
 
 // sample draws a round's rows, or as many as its share of the budget allows.
 func (c *Checker) sample(ctx context.Context, usable segment.ServerSet, findings *roundFindings) error {
-	shape, chunks := c.Comparer.Shape, c.chunks()
+	shape, chunks := c.Comparer.Pool.Roster().Layout, c.chunks()
 
 	bytes, requests := c.Budget.left(c.now, config.SampleBudget)
 	count := min(config.RoundRows, bytes/(chunks*(integrity.SealedSize+1)), requests/(chunks+int64(shape.Servers)))
@@ -102,15 +102,15 @@ func (c *Checker) sample(ctx context.Context, usable segment.ServerSet, findings
 
 // chunks counts those of a segment on all servers.
 func (c *Checker) chunks() int64 {
-	shape := c.Comparer.Shape
+	shape := c.Comparer.Pool.Roster().Layout
 	return int64(coding.Shape{Kind: shape.Code, Servers: shape.Servers, Need: shape.Need}.Chunks())
 }
 
 // countMissing looks for all shards once one is gone, since they seldom go alone.
 func (c *Checker) countMissing(ctx context.Context, usable, lacking segment.ServerSet) error {
-	size, err := c.Comparer.Estimate()
+	tally, err := c.Comparer.Index.Tally()
 	if err == nil {
-		err = c.afford(size.Segments, size.Segments*int64(lacking.Len()))
+		err = c.afford(tally.Total.Segments, tally.Total.Segments*int64(lacking.Len()))
 	}
 	if err == nil {
 		err = c.Comparer.Ledger.Doubt(lacking, false)

@@ -46,7 +46,7 @@ func NewWatcher(comparer evidence.Comparer, assessor *evidence.Assessor, budget 
 // Run watches until ctx ends.
 func (w *Watcher) Run(ctx context.Context) {
 	pool := w.comparer.Pool
-	requests := int64(config.WatchRequests * len(pool.Servers))
+	requests := int64(config.WatchRequests * pool.All().Len())
 
 	timer := time.NewTimer(w.budget.settings.WatchPause(requests, 0))
 	defer timer.Stop()
@@ -64,7 +64,7 @@ func (w *Watcher) Run(ctx context.Context) {
 		verdict, err := w.assessor.Verdict(context.WithoutCancel(ctx), evidence.Scope{ServersOnly: true})
 		for i, server := range verdict.Servers {
 			// A server that nobody has asked yet only seems well, and an unproven one is about to be judged.
-			if err == nil && pool.Servers[i].Asked() && server.State != health.Unproven && verdict.Evidence.Role != health.Superseded {
+			if err == nil && server.State != "" && pool.All().Has(i) && pool.Servers[i].Asked() && server.State != health.Unproven && verdict.Evidence.Role != health.Superseded {
 				w.announce(i, server)
 			}
 		}
@@ -86,7 +86,7 @@ func (w *Watcher) look(ctx context.Context) {
 func (w *Watcher) announceLocks(e health.Evidence) {
 	state, reason := health.OK, ""
 	if short := e.LocksShort(); short != 0 {
-		state, reason = "overdue", "the locks on "+units.Numbered("server", short.Numbers())+" need extending"
+		state, reason = "overdue", "the locks on "+units.Numbered("server", e.Numbers(short))+" need extending"
 	}
 	w.change(subject{key: "locks", name: "the extension of the locks"}, state, reason)
 }
@@ -95,7 +95,7 @@ func (w *Watcher) announceLocks(e health.Evidence) {
 func (w *Watcher) Wait() { <-w.idle }
 
 func (w *Watcher) announce(server int, now health.ServerVerdict) {
-	number := strconv.Itoa(server + 1)
+	number := strconv.Itoa(w.comparer.Pool.Servers[server].Number())
 	w.change(subject{number, "server " + number, w.comparer.Pool.Servers[server].URL()}, now.State, now.Reason)
 }
 

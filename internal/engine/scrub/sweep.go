@@ -39,10 +39,14 @@ func (c *Checker) sweep(ctx context.Context, usable segment.ServerSet, findings 
 
 // aim gives each segment an aimed check in turn.
 func (c *Checker) aim(ctx context.Context, usable segment.ServerSet, findings *roundFindings) error {
-	size, err := c.Comparer.Estimate()
-	load := c.load(size.Segments, size.ShardBytes*int64(c.Comparer.Shape.Servers))
-	if err != nil || c.Settings.AimedTime(load) == 0 {
+	tally, err := c.Comparer.Index.Tally()
+	if err != nil {
 		return err
+	}
+
+	load := c.load(tally.Total.Segments, tally.StoredBytes)
+	if c.Settings.AimedTime(load) == 0 {
+		return nil
 	}
 
 	return c.advance(ctx, usable, findings, tour{
@@ -64,7 +68,7 @@ func (c *Checker) aim(ctx context.Context, usable segment.ServerSet, findings *r
 }
 
 func (c *Checker) load(segments, stored int64) config.Workload {
-	shape := c.Comparer.Shape
+	shape := c.Comparer.Pool.Roster().Layout
 	return config.Workload{
 		Segments: segments, StoredBytes: stored, Servers: shape.Servers, Chunks: int(c.chunks()),
 		Agents: c.Comparer.Cluster.AreAgents(c.Comparer.Pool.All()),
@@ -74,7 +78,7 @@ func (c *Checker) load(segments, stored int64) config.Workload {
 // advance examines segments until a pass is on schedule, and one at least.
 func (c *Checker) advance(ctx context.Context, usable segment.ServerSet, findings *roundFindings, t tour) error {
 	// What is read while too few servers answer has not been verified.
-	if usable.Len() <= c.Comparer.Shape.Need {
+	if usable.Len() <= c.Comparer.Pool.Quorum() {
 		return nil
 	}
 

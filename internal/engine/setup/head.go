@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
+	"github.com/fmsrfs/fmsrfs/internal/base/errkind"
 	"github.com/fmsrfs/fmsrfs/internal/base/units"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
 	"github.com/fmsrfs/fmsrfs/internal/home/config"
@@ -19,29 +20,25 @@ func (r *recovery) findHead(ctx context.Context) error {
 	given := slices.Clone(r.settings.Servers)
 
 	for {
-		r.Pool.Probe(ctx) // so that servers that are down cost no more waiting
-		if err := r.Pool.Supported(); err != nil {
+		found, unreadable, err := r.search(ctx)
+		if err != nil {
 			return err
 		}
 
-		found, unreadable, err := r.Log.Newest(ctx)
-		if errors.Is(err, catalog.ErrUnsupported) {
-			return err
-		} else if err != nil && len(r.forgone) > 0 {
-			return fmt.Errorf("%s moved away from the given address, and newer files may be at the new one: %w; try again later, "+
-				"or go on from the old place with --read-only or --force", units.Numbered("server", r.forgone), err)
-		} else if err != nil {
-			return fmt.Errorf("%w; give more of the archive's servers, or try again later", err)
+		roster, listed := r.head.RosterOr(r.shape), r.settings.Servers
+		if found.Position().Compare(r.newest) > 0 {
+			r.head, r.newest, r.unreadable = found, found.Position(), unreadable
+			roster, listed = r.head.RosterOr(r.shape), r.placesOf(ctx, given)
 		}
 
-		if found.Position().Compare(r.newest) <= 0 {
-			return nil
+		same := slices.EqualFunc(listed, r.settings.Servers, func(a, b config.Server) bool { return a.URL == b.URL })
+		if same && roster.Equal(r.roster) {
+			return r.checkListed()
 		}
-		r.head, r.newest, r.unreadable = found, found.Position(), unreadable
 
-		listed := r.placesOf(ctx, given)
-		if slices.EqualFunc(listed, r.settings.Servers, func(a, b config.Server) bool { return a.URL == b.URL }) {
-			return nil
+		// Of the servers that an old commit lists, one may be all that is left to lead on.
+		if r.roster = roster; !same && roster.Extended {
+			r.roster.Quorum = 1
 		}
 		if err := r.reconnect(listed); err != nil {
 			return err
@@ -49,15 +46,58 @@ func (r *recovery) findHead(ctx context.Context) error {
 	}
 }
 
+func (r *recovery) search(ctx context.Context) (found catalog.Commit, unreadable string, err error) {
+	r.Pool.Probe(ctx) // so that servers that are down cost no more waiting
+	if err := r.Pool.Supported(); err != nil {
+		return found, "", err
+	}
+
+	found, unreadable, err = r.Log.Newest(ctx)
+	switch replaced := errors.Is(err, catalog.ErrKeyReplaced); {
+	case r.Pool.KeyReplaced() && r.keys.Rotations() == 0, replaced && found.Number == 0, err != nil && r.Pool.KeyReplaced():
+		err = errReplaced
+	case replaced && r.options.Force:
+		return found, "", nil
+	case replaced:
+		err = fmt.Errorf("%w; if that opens nothing, go on from commit %d with this one and --force", errReplaced, found.Number)
+	case err == nil || errors.Is(err, catalog.ErrUnsupported):
+	case len(r.forgone) > 0:
+		err = fmt.Errorf("%s moved away from the given address, and newer files may be at the new one: %w; try again later, "+
+			"or go on from the old place with --read-only or --force", units.Numbered("server", r.forgone), err)
+	default:
+		err = fmt.Errorf("%w; give more of the archive's servers, or try again later", err)
+	}
+	return found, unreadable, err
+}
+
+var errReplaced = errkind.Errorf(errkind.ErrWrongKey, "wrong key: `key rotate` has replaced it; give the new one with --key-file")
+
+// checkListed refuses a config.toml that was written for other servers.
+func (r *recovery) checkListed() error {
+	if r.listed == r.roster.Last || r.listed < 0 || r.roster.Extended {
+		return nil
+	}
+
+	if r.configDamaged = true; !r.options.Force {
+		return fmt.Errorf("%s lists %d servers, and the archive has %d; correct it, give another --home, "+
+			"or list the archive's own with `fmsrfs recover --force URL...`", r.home.Config(), r.listed, r.roster.Last)
+	}
+	return nil
+}
+
 // placesOf returns the servers as the head has them. A given address wins, since this
 // machine may know a disk by another path, or be meant to use a copy. It gives way if the
 // log shows that the server has left that very place.
 func (r *recovery) placesOf(ctx context.Context, given []config.Server) []config.Server {
-	listed := slices.Clone(given)
+	urls := r.head.URLs()
+	listed := make([]config.Server, len(urls))
+	copy(listed, given)
 	r.warnings, r.forgone = nil, nil
 
-	for i, url := range r.head.Servers[:min(len(r.head.Servers), len(listed))] {
+	for i, url := range urls {
 		switch {
+		case url == "" && r.head.Roster.Extended:
+			listed[i] = config.Server{}
 		case listed[i].URL == url:
 		case listed[i].URL == "":
 			listed[i].URL = url
@@ -86,21 +126,21 @@ func (r *recovery) isRetired(ctx context.Context, server int, place config.Serve
 	defer c.store.Close()
 
 	names := func(commit catalog.Commit) bool {
-		return server < len(commit.Servers) && commit.Servers[server] == place.URL
+		return server < len(commit.URLs()) && commit.URLs()[server] == place.URL
 	}
 	if c.err != nil {
 		// Nothing is there, so only the home's old settings can have named it.
-		return r.isServer(ctx, server, r.head.Servers[server])
+		return r.isServer(ctx, server, r.head.URLs()[server])
 	}
 
-	log := catalog.NewLog(r.Keys, []cloudio.Store{c.store}, 1)
+	log := catalog.NewLog(r.keys, []cloudio.Store{c.store}, 1)
 	if log.AnyRecent(ctx, names) {
 		return true
 	}
 
 	// Its commits may be damaged. A place that is behind also gives way to one that answers.
 	_, err := log.Commit(ctx, r.head.Position())
-	return err != nil && r.isServer(ctx, server, r.head.Servers[server])
+	return err != nil && r.isServer(ctx, server, r.head.URLs()[server])
 }
 
 func (r *recovery) isServer(ctx context.Context, server int, url string) bool {
@@ -110,12 +150,12 @@ func (r *recovery) isServer(ctx context.Context, server int, url string) bool {
 	}
 	defer c.store.Close()
 
-	d, err := r.Keys.OpenDescriptor(c.descriptor)
+	d, err := r.keys.OpenDescriptor(c.descriptor)
 	return c.err == nil && err == nil && d.Server == server+1
 }
 
 func (r *recovery) reconnect(settings []config.Server) error {
-	connected, err := servers.Connect(catalog.NewKeys(r.master), r.shape, settings, r.dialer())
+	connected, err := servers.Connect(r.keys, r.shape, r.roster, settings[:r.roster.Last], r.dialer())
 	if err != nil {
 		return err
 	}
@@ -139,7 +179,7 @@ func (r *recovery) reconnectAlike(ctx context.Context) error {
 
 func (r *recovery) dialer() servers.Dialer {
 	if r.pins() {
-		return r.hooks.Dial.Pinned(catalog.NewKeys(r.master), r.head.Position(), nil)
+		return r.hooks.Dial.Pinned(r.keys, r.head.Position(), nil)
 	}
 	return r.hooks.Dial
 }

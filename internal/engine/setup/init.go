@@ -15,8 +15,6 @@ import (
 	"syscall"
 	"time"
 
-	"golang.org/x/sync/errgroup"
-
 	"github.com/fmsrfs/fmsrfs/coding"
 	"github.com/fmsrfs/fmsrfs/integrity"
 	"github.com/fmsrfs/fmsrfs/internal/base/errkind"
@@ -30,6 +28,7 @@ import (
 	"github.com/fmsrfs/fmsrfs/internal/home/keyfile"
 	"github.com/fmsrfs/fmsrfs/internal/local"
 	"github.com/fmsrfs/fmsrfs/internal/local/volume"
+	"github.com/fmsrfs/fmsrfs/internal/segment"
 	"github.com/fmsrfs/fmsrfs/internal/servers"
 	"github.com/fmsrfs/fmsrfs/internal/servers/dial"
 	"github.com/fmsrfs/fmsrfs/internal/tree"
@@ -47,6 +46,7 @@ type InitOptions struct {
 	Code       string
 	Passphrase string
 	Lock       time.Duration
+	Width      int
 }
 
 // Founded is the archive that Init made.
@@ -72,7 +72,7 @@ func Init(ctx context.Context, h home.Dir, o InitOptions) (Founded, error) {
 	}
 
 	f := founding{home: h, master: integrity.NewMasterKey(), settings: settings, shape: shape, passphrase: o.Passphrase}
-	if f.Remote, err = servers.Connect(catalog.NewKeys(f.master), shape, settings.Servers, inject.From(ctx).Dial); err != nil {
+	if f.Remote, err = servers.Connect(catalog.NewKeys(f.master), shape, catalog.NewRoster(len(settings.Servers), shape), settings.Servers, inject.From(ctx).Dial); err != nil {
 		return Founded{}, err
 	}
 	defer f.Pool.Close()
@@ -81,10 +81,10 @@ func Init(ctx context.Context, h home.Dir, o InitOptions) (Founded, error) {
 		return Founded{}, err
 	}
 	if len(o.URLs) > 0 {
-		f.warnings = append(f.warnings, sharedDisks(f.Pool.URLs())...)
+		f.warnings = append(f.warnings, sharedDisks(f.Pool.URLsByNumber())...)
 	}
 	f.warnings = append(f.warnings, unlocked(settings.Servers, shape.Need)...)
-	return Founded{ID: f.Keys.ArchiveID(), Shape: shape, Servers: f.Pool.URLs(), Warnings: f.warnings}, nil
+	return Founded{ID: f.Keys().ArchiveID(), Shape: shape, Servers: f.Pool.URLsByNumber(), Warnings: f.warnings}, nil
 }
 
 func (o InitOptions) plan(h home.Dir) (settings config.Config, shape catalog.Shape, err error) {
@@ -93,9 +93,19 @@ func (o InitOptions) plan(h home.Dir) (settings config.Config, shape catalog.Sha
 		urls = append(urls, filepath.Join(h.TrialServers(), strconv.Itoa(i)))
 	}
 
-	shape = catalog.Shape{Servers: len(urls), Need: cmp.Or(o.Need, len(urls)-2)}
-	if o.Need == 0 && len(urls) < defaultServers {
-		shape.Need = max(len(urls)-1, 1)
+	width := cmp.Or(o.Width, len(urls))
+	switch {
+	case len(urls) > segment.MaxServers:
+		return settings, shape, errkind.Invalidf("an archive can have %d servers, not %d", segment.MaxServers, len(urls))
+	case width > len(urls):
+		return settings, shape, errkind.Invalidf("a width of %d takes as many servers, and %d are given", width, len(urls))
+	case width > catalog.MaxServers:
+		return settings, shape, errkind.Invalidf("a segment can go to %d servers, not %d; give a --width of at most %d", catalog.MaxServers, width, catalog.MaxServers)
+	}
+
+	shape = catalog.Shape{Servers: width, Need: cmp.Or(o.Need, width-2)}
+	if o.Need == 0 && width < defaultServers {
+		shape.Need = max(width-1, 1)
 	}
 	if shape.Code, err = coding.ParseKind(cmp.Or(o.Code, coding.FMSR.String())); err != nil {
 		return settings, shape, errkind.Invalidf("%v", err)
@@ -164,7 +174,7 @@ func (f *founding) run(ctx context.Context) error {
 	if err := f.eachPlace(ctx, vacantPlace); err != nil {
 		return orBusy(f.home, err)
 	}
-	for _, server := range f.Pool.Servers {
+	for _, server := range f.Pool.Members() {
 		if place := server.Here(); place.HoldsStrangers() {
 			f.warnings = append(f.warnings, fmt.Sprintf("%s holds other files, among which the archive's will lie; a directory of its own is safer", place))
 		}
@@ -226,19 +236,7 @@ func unlocked(settings []config.Server, need int) []string {
 }
 
 func (f *founding) eachPlace(ctx context.Context, do func(context.Context, *servers.Place) error) error {
-	errs := make([]error, len(f.Pool.Servers))
-
-	var group errgroup.Group
-	for i, server := range f.Pool.Servers {
-		group.Go(func() error {
-			errs[i] = do(ctx, server.Here())
-			return errs[i]
-		})
-	}
-	if group.Wait() == nil {
-		return nil
-	}
-	return catalog.InOneLine(errs)
+	return catalog.InOneLine(catalog.Each(f.Pool.All(), func(server int) error { return do(ctx, f.Pool.Servers[server].Here()) }))
 }
 
 func vacantPlace(ctx context.Context, place *servers.Place) error {
@@ -272,9 +270,10 @@ func (f *founding) found(ctx context.Context) error {
 	if note := locks.Note(locksOf(f.settings.Servers)); !note.Removed {
 		root.Changes = append(root.Changes, note)
 	}
-	first, err := f.Keys.SealCommit(catalog.Head{}, catalog.Draft{
-		Writer: writer, Time: now, Servers: f.Pool.URLs(), Batches: []catalog.Batch{root},
-	})
+	draft := catalog.Draft{Writer: writer, Time: now, Batches: []catalog.Batch{root}}
+	draft.Roster, draft.Servers = f.Pool.Listed()
+
+	first, err := f.Keys().SealCommit(catalog.Head{}, draft)
 	if err != nil {
 		return err
 	}
@@ -299,7 +298,7 @@ func (f *founding) found(ctx context.Context) error {
 	}
 
 	var filling sync.WaitGroup
-	for _, server := range f.Pool.Servers {
+	for _, server := range f.Pool.Members() {
 		filling.Go(func() { server.FillReserve(ctx, 0) })
 	}
 	filling.Wait()
@@ -317,7 +316,7 @@ func (f *founding) buildIndex(writer catalog.Writer, first catalog.Commit, key s
 		return err
 	}
 	var proven []ledger.Server
-	for _, server := range f.Pool.Servers {
+	for _, server := range f.Pool.Members() {
 		facts := ledger.Server{Compared: server.URL(), Disk: servers.DiskOf(server.URL())}
 		if server.Lock() > 0 {
 			facts.Locks = ledger.Locks{At: server.URL(), Since: f.began.Unix(), Until: f.began.Add(server.Lock()).Unix()}
@@ -325,12 +324,15 @@ func (f *founding) buildIndex(writer catalog.Writer, first catalog.Commit, key s
 		proven = append(proven, facts)
 	}
 
+	id := home.Identity{Version: home.Version, Archive: f.Keys().ArchiveID(), Shape: f.shape, Writer: writer}
+	id.SetRoster(first.Roster)
+
 	return errors.Join(
 		index.Apply(first),
 		ledger.Found(index, proven),
 		ledger.FoundKey(index, key),
 		home.SentNote(index).Set(first.Number),
-		home.IdentityNote(index).Set(home.Identity{Version: home.Version, Archive: f.Keys.ArchiveID(), Shape: f.shape, Writer: writer}),
+		home.IdentityNote(index).Set(id),
 		index.Close())
 }
 
@@ -340,7 +342,7 @@ func (f *founding) undo(ctx context.Context) {
 	defer cancel()
 
 	f.Pool.Retry()
-	for _, server := range f.Pool.Servers {
+	for _, server := range f.Pool.Members() {
 		for _, name := range f.written {
 			_ = server.Delete(ctx, name)
 		}

@@ -48,16 +48,16 @@ func (r *recovery) findServers(ctx context.Context) error {
 		return err
 	}
 
-	if r.pins() {
-		r.askAll(ctx, new(catalog.NewKeys(r.master)))
+	if r.findFormerKeys(ctx); r.pins() {
+		r.askAll(ctx, &r.keys)
 	}
 
-	numbered, err := r.number(candidates)
+	numbered, err := r.number(ctx, candidates)
 	if err != nil {
 		return err
 	}
-	if own, err := home.ReadKey(r.home.Key()); err == nil && own != r.master && !r.replacesTrial {
-		return fmt.Errorf("%s holds the key of another archive; give another --home", r.home)
+	if own, err := home.ReadKey(r.home.Key()); err == nil && !slices.Contains(r.keys.Masters(), own) && !r.replacesTrial {
+		return fmt.Errorf("%s holds the key of another archive, or a later one of this; give another --home", r.home)
 	}
 	if r.pins() { // the connections depend on the head
 		r.settings.Servers = numbered
@@ -101,12 +101,16 @@ func (r *recovery) candidates() (candidates []*candidate, err error) {
 
 	known := r.settings.Servers
 	for _, url := range urls {
-		if !slices.ContainsFunc(known, func(s config.Server) bool { return dial.Overlap(s.URL, url) }) {
+		if !slices.ContainsFunc(known, func(s config.Server) bool { return s.URL != config.Removed && dial.Overlap(s.URL, url) }) {
 			candidates = append(candidates, &candidate{setting: config.Server{URL: url}})
 		}
 	}
-	for _, setting := range known {
-		candidates = append(candidates, &candidate{setting: setting})
+	for i, setting := range known {
+		if setting.URL == config.Removed {
+			known[i] = config.Server{}
+		} else {
+			candidates = append(candidates, &candidate{setting: setting})
+		}
 	}
 
 	if len(candidates) == 0 {
@@ -180,79 +184,4 @@ func (r *recovery) findKey(ctx context.Context, candidates []*candidate) (err er
 		return errkind.Errorf(errkind.ErrWrongKey, "%v; the recovery key works instead, with --key-file", err)
 	}
 	return err
-}
-
-// number returns the servers in order, with no URL for those not found yet.
-func (r *recovery) number(candidates []*candidate) (numbered []config.Server, err error) {
-	keys := catalog.NewKeys(r.master)
-	found := 0
-	var doubtful []*candidate
-
-	for _, c := range candidates {
-		if c.err != nil {
-			continue
-		}
-
-		var d catalog.Descriptor
-		if d, c.err = keys.OpenDescriptor(c.descriptor); errors.Is(c.err, cloudio.ErrCorrupt) {
-			doubtful = append(doubtful, c)
-		} else if errors.Is(c.err, catalog.ErrUnsupported) {
-			return nil, fmt.Errorf("%s: %w", c.setting.URL, c.err)
-		}
-		if c.err != nil {
-			continue
-		}
-
-		if numbered == nil {
-			r.shape, numbered = d.Shape, make([]config.Server, d.Servers)
-		}
-		if numbered[d.Server-1].URL == "" {
-			numbered[d.Server-1] = c.setting
-			found++
-		}
-	}
-
-	// A damaged descriptor may still show a free number. If not, the log's list of
-	// servers places it.
-	for _, c := range doubtful {
-		if d, err := catalog.PeekDescriptor(c.descriptor); err == nil && d.Server <= len(numbered) && numbered[d.Server-1].URL == "" {
-			numbered[d.Server-1] = c.setting
-		}
-	}
-
-	if found == 0 {
-		return nil, noDescriptor(candidates)
-	}
-	if found+len(doubtful) < r.shape.Need {
-		return nil, errors.Join(fmt.Errorf("found %d of the archive's %d servers, and %d are needed; give more URLs",
-			found, r.shape.Servers, r.shape.Need), troubleOf(candidates))
-	}
-
-	if listed := len(r.settings.Servers); r.home.HoldsArchive() && !r.replacesTrial && !r.configDamaged && listed != len(numbered) {
-		if !r.options.Force {
-			return nil, fmt.Errorf("%s lists %d servers, and the archive has %d; correct it, give another --home, "+
-				"or list the archive's own with `fmsrfs recover --force URL...`", r.home.Config(), listed, len(numbered))
-		}
-		r.configDamaged, r.settings.Servers = true, nil
-	}
-	for i, setting := range r.settings.Servers {
-		if numbered[i].URL == "" {
-			numbered[i] = setting
-		}
-	}
-	return numbered, nil
-}
-
-func noDescriptor(candidates []*candidate) error {
-	for _, c := range candidates {
-		if _, err := catalog.PeekDescriptor(c.descriptor); errors.Is(err, catalog.ErrUnsupported) {
-			return fmt.Errorf("%s: %w", c.setting.URL, err)
-		}
-	}
-	for _, c := range candidates {
-		if errors.Is(c.err, catalog.ErrOtherArchive) {
-			return errkind.Errorf(errkind.ErrWrongKey, "wrong key: it does not open the archive at %s; give that archive's own recovery key", c.setting.URL)
-		}
-	}
-	return fmt.Errorf("found no intact descriptor: %w; give more URLs", troubleOf(candidates))
 }

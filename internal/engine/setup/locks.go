@@ -1,6 +1,7 @@
 package setup
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -8,6 +9,7 @@ import (
 	"time"
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
+	"github.com/fmsrfs/fmsrfs/internal/engine/commit"
 	"github.com/fmsrfs/fmsrfs/internal/engine/locks"
 	"github.com/fmsrfs/fmsrfs/internal/home/config"
 	"github.com/fmsrfs/fmsrfs/internal/local"
@@ -20,11 +22,23 @@ func locksOf(settings []config.Server) (all []time.Duration) {
 	return all
 }
 
+// inheritGroups gives a new writer the groups and capacities that the former one had.
+func (r *recovery) inheritGroups(index *local.Index) {
+	snapshot := index.Snapshot()
+	defer snapshot.Close()
+
+	for i, noted := range commit.NotedGroups(snapshot.Rows(), len(r.settings.Servers)) {
+		if s := &r.settings.Servers[i]; s.URL != "" && (!r.keepsSettings() || r.takesOver()) {
+			s.Group, s.Capacity = cmp.Or(s.Group, noted.Group), cmp.Or(s.Capacity, noted.Capacity)
+		}
+	}
+}
+
 // inheritLocks gives a new writer the locks that the former one had, so that its claim has
 // them too. The former writer's own settings stand.
 func (r *recovery) inheritLocks(ctx context.Context, index *local.Index) error {
 	snapshot := index.Snapshot()
-	noted := locks.Noted(snapshot.Rows(), r.shape.Servers)
+	noted := locks.Noted(snapshot.Rows(), len(r.settings.Servers))
 	snapshot.Close()
 
 	var inherited []int
@@ -43,7 +57,8 @@ func (r *recovery) inheritLocks(ctx context.Context, index *local.Index) error {
 	// A setting that the user has never seen must not keep the archive shut.
 	dropped := false
 	for _, i := range inherited {
-		if server := r.Pool.Servers[i]; server.Condition().Usable() {
+		at, _ := r.roster.Find(i + 1)
+		if server := r.Pool.Servers[at]; server.Condition().Usable() {
 			if err := server.TryLock(ctx); err != nil && !mayPass(err) && ctx.Err() == nil {
 				r.warnings = append(r.warnings, fmt.Sprintf("server %d was locked, but this home leaves it without: %v", i+1, err))
 				r.settings.Servers[i].Lock, dropped = 0, true

@@ -7,7 +7,6 @@ import (
 	"slices"
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
-	"github.com/fmsrfs/fmsrfs/integrity"
 	"github.com/fmsrfs/fmsrfs/internal/base/errkind"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
 	"github.com/fmsrfs/fmsrfs/internal/engine/evidence"
@@ -19,9 +18,12 @@ import (
 
 // SetPassphrase wraps the key anew, and removes the old wrappings. It needs every server,
 // because the old passphrase works wherever its key is left.
-func SetPassphrase(ctx context.Context, c evidence.Comparer, master integrity.MasterKey, passphrase string) error {
+func SetPassphrase(ctx context.Context, c evidence.Comparer, passphrase string) error {
 	if passphrase == "" {
 		return errkind.Invalidf("the passphrase is empty; give one")
+	}
+	if _, unfinished := c.Rotating(); unfinished {
+		return errors.New("the key is being replaced; run `fmsrfs sync` first")
 	}
 	if _, err := c.RequireAll(ctx); err != nil {
 		return err
@@ -33,22 +35,22 @@ func SetPassphrase(ctx context.Context, c evidence.Comparer, master integrity.Ma
 		return err
 	}
 	found := c.Log.FindKey(ctx)
-	serial, _ := catalog.ParseKeyName(max(found.Newest.Name, known.Name))
+	keys := c.Keys()
 
-	key := catalog.WrapKey(master, keyfile.NormalizePassphrase(passphrase), serial+1)
+	key := catalog.WrapKey(keys.Masters()[keys.Rotations()], keyfile.NormalizePassphrase(passphrase), keys.NextSerial(max(found.Newest.Name, known.Name)))
 	lacking, err := c.Log.Put(ctx, key)
 	if err == nil && lacking != 0 {
 		err = c.Pool.Trouble(lacking)
 	}
 
-	for i, server := range c.Pool.Servers {
+	for _, server := range c.Pool.Members() {
 		if err != nil {
 			break
 		}
 
 		var kept error
 		if kept, err = removeOtherKeys(ctx, server, key.Name, append(slices.Concat(found.Listed...), known.Name)); kept != nil {
-			c.Logger.Warnf("the former passphrase cannot be removed from server %d, and still opens the archive for whoever can read there: %s", i+1, whyKept(server, kept))
+			c.Logger.Warnf("the former passphrase cannot be removed from server %d, and still opens the archive for whoever can read there: %s", server.Number(), whyKept(server, kept))
 		}
 	}
 	if err != nil {

@@ -90,9 +90,8 @@ func (r *recovery) findPast(ctx context.Context) error {
 	r.head, r.newest, r.stored = head.Commit, head.Position(), head.stored
 	r.then = r.logThen(trusted)
 
-	for i, url := range r.head.Servers[:min(len(r.head.Servers), len(r.settings.Servers))] {
-		r.settings.Servers[i].URL = cmp.Or(r.settings.Servers[i].URL, url)
-	}
+	r.roster = r.head.RosterOr(r.shape)
+	r.followHead(r.head.Head)
 	if err := r.reconnectAlike(ctx); err != nil {
 		return err
 	}
@@ -139,7 +138,7 @@ func (r *recovery) hearWitnesses(ctx context.Context) (witnesses []witness, err 
 // logThen returns the log as some witnesses held it when they got the head, or nil without any.
 // Nothing but its date tells a part of a checkpoint from one that a thief has signed.
 func (r *recovery) logThen(witnesses []witness) *catalog.Log {
-	keys, until := catalog.NewKeys(r.master), past.Until(r.head.Position())
+	keys, until := r.keys, past.Until(r.head.Position())
 
 	var stores []cloudio.Store
 	for _, w := range witnesses {

@@ -36,7 +36,7 @@ func (r *recovery) chooseHead(ctx context.Context, witnesses []witness) (head da
 	switch {
 	case len(offers) == 0:
 		return r.chooseBySignedDate(ctx, witnesses)
-	case len(sworn) >= r.shape.Need || (len(sworn) > 0 && r.options.At.Commit != 0):
+	case len(sworn) >= r.shape.Need || (len(sworn) > 0 && len(sworn) >= slices.MaxFunc(swornOffers, r.prefer).RosterOr(r.shape).Quorum) || (len(sworn) > 0 && r.options.At.Commit != 0):
 		head = slices.MaxFunc(swornOffers, r.prefer)
 		if other := slices.MaxFunc(offers, r.prefer); other.Number > head.Number {
 			r.warnings = append(r.warnings, fmt.Sprintf("server %d dates commit %d before that time too, but a thief could have set its dates; "+
@@ -84,7 +84,7 @@ func (r *recovery) bySignedDate(w witness) ([]versioned.Version, func(catalog.Co
 
 // offerOf returns the first intact commit that passes a sieve.
 func (r *recovery) offerOf(ctx context.Context, w witness, pick sieve) (offer dated, found bool, err error) {
-	keys := catalog.NewKeys(r.master)
+	keys := r.keys
 	picked, accepts := pick(w)
 
 	for _, v := range picked {

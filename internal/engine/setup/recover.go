@@ -119,7 +119,11 @@ type recovery struct {
 	asked    []*candidate
 	master   integrity.MasterKey
 	settings config.Config
-	shape    catalog.Shape
+	keys     catalog.Keys
+	shape    catalog.Shape // as the archive was founded
+	roster   catalog.Roster
+	// listed counts the servers in the home's own settings; -1 without any.
+	listed int
 
 	// Neither an untouched trial nor settings that cannot be read are gone by.
 	replacesTrial, configDamaged bool
@@ -193,6 +197,7 @@ func (r *recovery) build(ctx context.Context) error {
 	return errkind.First(
 		func() error { return os.RemoveAll(r.home.Index()) },
 		func() error { return keyfile.Write(r.home.Key(), r.master) },
+		r.home.DropRotation,
 		r.saveConfig,
 		func() error { return r.saveSpool(fit) },
 		func() error { return os.Rename(r.home.NewIndex(), r.home.Index()) },
@@ -237,7 +242,7 @@ func (r *recovery) buildIndex(ctx context.Context, log *catalog.Log) (fit spoolF
 	}
 
 	// A writer's gc would take what the lost parts named for garbage.
-	id := home.Identity{Version: home.Version, Archive: r.Keys.ArchiveID(), Shape: r.shape, Gaps: len(r.lost) > 0}
+	id := home.Identity{Version: home.Version, Archive: r.keys.ArchiveID(), Shape: r.shape, Gaps: len(r.lost) > 0}
 	if r.pins() {
 		id.Version, id.Pinned = home.PinnedVersion, true
 	}
@@ -250,11 +255,16 @@ func (r *recovery) buildIndex(ctx context.Context, log *catalog.Log) (fit spoolF
 		if id.Writer, err = r.takeOver(ctx, index); err != nil {
 			return fit, err
 		}
+		r.inheritGroups(index)
 	}
 
 	if fit, err = r.fitSpool(index); err != nil {
 		return fit, err
 	}
+	// The head may have changed since the servers were found.
+	r.followHead(index.Head())
+	id.SetRoster(index.Head().Roster)
+
 	return fit, errors.Join(ledger.Seed(index), ledger.Found(index, r.own.servers), home.SentNote(index).Set(r.head.Number), home.IdentityNote(index).Set(id))
 }
 
@@ -293,6 +303,18 @@ func (r *recovery) takeOver(ctx context.Context, index *local.Index) (catalog.Wr
 
 func (r *recovery) keepsSettings() bool { return r.home.HoldsArchive() && !r.configDamaged }
 
+// followHead gives the settings the servers that a commit has.
+func (r *recovery) followHead(head catalog.Head) {
+	urls := head.URLs()
+	r.settings.Servers = append(r.settings.Servers, make([]config.Server, max(len(urls)-len(r.settings.Servers), 0))...)[:len(urls)]
+
+	for i, url := range urls {
+		if s := &r.settings.Servers[i]; s.URL == "" || (url == "" && head.Roster.Extended) {
+			*s = config.Server{URL: url}
+		}
+	}
+}
+
 func (r *recovery) saveConfig() error {
 	if r.configDamaged {
 		if err := os.Rename(r.home.Config(), r.home.Config()+".damaged"); err != nil {
@@ -303,14 +325,9 @@ func (r *recovery) saveConfig() error {
 		return config.Write(r.home.Config(), r.settings)
 	}
 
-	old, err := config.Load(r.home.Config())
-	for i := 0; err == nil && i < len(old.Servers); i++ {
-		if url := r.settings.Servers[i].URL; url != old.Servers[i].URL {
-			err = config.SetServerURL(r.home.Config(), i+1, url)
-		}
-		if lock := r.settings.Servers[i].Lock; err == nil && lock > 0 && old.Servers[i].Lock == 0 {
-			err = config.AddServerLock(r.home.Config(), i+1, lock)
-		}
+	err := config.SetServers(r.home.Config(), r.settings.Servers)
+	for i := 0; err == nil && i < len(r.settings.Servers); i++ {
+		err = config.AddServerSettings(r.home.Config(), i+1, r.settings.Servers[i])
 	}
 	return err
 }

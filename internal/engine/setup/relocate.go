@@ -10,9 +10,9 @@ import (
 )
 
 // Relocator returns how a follower takes a server to a new address, now and in config.toml.
-func Relocator(h home.Dir, pool *servers.Pool, settings []config.Server) commit.Relocator {
+func Relocator(h home.Dir, pool *servers.Pool) commit.Relocator {
 	return func(ctx context.Context, server int, url string, retired bool) error {
-		place, err := pool.Servers[server].Elsewhere(settings[server].At(url))
+		place, err := pool.Servers[server].Elsewhere(pool.Servers[server].Setting().At(url))
 		if err != nil {
 			return err
 		}
@@ -21,7 +21,7 @@ func Relocator(h home.Dir, pool *servers.Pool, settings []config.Server) commit.
 		if err := place.Confirm(ctx); err != nil && !retired {
 			return err
 		}
-		if err := config.SetServerURL(h.Config(), server+1, url); err != nil {
+		if err := config.SetServerURL(h.Config(), pool.Servers[server].Number(), url); err != nil {
 			return err
 		}
 

@@ -60,10 +60,10 @@ func (r *recovery) readOwnState() (err error) {
 			own.head, own.passed, own.writer, own.displaced = index.Head(), index.Passed(), id.Writer, id.Displaced
 		}
 		own.follower = err == nil && id.Version != 0 && id.Follows()
-		own.servers = ledger.Lasting(index, r.shape.Servers)
+		own.servers = ledger.Lasting(index, index.Head().RosterOr(r.shape), r.roster)
 		_ = index.Close() // it was only read from
 
-		if id.Archive != "" && id.Archive != r.Keys.ArchiveID() {
+		if id.Archive != "" && id.Archive != r.keys.ArchiveID() {
 			return fmt.Errorf("%s is the home of another archive; give another --home", r.home)
 		}
 	} else if !errors.Is(err, local.ErrIndexDamaged) {
@@ -74,7 +74,7 @@ func (r *recovery) readOwnState() (err error) {
 	if err != nil {
 		return err
 	}
-	last, err := r.Keys.OpenCommit(saved.Object)
+	last, err := r.keys.OpenOwnCommit(saved.Object)
 	if errors.Is(err, catalog.ErrUnsupported) {
 		return err
 	}

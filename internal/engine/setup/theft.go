@@ -17,7 +17,7 @@ import (
 func (r *recovery) refuseHiddenCommits(ctx context.Context) error {
 	newest := r.newest
 
-	for _, server := range r.Pool.Servers {
+	for _, server := range r.Pool.Members() {
 		if r.options.Force || !server.KeepsVersions() {
 			continue
 		}

@@ -158,7 +158,7 @@ func (g *getter) openParent(root *localfs.Dir, src, dest string) (parent *landin
 
 func (g *getter) run(ctx context.Context, top target) error {
 	g.workers.SetLimit(parallelFiles)
-	g.blobs = g.a.Blobs.Reporting(func(set segment.ServerSet) { g.avoided.Or(uint32(set)) })
+	g.blobs = g.a.Blobs.Reporting(func(set segment.ServerSet) { g.avoided.Or(uint64(set)) })
 
 	// On a slow line, bytes arrive long before the first run of blobs is whole.
 	var arrived atomic.Int64

@@ -79,7 +79,7 @@ type transfer struct {
 
 	// moved is the bytes dealt with so far, of about total.
 	moved, total atomic.Int64
-	avoided      atomic.Uint32
+	avoided      atomic.Uint64
 
 	mu    sync.Mutex // guards the fields below
 	score Result
@@ -137,7 +137,7 @@ func (t *transfer) fail(path string, err error) {
 func (t *transfer) result() (Result, error) {
 	r, usage := t.score, t.a.Pool.Usage()
 	r.BytesRead, r.BytesWritten = usage.BytesRead-t.before.BytesRead, usage.BytesWritten-t.before.BytesWritten
-	r.AvoidedServers = segment.ServerSet(t.avoided.Load()).Numbers()
+	r.AvoidedServers = t.a.Pool.Numbers(segment.ServerSet(t.avoided.Load()))
 
 	slices.Sort(r.Changed)
 	slices.Sort(r.Vanished)

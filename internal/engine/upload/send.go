@@ -3,19 +3,18 @@ package upload
 import (
 	"context"
 	"errors"
-	"slices"
 	"time"
 
 	"golang.org/x/sync/errgroup"
 
 	"github.com/fmsrfs/fmsrfs/internal/base/flow"
+	"github.com/fmsrfs/fmsrfs/internal/blob"
 	"github.com/fmsrfs/fmsrfs/internal/buffer"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
 	"github.com/fmsrfs/fmsrfs/internal/engine/health"
 	"github.com/fmsrfs/fmsrfs/internal/engine/ledger"
 	"github.com/fmsrfs/fmsrfs/internal/local"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
-	"github.com/fmsrfs/fmsrfs/internal/servers"
 )
 
 // upload is a batch on its way.
@@ -94,16 +93,17 @@ func (u *Uploader) send(ctx context.Context, b local.Batch) error {
 		return err
 	}
 
-	shardSize := segment.Record{Params: u.Params, Size: u.Params.Padded(int(b.SegmentSize))}.ShardSize()
-	if err := u.spareLocks(ctx, shardSize); err != nil {
+	params := u.Params()
+	shardSize := segment.Record{Params: params, Size: params.Padded(int(b.SegmentSize))}.ShardSize()
+	if err := u.spareLocks(ctx, params.Need+1, shardSize); err != nil {
 		return err
 	}
 
-	c, err := u.encode(ctx, b)
+	c, err := u.encode(ctx, b, params)
 	if err != nil {
 		return err
 	}
-	sending := u.transit.begin(b, shardSize*int64(u.Params.Servers))
+	sending := u.transit.begin(b, shardSize*int64(params.Servers))
 	record, err := u.Cluster.Store(flow.WithProgress(ctx, sending), c.Encoded)
 	if err != nil {
 		return err
@@ -125,24 +125,25 @@ func (u *Uploader) send(ctx context.Context, b local.Batch) error {
 
 // spareLocks has the servers that have refused a write take a trial first, if an upload
 // depends on them. The shards of each one that fails would stay locked on the others.
-func (u *Uploader) spareLocks(ctx context.Context, shardSize int64) error {
-	if !slices.ContainsFunc(u.Pool.Servers, func(s *servers.Server) bool { return s.Lock() > 0 }) {
+func (u *Uploader) spareLocks(ctx context.Context, quorum int, shardSize int64) error {
+	if !u.Pool.HasLocks() {
 		return nil
 	}
 
-	errs := make([]error, len(u.Pool.Servers))
-	for i, server := range u.Pool.Servers {
-		if errs[i] = server.WriteFailure(); !server.Condition().Usable() {
-			errs[i] = u.Pool.Trouble(segment.ServerSet(0).With(i))
+	staying := u.Pool.Roster().Staying()
+	errs := catalog.Each(staying, func(i int) error {
+		if !u.Pool.Servers[i].Condition().Usable() {
+			return u.Pool.Trouble(segment.ServerSet(0).With(i))
 		}
-	}
+		return u.Pool.Servers[i].WriteFailure()
+	})
 
-	for i, server := range u.Pool.Servers {
-		if errs[i] != nil && catalog.Quorum(u.Params.Need+1, errs) != nil {
-			errs[i] = server.TryRoom(ctx, shardSize)
+	for _, i := range staying.Indexes() {
+		if errs[i] != nil && catalog.Quorum(quorum, errs) != nil {
+			errs[i] = u.Pool.Servers[i].TryRoom(ctx, shardSize)
 		}
 	}
-	return catalog.Quorum(u.Params.Need+1, errs)
+	return catalog.Quorum(quorum, errs)
 }
 
 // stored is a segment that is on the servers, and in no commit yet.
@@ -158,16 +159,16 @@ type coded struct {
 	tokens []segment.Token
 }
 
-func (u *Uploader) encode(ctx context.Context, b local.Batch) (c coded, err error) {
+func (u *Uploader) encode(ctx context.Context, b local.Batch, params segment.Params) (c coded, err error) {
 	if err := u.coding.Take(ctx); err != nil {
 		return c, err
 	}
 	defer u.coding.Give()
 
-	data := buffer.New(u.Params.Padded(int(b.SegmentSize)))
+	data := buffer.New(params.Padded(int(b.SegmentSize)))
 	defer data.Release()
 
-	u.Padder.Fill(data.Bytes[b.SegmentSize:], b.Segment)
+	u.Sealer.Fill(data.Bytes[b.SegmentSize:], b.Segment)
 	if c.spoilt, err = u.Spool.ReadSegment(b, data.Bytes[:b.SegmentSize]); err != nil {
 		return c, err
 	}
@@ -175,7 +176,31 @@ func (u *Uploader) encode(ctx context.Context, b local.Batch) (c coded, err erro
 		u.Logger.Error("the local disk has spoilt data in the spool; `fmsrfs fsck` lists the files")
 	}
 
-	c.tokens = segment.NewTokens(u.Params, data.Bytes)
-	c.Encoded, err = u.Cluster.Encode(b.Segment, u.Params, data.Bytes)
+	if err := u.renew(b, data.Bytes); err != nil {
+		return c, err
+	}
+
+	c.tokens = segment.NewTokens(params, data.Bytes)
+	c.Encoded, err = u.Cluster.Encode(b.Segment, params, data.Bytes)
 	return c, err
+}
+
+// renew puts the blobs that were sealed before a rotation under the present key.
+func (u *Uploader) renew(b local.Batch, data []byte) error {
+	if u.Pool.Keys().Rotations() == 0 {
+		return nil
+	}
+
+	changes, err := u.Spool.Changes(b)
+	for _, change := range changes {
+		if change.Key[:1] != catalog.BlobPrefix {
+			continue
+		}
+
+		at, err := catalog.DecodeLocation(change.Value)
+		if err == nil && at.Segment == b.Segment && at.End() <= len(data) && u.Sealer.MayBeFormer(data[at.Offset:at.End()]) {
+			_ = u.Sealer.Renew(blob.ID([]byte(change.Key[1:])), data[at.Offset:at.End()]) // a spoilt one is known, and stays as it is
+		}
+	}
+	return err
 }

@@ -43,9 +43,10 @@ type Parts struct {
 	Committer *commit.Committer
 	Ledger    *ledger.Ledger
 	Tokens    ledger.Tokens
-	Params    segment.Params
-	Padder    blob.Padder
-	Logger    logrus.FieldLogger
+	// Params returns the coding of new segments.
+	Params func() segment.Params
+	Sealer *blob.Sealer
+	Logger logrus.FieldLogger
 }
 
 // Uploader works in attempts. An attempt runs until something fails; the next one starts

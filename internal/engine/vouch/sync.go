@@ -53,7 +53,7 @@ type Syncer struct {
 // Sync returns the servers that are not ok, and the verdict as an error. Without a deadline
 // it gives up on uploads after one fresh attempt.
 func (s *Syncer) Sync(ctx context.Context) (bad segment.ServerSet, err error) {
-	if s.Identity.Follows() {
+	if s.Identity().Follows() {
 		return 0, s.follow(ctx)
 	}
 
@@ -61,9 +61,9 @@ func (s *Syncer) Sync(ctx context.Context) (bad segment.ServerSet, err error) {
 		return 0, err
 	}
 
-	// The commit of an interrupted repair or gc is in no batch.
+	// The commit of an interrupted repair, gc or rotation is in no batch.
 	var unsent error
-	if s.Sent().Hash != s.Index.Head().Hash {
+	if _, rotating := s.Rotating(); rotating || s.Sent().Hash != s.Index.Head().Hash {
 		unsent = s.ResumeUrgently(ctx)
 	}
 
@@ -73,7 +73,7 @@ func (s *Syncer) Sync(ctx context.Context) (bad segment.ServerSet, err error) {
 	}
 
 	var tending error
-	if answered.Len() > s.Shape.Need {
+	if answered.Len() > s.Pool.Quorum() {
 		if s.Pool.Upgraded() || s.hasSnapshots() {
 			s.Pool.Upgrade(ctx)
 		}
@@ -112,7 +112,7 @@ func (s *Syncer) follow(ctx context.Context) error {
 	}
 
 	_, err := s.Comparer.Survey(ctx, usable, true)
-	if err == nil && s.Identity.Gaps {
+	if err == nil && s.Identity().Gaps {
 		return errkind.Errorf(segment.ErrLost, "a part of the catalog had no good copy when this home was built; "+
 			"if a server has come back since, run `fmsrfs recover`, and otherwise copy the rest into a new archive")
 	}
@@ -224,12 +224,10 @@ func (s *Syncer) Conclude(ctx context.Context) (health.Verdict, error) {
 		return verdict, err
 	}
 
-	size, err := s.Comparer.Estimate()
-
 	for _, i := range (s.Pool.All() &^ verdict.Bad).Indexes() {
 		s.Pool.Servers[i].ForgetWriteFailure()
 	}
-	s.Pool.FillReserves(ctx, s.Pool.All()&^verdict.Bad, size.ShardBytes)
+	s.Pool.FillReserves(ctx, s.Pool.All()&^verdict.Bad)
 	return verdict, err
 }
 

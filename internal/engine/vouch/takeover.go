@@ -22,12 +22,12 @@ func (s *Syncer) AfterTakeover(ctx context.Context) (forked bool, outcome rescue
 	}
 
 	forks, err := s.Forks()
-	if forked = len(forks) > 0; err != nil || s.Identity.Follows() {
+	if forked = len(forks) > 0; err != nil || s.Identity().Follows() {
 		return forked, outcome, err
 	}
 
 	// Until this home has a commit of its own, what lies beyond its head would stop it.
-	if proof.Beyond && proof.Witnesses.Len() > s.Shape.Need {
+	if proof.Beyond && proof.Witnesses.Len() > s.Pool.Quorum() {
 		if err := s.Pass(ctx, commit.Nothing); err != nil {
 			return forked, outcome, err
 		}

@@ -59,8 +59,14 @@ type Server struct {
 	Bandwidth   int64             // bytes a second; 0 is unlimited
 	Concurrency int               // requests at once; 0 is the backend's default
 	Lock        time.Duration     // how long its objects stay undeletable; 0 for no locks
+	Capacity    int64             // the most that it may hold; 0 for no limit
+	Group       string            // servers of one group fail together
 	Prices      *Prices           // nil when unknown, which is not the same as free
 }
+
+// Removed is the URL in the table of a server that has been removed. The table stays, since
+// it gives those after it their numbers.
+const Removed = "removed:"
 
 // Prices is what a provider charges, in any one currency. A GB is 2³⁰ bytes, as
 // on the large providers' bills.

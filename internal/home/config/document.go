@@ -56,6 +56,8 @@ type serverTable struct {
 	Bandwidth   rate              `toml:"bandwidth"`
 	Concurrency count             `toml:"concurrency"`
 	Lock        duration          `toml:"lock"`
+	Capacity    size              `toml:"capacity"`
+	Group       string            `toml:"group"`
 	Credentials map[string]string `toml:"credentials"`
 	Prices      *Prices           `toml:"prices"`
 }
@@ -170,6 +172,8 @@ func (d *document) config() Config {
 			Bandwidth:   server.Bandwidth.value,
 			Concurrency: server.Concurrency.value,
 			Lock:        server.Lock.value,
+			Capacity:    server.Capacity.value,
+			Group:       GroupName(server.Group),
 			Prices:      server.Prices,
 		})
 	}

@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"reflect"
 	"slices"
-	"time"
 
 	"github.com/fmsrfs/fmsrfs/internal/base/smallfile"
 	"github.com/fmsrfs/fmsrfs/internal/base/units"
@@ -17,12 +16,26 @@ func SetServerURL(path string, number int, url string) error {
 	return editServer(path, number, func(s *Server) { *s = s.At(url) }, func(text string) string { return replaceServer(text, number, url) })
 }
 
-// AddServerLock gives a server that has none a lock.
-func AddServerLock(path string, number int, lock time.Duration) error {
-	return editServer(path, number, func(s *Server) { s.Lock = lock }, func(text string) string {
+// AddServerSettings gives a server the lock, capacity and group of another setting, where it has none.
+func AddServerSettings(path string, number int, from Server) error {
+	var lines string
+
+	change := func(s *Server) {
+		if s.Lock == 0 && from.Lock != 0 {
+			s.Lock, lines = from.Lock, lines+"lock = "+quote(units.ExactDuration(from.Lock))+"\n"
+		}
+		if s.Capacity == 0 && from.Capacity != 0 {
+			s.Capacity, lines = from.Capacity, lines+"capacity = "+quote(units.ExactSize(from.Capacity))+"\n"
+		}
+		if s.Group == "" && from.Group != "" {
+			s.Group, lines = from.Group, lines+"group = "+quote(from.Group)+"\n"
+		}
+	}
+
+	return editServer(path, number, change, func(text string) string {
 		for _, s := range scan(text) {
 			if s.server == number && s.key == "server.url" {
-				return text[:s.start] + "lock = " + quote(units.ExactDuration(lock)) + "\n" + text[s.start:]
+				return text[:s.start] + lines + text[s.start:]
 			}
 		}
 		return text
@@ -31,6 +44,17 @@ func AddServerLock(path string, number int, lock time.Duration) error {
 
 // editServer makes the same change to the settings and to their text.
 func editServer(path string, number int, change func(*Server), rewrite func(text string) string) error {
+	return edit(path, rewrite, func(c *Config) error {
+		if number < 1 || number > len(c.Servers) {
+			return fmt.Errorf("%s has no server %d; give it one [[server]] table for each server", path, number)
+		}
+
+		change(&c.Servers[number-1])
+		return nil
+	})
+}
+
+func edit(path string, rewrite func(text string) string, change func(*Config) error) error {
 	text, err := smallfile.Read(path)
 	if err != nil {
 		return fmt.Errorf("read the configuration: %w", err)
@@ -40,10 +64,9 @@ func editServer(path string, number int, change func(*Server), rewrite func(text
 	if err != nil {
 		return fmt.Errorf("%s: %w", path, err)
 	}
-	if number < 1 || number > len(want.Servers) {
-		return fmt.Errorf("%s has no server %d; give it one [[server]] table for each server", path, number)
+	if err := change(&want); err != nil {
+		return err
 	}
-	change(&want.Servers[number-1])
 
 	// A layout that cannot be edited line by line, such as servers in one inline
 	// array, is written afresh.
@@ -52,6 +75,9 @@ func editServer(path string, number int, change func(*Server), rewrite func(text
 		return Write(path, want)
 	}
 
+	if edited == text {
+		return nil
+	}
 	return smallfile.WriteFile(path, []byte(edited))
 }
 

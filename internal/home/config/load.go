@@ -32,7 +32,7 @@ func Load(path string) (Config, error) {
 
 	for i := range c.Servers {
 		server := &c.Servers[i]
-		if !IsPath(server.URL) {
+		if !IsPath(server.URL) || server.URL == Removed {
 			continue
 		}
 

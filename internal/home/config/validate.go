@@ -7,6 +7,8 @@ import (
 	"strings"
 	"time"
 
+	"golang.org/x/text/unicode/norm"
+
 	"github.com/fmsrfs/fmsrfs/internal/base/units"
 )
 
@@ -46,6 +48,8 @@ func firstBadSetting(c Config) *rule {
 			rule{server.URL != "", i + 1, "server.url", `is missing; write url = "..." in the server's table`},
 			rule{server.Bandwidth == 0 || server.Bandwidth >= minBandwidth, i + 1, "server.bandwidth",
 				`is below 1 KiB/s; write a rate with its unit, such as "10 MiB/s"`},
+			rule{ValidCapacity(server.Capacity), i + 1, "server.capacity", CapacityAdvice},
+			rule{len(server.Group) <= MaxGroupName, i + 1, "server.group", GroupAdvice},
 			rule{server.Lock == 0 || CanLock(server.URL), i + 1, "server.lock", "needs an s3:// server; remove it"},
 			rule{ValidLock(server.Lock), i + 1, "server.lock", LockAdvice},
 			rule{server.Prices.valid(), i + 1, "server.prices", "has a negative or infinite price; write 0 or more"},
@@ -103,4 +107,21 @@ func (s Server) At(url string) Server {
 		s.Lock = 0
 	}
 	return s
+}
+
+// MaxGroupName bounds a group's name, in bytes.
+const MaxGroupName = 64
+
+// These follow the name of a setting that is not valid.
+const (
+	CapacityAdvice = `is below 1 MiB; write a size with its unit, such as "2 TB"`
+	GroupAdvice    = `is longer than 64 bytes; write a short name, such as "office"`
+)
+
+// ValidCapacity reports whether a capacity is none, or large enough to have had its unit.
+func ValidCapacity(capacity int64) bool { return capacity == 0 || capacity >= units.MiB }
+
+// GroupName returns one name for all the ways to type it. Taken for two groups, they would overstate the margin.
+func GroupName(text string) string {
+	return strings.ToLower(strings.Join(strings.Fields(norm.NFKC.String(strings.ToValidUTF8(text, "?"))), " "))
 }

@@ -6,7 +6,9 @@ import (
 	"fmt"
 	"net/url"
 	"path/filepath"
+	"slices"
 	"strings"
+	"sync"
 	"text/template"
 	"unicode"
 	"unicode/utf8"
@@ -20,25 +22,35 @@ var layout string
 
 // Write stores a configuration durably, with a comment on every setting.
 func Write(path string, c Config) error {
-	file, err := template.New(FileName).Funcs(template.FuncMap{
+	c.Servers = slices.Clone(c.Servers)
+	for i := range c.Servers {
+		c.Servers[i] = c.Servers[i].orRemoved()
+	}
+
+	var text bytes.Buffer
+	if err := templates().Execute(&text, c); err != nil {
+		return fmt.Errorf("write %s: %w", path, err)
+	}
+	return smallfile.WriteFile(path, text.Bytes())
+}
+
+func (s Server) orRemoved() Server {
+	if s.URL == "" {
+		return Server{URL: Removed}
+	}
+	return s
+}
+
+var templates = sync.OnceValue(func() *template.Template {
+	return template.Must(template.New(FileName).Funcs(template.FuncMap{
 		"quote":    quote,
 		"url":      writableURL,
 		"size":     units.ExactSize,
 		"duration": units.ExactDuration,
 		"share":    units.ExactShare,
 		"number":   func(index int) int { return index + 1 },
-	}).Parse(layout)
-	if err != nil {
-		return fmt.Errorf("write %s: %w", path, err)
-	}
-
-	var text bytes.Buffer
-	if err := file.Execute(&text, c); err != nil {
-		return fmt.Errorf("write %s: %w", path, err)
-	}
-
-	return smallfile.WriteFile(path, text.Bytes())
-}
+	}).Parse(layout))
+})
 
 // writableURL percent-encodes a path that would not be read back as it is: TOML
 // holds only UTF-8, and spaces around an address are ignored.

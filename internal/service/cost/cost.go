@@ -5,6 +5,7 @@
 package cost
 
 import (
+	"cmp"
 	"math"
 	"slices"
 	"strings"
@@ -25,6 +26,7 @@ const (
 // Archive is the sizes that the bills depend on.
 type Archive struct {
 	Regenerating bool // FMSR rather than Reed-Solomon
+	Width        int  // 0 for all servers
 	Need         int
 	Segments     int64
 	DataBytes    int64
@@ -34,6 +36,7 @@ type Archive struct {
 
 // Server is one server's share of an archive.
 type Server struct {
+	Number      int // 0 for its place in the list
 	StoredBytes int64
 	Prices      *config.Prices // nil when unknown
 	Lock        time.Duration
@@ -110,7 +113,7 @@ func Of(a Archive, check config.Check) Estimate {
 	}
 
 	for i, server := range a.Servers {
-		row := ServerEstimate{Server: i + 1, StoredBytes: server.StoredBytes}
+		row := ServerEstimate{Server: cmp.Or(server.Number, i+1), StoredBytes: server.StoredBytes}
 
 		share, locks := checks.times(1/float64(len(a.Servers))), a.monthlyLocks(server)
 		if server.LooksUp {
@@ -119,7 +122,7 @@ func Of(a Archive, check config.Check) Estimate {
 		e.CheckRequests += int64(math.Round(share.requests + locks.requests))
 
 		if server.Prices == nil {
-			e.Unpriced = append(e.Unpriced, i+1)
+			e.Unpriced = append(e.Unpriced, row.Server)
 		} else {
 			row.Storage = new(float64(server.StoredBytes) / units.GiB * server.Prices.Storage)
 			row.Checks = new(share.download(server.Prices) + locks.upload(server.Prices))
@@ -142,7 +145,7 @@ func (a Archive) monthlyLocks(server Server) traffic {
 	if server.Lock == 0 || a.Follower {
 		return traffic{}
 	}
-	return traffic{requests: float64(a.Segments+catalogRequests) * float64(units.Month) / (config.LockRenewal * float64(server.Lock))}
+	return traffic{requests: (a.share()*float64(a.Segments) + catalogRequests) * float64(units.Month) / (config.LockRenewal * float64(server.Lock))}
 }
 
 // monthlyChecks is what a daemon reads from all servers unasked. Watching them comes first, then
@@ -169,9 +172,9 @@ func (a Archive) monthlyChecks(check config.Check) traffic {
 
 	// Each round sweeps one segment at least.
 	swept := max(rounds, segments*float64(units.Day)/(config.SweepPace*float64(check.SweepPeriod)))
-	sweep := traffic{stored / segments, float64(len(a.Servers))}.times(swept).within(budget)
+	sweep := traffic{stored / segments, float64(a.width())}.times(swept).within(budget)
 
-	blocks := min(float64(config.RoundRows*len(a.Servers)*a.chunksInShard()), stored/integrity.BlockSize)
+	blocks := min(float64(config.RoundRows*a.width()*a.chunksInShard()), stored/integrity.BlockSize)
 	left := traffic{budget.bytes*config.SampleBudget - sweep.bytes, budget.requests*config.SampleBudget - sweep.requests}
 	samples := traffic{blocks * integrity.BlockSize, blocks}.times(rounds).within(left)
 
@@ -180,7 +183,7 @@ func (a Archive) monthlyChecks(check config.Check) traffic {
 
 func (a Archive) dailyAimed(check config.Check, stored int64) traffic {
 	load := config.Workload{
-		Segments: a.Segments, StoredBytes: stored, Servers: len(a.Servers), Chunks: len(a.Servers) * a.chunksInShard(),
+		Segments: a.Segments, StoredBytes: stored, Servers: a.width(), Chunks: a.width() * a.chunksInShard(),
 		Agents: !slices.ContainsFunc(a.Servers, func(s Server) bool { return !s.Agent }),
 	}
 
@@ -194,9 +197,14 @@ func (a Archive) dailyAimed(check config.Check, stored int64) traffic {
 	return traffic{bytes, requests}.times(float64(units.Day) / min(float64(takes), float64(a.Segments)*float64(check.Every)))
 }
 
+func (a Archive) width() int { return cmp.Or(a.Width, len(a.Servers)) }
+
+// share is the part of all segments that an average server has a shard of.
+func (a Archive) share() float64 { return float64(a.width()) / float64(len(a.Servers)) }
+
 func (a Archive) chunksInShard() int {
 	if a.Regenerating {
-		return len(a.Servers) - a.Need
+		return a.width() - a.Need
 	}
 
 	return 1
@@ -220,12 +228,12 @@ func (a Archive) ownRepair() repair {
 
 	nativeChunks := a.Need * a.chunksInShard()
 
-	return repair{len(a.Servers) - 1, traffic{float64(a.DataBytes) / float64(nativeChunks), float64(a.Segments)}}
+	return repair{a.width() - 1, traffic{float64(a.DataBytes) / float64(nativeChunks), float64(a.Segments)}.times(a.share())}
 }
 
 // conventionalRepair reads all of the data, from as many servers as that needs.
 func (a Archive) conventionalRepair() repair {
-	return repair{a.Need, traffic{float64(a.DataBytes) / float64(a.Need), float64(a.Segments)}}
+	return repair{a.Need, traffic{float64(a.DataBytes) / float64(a.Need), float64(a.Segments)}.times(a.share())}
 }
 
 // price gives a repair the cheapest helpers, and uploads at the lost server's
@@ -244,7 +252,7 @@ func (a Archive) price(r repair, lost int) *float64 {
 
 	slices.Sort(offers)
 
-	total := traffic{float64(a.Servers[lost].StoredBytes), float64(a.Segments)}.upload(a.Servers[lost].Prices)
+	total := traffic{float64(a.Servers[lost].StoredBytes), a.share() * float64(a.Segments)}.upload(a.Servers[lost].Prices)
 	for _, offer := range offers[:r.helpers] {
 		total += offer
 	}
@@ -253,9 +261,9 @@ func (a Archive) price(r repair, lost int) *float64 {
 }
 
 // ServerOf returns a server that holds so much.
-func ServerOf(setting config.Server, stored int64) Server {
+func ServerOf(number int, setting config.Server, stored int64) Server {
 	return Server{
-		StoredBytes: stored, Prices: setting.Prices, Lock: setting.Lock,
+		Number: number, StoredBytes: stored, Prices: setting.Prices, Lock: setting.Lock,
 		LooksUp: strings.HasPrefix(setting.URL, "rclone:"), Agent: strings.HasPrefix(setting.URL, "fmsr:"),
 	}
 }

@@ -7,7 +7,6 @@ import (
 	"time"
 
 	"github.com/fmsrfs/fmsrfs/archive"
-	"github.com/fmsrfs/fmsrfs/internal/servers/dial"
 )
 
 // None is an empty request or result.
@@ -38,6 +37,7 @@ var (
 var served = []interface{ serve(*host) }{
 	Status, List, History, SetPassphrase, ExportAudit, Sync, Check, Repair, Put, Get, GC, Acknowledge,
 	Backup, PutStream, Remove, Snapshots, CreateSnapshot, DeleteSnapshot, Versions, Usage, Cat, Walk, Find, Diff,
+	AddServers, RemoveServers, Reshape, PlanReshape, RotateKey,
 	attendOperation, mountOperation, unmountOperation, awaitUnmountOperation,
 }
 
@@ -126,10 +126,8 @@ func (h *host) check(ctx context.Context, options archive.CheckOptions) (archive
 
 func (h *host) repair(ctx context.Context, options archive.RepairOptions) (archive.RepairResult, error) {
 	for _, target := range options.Servers {
-		place, local := dial.LocalPath(target.To)
-
-		if dir := h.mountHolding(place); local && dir != "" {
-			return archive.RepairResult{}, fmt.Errorf("%s is inside this archive's mount at %s; choose a place outside it", place, dir)
+		if err := h.refuseInMount(target.To); err != nil {
+			return archive.RepairResult{}, err
 		}
 	}
 

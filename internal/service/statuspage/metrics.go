@@ -50,6 +50,11 @@ func collect(out chan<- prometheus.Metric, status archive.Status) {
 		out <- metric{"series_last_failed_files", "Files that its backup could not read.", float64(series.Newest.Failed)}.with(name)
 	}
 
+	for _, l := range status.Layouts {
+		labels := prometheus.Labels{"width": strconv.Itoa(l.Width), "need": strconv.Itoa(l.Need), "code": l.Code}
+		out <- metric{"layout_segments", "Segments of one layout.", float64(l.Segments)}.with(labels)
+	}
+
 	for _, server := range status.Servers {
 		number := strconv.Itoa(server.Server)
 
@@ -73,7 +78,7 @@ func archiveMetrics(s archive.Status) []metric {
 		{"last_snapshot_timestamp_seconds", "When the latest snapshot was made; 0 if there is none.", seconds(s.LastSnapshotTime)},
 		{"last_commit_timestamp_seconds", "When the latest commit was made.", seconds(s.LastCommitTime)},
 		{"backup_overdue", "1 if the last complete snapshot of some backup is older than backup_due.", oneIf(s.BackupOverdue)},
-		{"servers_needed", "Servers that it takes to read everything.", float64(s.Need)},
+		{"servers_needed", "Servers that it takes to read a new segment.", float64(s.Need)},
 		{"servers_can_lose", "Further servers that can be lost now without losing data.", float64(s.CanLose)},
 		{"pending_bytes", "Data that is in the spool and not yet on the servers.", float64(s.PendingBytes)},
 		{"upload_failing", "1 while uploads fail.", oneIf(s.UploadError != "")},

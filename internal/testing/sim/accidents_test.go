@@ -95,7 +95,7 @@ func (w *world) endTroubles() {
 }
 
 func (w *world) fill(_ *machine, s step) {
-	for _, server := range w.pick([]int{1, w.setup.Servers}[s.A%2], s) {
+	for _, server := range w.pick([]int{1, len(w.urls)}[s.A%2], s) {
 		p := w.place(w.urls[server])
 		p.edit(func() { p.capacity = p.objects.size() + 1 + s.B*s.B*10 })
 	}
@@ -124,14 +124,20 @@ func (w *world) harm(s step, silent bool, replace func(*place) objects) {
 func (w *world) markHarmed(server int) {
 	w.harmed[server] = true
 	w.forgetStored()
-	w.note("server %d is harmed", server+1)
+	w.note("server %d is harmed", w.numbers[server])
 
 	if len(w.harmed) > w.spare() {
-		w.overrun, w.passphrases.kept, w.snapshots = true, nil, nil
-		left := w.recovered(w.picture(), w.urls, nil)
-		for _, c := range w.contents {
-			c.released = c.released || !left.has(c)
-		}
+		w.giveUpLost()
+	}
+}
+
+// giveUpLost is for when more servers are harmed than the code bears.
+func (w *world) giveUpLost() {
+	w.overrun, w.passphrases.kept, w.snapshots = true, nil, nil
+
+	left := w.recovered(w.picture(), w.urls, nil)
+	for _, c := range w.contents {
+		c.released = c.released || !left.has(c)
 	}
 }
 
@@ -289,7 +295,7 @@ func knots() []operation {
 			while(w, s, func() {
 				server, _ := w.server(s.B)
 				w.harm(step{A: s.B, C: 1}, false, func(*place) objects { return objects{} })
-				_ = w.repair(m, s, []archive.RepairTarget{{Server: server + 1}})
+				_ = w.repair(m, s, []archive.RepairTarget{{Server: w.numbers[server]}})
 			})
 			m.close()
 		}},

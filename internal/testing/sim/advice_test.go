@@ -53,6 +53,10 @@ func (w *world) follow(m *machine, s step, command string) error {
 		return w.repair(m, s, w.targetsIn(words))
 	case "key":
 		return w.passwd(m, s)
+	case "reshape":
+		return w.reshape(m, s, archive.ReshapeOptions{})
+	case "server":
+		return w.followServer(m, s, words[1:])
 	case "edit":
 		return os.WriteFile(filepath.Join(m.dir, "config.toml"), m.settings, 0o600)
 	case "acknowledge":
@@ -60,6 +64,21 @@ func (w *world) follow(m *machine, s step, command string) error {
 	default:
 		return fmt.Errorf("the simulator does not run %s", words[0])
 	}
+}
+
+func (w *world) followServer(m *machine, s step, words []string) error {
+	var numbers []int
+	for _, word := range words {
+		if number, err := strconv.Atoi(word); err == nil {
+			numbers = append(numbers, number)
+		}
+	}
+
+	if len(numbers) == 0 {
+		w.addServers(m, step{})
+		return nil
+	}
+	return w.removeServers(m, s, archive.RemoveServersOptions{Servers: numbers})
 }
 
 func (w *world) targetsIn(words []string) (targets []archive.RepairTarget) {
@@ -117,7 +136,7 @@ func (w *world) converge() {
 	if err := full(); err != nil {
 		w.fail("no false alarm", "%v", err)
 	}
-	// These fail no command: locks that are due, and a passphrase that another home has set.
+	// These fail no command: locks that are due, a passphrase that another home has set, and a change that is unfinished.
 	status, _ := m.status(false)
 	for _, advice := range status.Advice {
 		switch advice.Command {
@@ -125,9 +144,16 @@ func (w *world) converge() {
 			_ = w.gc(m, step{}, archive.Forever)
 		case "key passwd":
 			_ = w.passwd(m, step{})
+		default:
+			if strings.HasPrefix(advice.Text, "to finish") {
+				_ = w.follow(m, step{}, "reshape")
+			}
 		}
 	}
-	if status, _ := m.status(true); status.CanLose != w.spare() || alarm(status) != "" {
+	if w.spread && !w.heal(m, sync) {
+		return
+	}
+	if status, _ := m.status(true); status.CanLose < w.spare() || (status.CanLose > w.spare() && !w.spread) || alarm(status) != "" {
 		w.fail("no false alarm", "can_lose is %d: %s", status.CanLose, alarm(status))
 	}
 	w.checkFollowers(m)

@@ -24,7 +24,7 @@ func commands() []operation {
 		}},
 		{"repair", 2, func(w *world, m *machine, s step) {
 			server, _ := w.server(s.A)
-			_ = w.repair(m, s, []archive.RepairTarget{{Server: server + 1}})
+			_ = w.repair(m, s, []archive.RepairTarget{{Server: w.numbers[server]}})
 		}},
 		{"move", 2, (*world).move},
 		{"gc", 3, func(w *world, m *machine, s step) { _ = w.gc(m, s, time.Duration(s.A%4/3)*time.Hour) }},
@@ -36,7 +36,7 @@ func commands() []operation {
 		{"rescue", 1, (*world).rescue},
 		{"repair-harmed", 1, func(w *world, m *machine, s step) {
 			if harmed := slices.Sorted(maps.Keys(w.harmed)); len(harmed) > 0 {
-				_ = w.repair(m, s, []archive.RepairTarget{{Server: harmed[s.A%len(harmed)] + 1}})
+				_ = w.repair(m, s, []archive.RepairTarget{{Server: w.numbers[harmed[s.A%len(harmed)]]}})
 			}
 		}},
 		{"status", 1, func(w *world, m *machine, _ step) { w.checkAlarms(m) }},
@@ -102,7 +102,7 @@ func (w *world) repair(m *machine, s step, targets []archive.RepairTarget) error
 	})
 	for i, url := range old {
 		switch {
-		case url == w.urls[i]:
+		case len(old) != len(w.urls) || url == w.urls[i]:
 		case !concluded(err) && !m.canRead(url):
 			w.unfinished = true
 			w.markHarmed(i) // what was rebuilt counts once it is committed
@@ -115,7 +115,7 @@ func (w *world) repair(m *machine, s step, targets []archive.RepairTarget) error
 			w.retire(url)
 		}
 	}
-	if calm && len(targets) == w.setup.Servers && !concluded(err) && !errors.Is(err, errKilled) {
+	if calm && len(targets) == len(w.urls) && !concluded(err) && !errors.Is(err, errKilled) {
 		w.fail("remedies need no room", "%v", err)
 	}
 	return err
@@ -125,12 +125,12 @@ func (w *world) repair(m *machine, s step, targets []archive.RepairTarget) error
 func (w *world) move(m *machine, s step) {
 	var targets []archive.RepairTarget
 
-	for _, server := range w.pick([]int{1, 1, 2, w.setup.Servers}[s.A%4], s) {
+	for _, server := range w.pick([]int{1, 1, 2, len(w.urls)}[s.A%4], s) {
 		url := w.newPlace()
 		if s.B%4 == 0 {
 			w.place(url).objects = thinned(w.place(w.urls[server]).snapshot(), s)
 		}
-		targets = append(targets, archive.RepairTarget{Server: server + 1, To: url})
+		targets = append(targets, archive.RepairTarget{Server: w.numbers[server], To: url})
 	}
 	_ = w.repair(m, s, targets)
 }
@@ -176,12 +176,14 @@ func (w *world) newHome(s step, follows bool) bool {
 	}
 
 	var urls []string
-	for _, server := range w.pick(w.setup.Need+s.A%(w.spare()+1), s) {
-		urls = append(urls, known[server])
+	for _, server := range w.pick(w.enough()+s.A%(w.spare()+1), s) {
+		if server < len(known) {
+			urls = append(urls, known[server])
+		}
 	}
 
 	if s.C%4 == 1 {
-		urls = w.weakest(w.urls, w.setup.Need)
+		urls = w.weakest(w.urls, w.enough())
 	}
 
 	m := w.newMachine()
@@ -208,7 +210,7 @@ func (w *world) takeOverApart(_ *machine, s step) {
 		})
 	}
 
-	if len(urls) >= w.setup.Need {
+	if len(urls) >= w.quorum {
 		w.settleIn(m, s, urls)
 	}
 }
@@ -231,8 +233,10 @@ func (w *world) recover(m *machine, s step, urls []string, force bool) error {
 	before := w.picture()
 	m.start()
 	err := m.finish(fmt.Sprintf("recover %v (follower %t, force %t)", urls, m.follows, force), m.limited(func(ctx context.Context) error {
-		_, err := archive.Recover(ctx, m.dir, forced(archive.RecoverOptions{URLs: urls, KeyFile: w.keyFile(), ReadOnly: m.follows}, force))
-		return err
+		return w.withKeys(func(keyFile string) error {
+			_, err := archive.Recover(ctx, m.dir, forced(archive.RecoverOptions{URLs: urls, KeyFile: keyFile, ReadOnly: m.follows}, force))
+			return err
+		})
 	}))
 
 	if err == nil && !m.follows {
@@ -290,12 +294,13 @@ func (w *world) maintain(m *machine, s step, name string, command func(context.C
 
 	err := m.do(name, command)
 	if status, ok := m.status(false); ok {
-		w.learnMoves(urlsOf(known), urlsOf(status))
+		w.learnRoster(known, status)
+		w.learnMoves(known, status)
 	}
 
 	// A server that was replaced because it could not be read gave nothing before either.
-	for i, url := range before.urls {
-		if url != w.urls[i] && !m.canRead(url) {
+	for _, url := range before.urls {
+		if !slices.Contains(w.urls, url) && !m.canRead(url) {
 			before.places[url] = nil
 		}
 	}
@@ -305,10 +310,15 @@ func (w *world) maintain(m *machine, s step, name string, command func(context.C
 }
 
 // learnMoves follows a server that a home has taken from its present place to a newer one.
-func (w *world) learnMoves(before, after []string) {
-	for i, url := range before {
-		if url == w.urls[i] && len(after[i]) >= len(url) && (len(after[i]) > len(url) || after[i] > url) {
-			w.urls[i] = after[i]
+func (w *world) learnMoves(before, after archive.Status) {
+	for _, server := range after.Servers {
+		i := slices.Index(w.numbers, server.Server)
+		if i < 0 || !slices.Contains(urlsOf(before), w.urls[i]) {
+			continue
+		}
+
+		if url := w.urls[i]; len(server.URL) > len(url) || (len(server.URL) == len(url) && server.URL > url) {
+			w.urls[i] = server.URL
 		}
 	}
 }
@@ -316,7 +326,7 @@ func (w *world) learnMoves(before, after []string) {
 // retire deals with an old place that could not be told of its successor. k of those would pass
 // for the archive, whatever the engine did, so the user erases all but k-1.
 func (w *world) retire(old string) {
-	if w.untold++; w.untold >= w.setup.Need {
+	if w.untold++; w.untold >= w.quorum {
 		p := w.place(old)
 		p.edit(func() { p.objects, p.listed = objects{}, nil })
 	}

@@ -18,6 +18,8 @@ type setup struct {
 	// Buckets keep versions, are reached through the real retries, and lock for so many minutes.
 	Buckets bool
 	Lock    int
+	// Width, if set, is less than Servers.
+	Width int
 }
 
 // step is one thing that happens. Its numbers choose among whatever exists at that
@@ -99,12 +101,35 @@ func generate(seed uint64, length int, only []string) history {
 			}
 		}
 	}
+
+	// So has a third changes of the servers, the layout and the key.
+	if mix := rand.New(rand.NewPCG(seed, 3)); len(only) == 0 && (mix.IntN(3) == 0 || *changing) {
+		h.addChanges(mix)
+	}
 	return h
+}
+
+func (h *history) addChanges(random *rand.Rand) {
+	if more := random.IntN(4) - 1; more > 0 {
+		h.setup.Width, h.setup.Servers = h.setup.Servers, min(h.setup.Servers+more, maxSimulated)
+	}
+
+	urn := []string{"server-add"}
+	for _, op := range changes() {
+		urn = append(urn, slices.Repeat([]string{op.name}, op.weight*random.IntN(3))...)
+	}
+
+	for i, share := 0, 4+random.IntN(6); i < len(h.steps); i++ {
+		if random.IntN(share) == 0 {
+			h.steps[i].Op = urn[random.IntN(len(urn))]
+		}
+	}
 }
 
 const (
 	setupFormat  = "servers %d need %d code %s listed %d plain %t"
 	bucketFormat = "buckets lock %d"
+	widthFormat  = "width %d"
 	stepFormat   = "%s %d %d %d %d"
 )
 
@@ -115,6 +140,9 @@ func (h history) String() string {
 	text := fmt.Sprintf(setupFormat+"\n", h.setup.Servers, h.setup.Need, h.setup.Code, h.setup.Listed, h.setup.Plain)
 	if h.setup.Buckets {
 		text += fmt.Sprintf(bucketFormat+"\n", h.setup.Lock)
+	}
+	if h.setup.Width > 0 {
+		text += fmt.Sprintf(widthFormat+"\n", h.setup.Width)
 	}
 	for _, s := range h.steps {
 		text += s.String() + "\n"
@@ -133,6 +161,8 @@ func parse(text string) (h history, err error) {
 		case strings.HasPrefix(line, "buckets "):
 			u.Buckets = true
 			_, err = fmt.Sscanf(line, bucketFormat, &u.Lock)
+		case strings.HasPrefix(line, "width "):
+			_, err = fmt.Sscanf(line, widthFormat, &u.Width)
 		default:
 			_, err = fmt.Sscanf(line, stepFormat, &s.Op, &s.Home, &s.A, &s.B, &s.C)
 			h.steps = append(h.steps, s)

@@ -83,7 +83,11 @@ type lastRecover struct {
 }
 
 func (w *world) recoverAnew(p picture, urls, catalogOnly []string) found {
-	ctx := w.process(func(url string) cloudio.Store {
+	return w.recoverWith(w.reader(p, urls, catalogOnly), archive.RecoverOptions{URLs: urls})
+}
+
+func (w *world) reader(p picture, urls, catalogOnly []string) context.Context {
+	return w.process(func(url string) cloudio.Store {
 		held := p.places[url]
 		if slices.Contains(catalogOnly, url) {
 			held = maps.Clone(held)
@@ -91,13 +95,19 @@ func (w *world) recoverAnew(p picture, urls, catalogOnly []string) found {
 		}
 		return link{place: &place{objects: held, trouble: trouble{away: !slices.Contains(urls, url), readOnly: true}}}
 	})
-
-	return w.recoverWith(ctx, archive.RecoverOptions{URLs: urls})
 }
 
 // recoverWith reads all files in a new, read-only home.
 func (w *world) recoverWith(ctx context.Context, o archive.RecoverOptions) (f found) {
-	o.KeyFile, o.ReadOnly = w.keyFile(), true
+	f.err = w.withKeys(func(keyFile string) error {
+		f = w.recoverWithKey(ctx, o, keyFile)
+		return f.err
+	})
+	return f
+}
+
+func (w *world) recoverWithKey(ctx context.Context, o archive.RecoverOptions, keyFile string) (f found) {
+	o.KeyFile, o.ReadOnly = keyFile, true
 	dir := w.newDir()
 	defer os.RemoveAll(dir)
 
@@ -155,10 +165,17 @@ func (w *world) vouched(m *machine) {
 	if w.isSplit(urls) {
 		panic(errOver)
 	}
+	w.settleLayouts(status)
 	w.urls = slices.Clone(urls)
+
+	// The user drops the key of a rotation that came to nothing.
+	if own := slices.IndexFunc(w.keys, func(file string) bool { return sameKey(file, m.keyFile()) }); own >= 0 && own < len(w.keys)-1 {
+		w.keys, w.asked = w.keys[:own+1], lastRecover{}
+	}
+
 	w.prefer(m)
 	if !w.rotten {
-		urls = w.weakest(urls, w.setup.Need)
+		urls = w.weakest(urls, w.enough())
 	} else if w.overrun {
 		return
 	}
@@ -237,7 +254,7 @@ func (w *world) checkNotLowered(before picture, s step) {
 	}
 
 	without := w.pick([]int{0, w.spare(), w.spare(), s.C % (w.spare() + 1)}[s.B%4], s)
-	recover := func(p picture) found {
+	recover := func(p picture, without []int) found {
 		var catalogOnly []string
 		for _, server := range without {
 			catalogOnly = append(catalogOnly, p.urls[server])
@@ -245,14 +262,24 @@ func (w *world) checkNotLowered(before picture, s step) {
 		return w.recovered(p, p.urls, catalogOnly)
 	}
 
-	now := recover(after)
+	// Where shards change servers, it is the number of losses that counts, and not which they are.
+	wasSafe := func(has func(found, *content) bool) func(*content) bool {
+		return func(c *content) bool {
+			if !w.spread {
+				return has(recover(before, without), c)
+			}
+			return !subsets(len(before.urls), len(without), func(others []int) bool { return !has(recover(before, others), c) })
+		}
+	}
+
+	now := recover(after, without)
 	if missing := slices.DeleteFunc(before.kept, now.keeps); len(missing) > 0 {
-		if i := slices.IndexFunc(missing, recover(before).keeps); i >= 0 {
+		if i := slices.IndexFunc(missing, wasSafe(found.keeps)); i >= 0 {
 			w.fail("no command lowers redundancy", "without the shards of %v (from 0), %v is gone from its snapshot: %v", without, missing[i], now.err)
 		}
 	}
 	if missing := slices.DeleteFunc(before.wanted, now.has); len(missing) > 0 {
-		if i := slices.IndexFunc(missing, recover(before).has); i >= 0 {
+		if i := slices.IndexFunc(missing, wasSafe(found.has)); i >= 0 {
 			w.fail("no command lowers redundancy", "without the shards of %v (from 0), %v is gone: %v, %v", without, missing[i], now.err, now.unreadable)
 		}
 	}
@@ -317,8 +344,8 @@ var errOver = errors.New("over")
 
 // isSplit reports whether a home uses no server that could tell it of the others.
 func (w *world) isSplit(urls []string) bool {
-	for i, url := range urls {
-		if url == w.urls[i] && !w.harmed[i] {
+	for _, url := range urls {
+		if i := slices.Index(w.urls, url); i >= 0 && !w.harmed[i] {
 			return false
 		}
 	}

@@ -14,7 +14,12 @@ func (w *world) rescue(m *machine, s step) {
 		w.must(os.RemoveAll(filepath.Join(home, part)))
 	}
 
-	result, err := rescue(home, dest, w.keyFile())
+	key := w.keyFile()
+	if own := slices.IndexFunc(w.keys, func(file string) bool { return sameKey(file, m.keyFile()) }); own >= 0 {
+		key = w.keys[own]
+	}
+
+	result, err := rescue(home, dest, key)
 	w.note("rescue: %v, %v", result, err)
 
 	copied := make(map[*content]bool)

@@ -22,6 +22,7 @@ var (
 	replay    = flag.String("replay", "", "run only the histories in the files that match this pattern")
 	only      = flag.String("only", "", "draw steps from these kinds, separated by spaces")
 	inBucket  = flag.Bool("buckets", false, "pass over the seeds whose servers are no buckets")
+	changing  = flag.Bool("changes", false, "give every history changes of the servers, the layout and the key")
 	keepGoing = flag.Bool("keep-going", false, "do not stop at the first broken promise")
 	shrinks   = flag.Bool("shrink", true, "shrink a history that fails")
 )

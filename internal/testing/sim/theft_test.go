@@ -87,8 +87,8 @@ func (w *world) theft(m *machine, s step) {
 	r.vandalize(s)
 
 	var kept []string
-	for i, server := range w.pick(w.setup.Servers, s) {
-		if i < w.setup.Need {
+	for i, server := range w.pick(len(w.urls), s) {
+		if i < w.enough() {
 			kept = append(kept, urls[server])
 		} else {
 			r.places[urls[server]] = &place{objects: objects{}}
@@ -161,6 +161,9 @@ func (r *robbery) takeOver(s step) {
 	_ = a.List(ctx, "", archive.ListOptions{}, func(e archive.Entry) error { all = append(all, e.Name); return nil })
 	_, _ = a.Remove(ctx, all, archive.RemoveOptions{Recursive: true})
 	_, _ = a.PutStream(ctx, strings.NewReader("pay"), "ransom")
+	if r.w.spread && s.B%4 == 1 {
+		_, _ = a.RotateKey(ctx, archive.RotateOptions{NewKeyFile: dir + ".key", Reencrypt: true})
+	}
 	_, _ = a.GC(ctx, archive.GCOptions{Snapshots: archive.Retention{Last: 1}})
 }
 

@@ -38,6 +38,14 @@ type world struct {
 	places map[string]*place
 	// first are the addresses that the user noted beside the key, and urls the present ones.
 	first, urls []string
+	// numbers are those of urls.
+	numbers []int
+	// margin is how many servers the weakest layout can lose, and quorum the fewest that have ever been enough.
+	margin, quorum int
+	// spread means that shards may lie on any of the servers.
+	spread bool
+	// keys are the files that the user has kept, the newest last.
+	keys []string
 	// untold counts the former places that do not know of their successors.
 	untold int
 	// unfinished means that a move was interrupted, so that the old place may never be told.
@@ -92,7 +100,7 @@ func run(scratch string, h history) (broken *violation) {
 	}()
 
 	w.create()
-	ops := append(operations(), knots()...)
+	ops := slices.Concat(operations(), knots(), changes())
 
 	for i, s := range h.steps {
 		w.step, w.trace = i, append(w.trace, s.String())
@@ -119,15 +127,17 @@ func asError(cause any) error {
 }
 
 func (w *world) create() {
-	for range w.setup.Servers {
-		w.urls = append(w.urls, w.newPlace())
+	for i := range w.setup.Servers {
+		w.urls, w.numbers = append(w.urls, w.newPlace()), append(w.numbers, i+1)
 	}
+	w.margin, w.quorum, w.spread = cmp.Or(w.setup.Width, w.setup.Servers)-w.setup.Need, w.setup.Need, w.setup.Width > 0
+	w.keys = []string{filepath.Join(w.root, "recovery.key")}
 	w.first = slices.Clone(w.urls)
 
 	m := w.newMachine()
 	w.homes = []*machine{m}
 
-	result, err := archive.Init(m.start(), m.dir, archive.InitOptions{URLs: w.urls, Need: w.setup.Need, Code: w.setup.Code, Lock: w.lock()})
+	result, err := archive.Init(m.start(), m.dir, archive.InitOptions{URLs: w.urls, Width: w.setup.Width, Need: w.setup.Need, Code: w.setup.Code, Lock: w.lock()})
 	w.must(err)
 
 	key, err := os.ReadFile(result.KeyFile)
@@ -136,7 +146,7 @@ func (w *world) create() {
 	w.backUpServers()
 }
 
-func (w *world) keyFile() string { return filepath.Join(w.root, "recovery.key") }
+func (w *world) keyFile() string { return w.keys[len(w.keys)-1] }
 
 func (w *world) newDir() string {
 	w.dirs++
@@ -171,16 +181,19 @@ func (w *world) allPlaces() map[string]*place {
 
 // server picks a server, numbered from 0, and its present place.
 func (w *world) server(choice int) (int, *place) {
-	i := choice % w.setup.Servers
+	i := choice % len(w.urls)
 	return i, w.place(w.urls[i])
 }
 
 // pick returns count different servers.
 func (w *world) pick(count int, s step) []int {
-	return rand.New(rand.NewPCG(uint64(s.A*60+s.B), uint64(s.C))).Perm(w.setup.Servers)[:count]
+	return rand.New(rand.NewPCG(uint64(s.A*60+s.B), uint64(s.C))).Perm(len(w.urls))[:min(count, len(w.urls))]
 }
 
-func (w *world) spare() int { return w.setup.Servers - w.setup.Need }
+func (w *world) spare() int { return min(w.margin, len(w.urls)-1) }
+
+// enough is how many servers must give everything back.
+func (w *world) enough() int { return len(w.urls) - w.spare() }
 
 // add makes room for another home, and with writer makes it the user's main one.
 func (w *world) add(m *machine, writer bool) {

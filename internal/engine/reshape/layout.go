@@ -1,0 +1,145 @@
+package reshape
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/fmsrfs/fmsrfs/coding"
+	"github.com/fmsrfs/fmsrfs/internal/base/errkind"
+	"github.com/fmsrfs/fmsrfs/internal/base/units"
+	"github.com/fmsrfs/fmsrfs/internal/catalog"
+	"github.com/fmsrfs/fmsrfs/internal/segment"
+)
+
+// Options name another layout. A zero field stays as it is.
+type Options struct {
+	Width, Need int
+	Code        string
+	// Lower accepts a layout that outlasts fewer failures.
+	Lower bool
+}
+
+func (o Options) isZero() bool { return o.Width == 0 && o.Need == 0 && o.Code == "" }
+
+func (r *Reshaper) layoutOf(o Options) (layout catalog.Shape, err error) {
+	roster := r.Pool.Roster()
+	layout = catalog.Shape{Code: roster.Layout.Code, Servers: cmp.Or(o.Width, roster.Layout.Servers), Need: cmp.Or(o.Need, roster.Layout.Need)}
+
+	if o.Code != "" {
+		layout.Code, err = coding.ParseKind(o.Code)
+	}
+	if err = cmp.Or(err, layout.Validate()); err != nil {
+		return layout, errkind.Invalidf("%v", err)
+	}
+
+	if staying := roster.Staying().Len(); layout.Servers > staying {
+		return layout, errkind.Invalidf("a width of %d takes as many servers, and the archive has %d; first run `fmsrfs server add URL`", layout.Servers, staying)
+	}
+	return layout, nil
+}
+
+// Reshape gives all kept data a layout, and finishes any earlier change. Without options it also
+// balances the servers.
+func (r *Reshaper) Reshape(ctx context.Context, o Options) (Result, error) {
+	if err := r.Spool.Refusal(); err != nil {
+		return Result{}, err
+	}
+
+	layout, err := r.layoutOf(o)
+	if err != nil {
+		return Result{}, err
+	}
+
+	before, after, err := r.margins(layout)
+	if err != nil {
+		return Result{}, err
+	} else if after < before && !o.Lower {
+		return Result{}, fmt.Errorf("nothing was changed, because the archive would outlast the loss of %s, and now outlasts %d; accept that with --yes",
+			units.Count(after, "server"), before)
+	}
+
+	return measured(ctx, func(ctx context.Context, result *Result) error {
+		if err := r.begin(ctx, layout); err != nil {
+			return err
+		}
+
+		err := r.finish(ctx, o.isZero(), result)
+		if err != nil && ctx.Err() == nil && !errors.Is(err, segment.ErrLost) {
+			return fmt.Errorf("the reshape is unfinished: %w; `fmsrfs reshape` goes on", err)
+		}
+		return err
+	})
+}
+
+func (r *Reshaper) begin(ctx context.Context, layout catalog.Shape) error {
+	// Too few may be left for the present quorum, and enough for the new one.
+	answered, err := r.prove(ctx)
+	if err != nil {
+		return err
+	}
+
+	roster := r.Pool.Roster()
+	if staying := roster.Staying(); layout != roster.Layout && (staying&answered).Len() < layout.Servers {
+		return fmt.Errorf("nothing was changed, because a width of %d takes as many servers: %w; bring that back, or repair it",
+			layout.Servers, r.Pool.Trouble(staying&^answered))
+	}
+
+	return r.change(ctx, func(roster *catalog.Roster) { roster.Layout, roster.Quorum = layout, min(roster.Quorum, layout.Need) })
+}
+
+// finish recodes first: that takes most shards off the servers that are leaving, and places them well.
+func (r *Reshaper) finish(ctx context.Context, balance bool, result *Result) error {
+	recoded := r.recode(ctx, result)
+	if recoded != nil && !errors.Is(recoded, segment.ErrLost) {
+		return recoded
+	}
+
+	return cmp.Or(errkind.First(
+		func() error { return r.raiseQuorum(ctx) },
+		func() error { return r.drain(ctx, r.Pool.Roster().Leaving, false, result) },
+		func() error {
+			if !balance {
+				return nil
+			}
+
+			balancer, err := r.newBalancer()
+			if err != nil {
+				return err
+			}
+			return r.shift(ctx, "balance", balancer, false, result)
+		}), recoded)
+}
+
+// raiseQuorum waits for the last segment that fewer servers give back, since those must be enough for a recover.
+func (r *Reshaper) raiseQuorum(ctx context.Context) error {
+	tally, err := r.Index.Tally()
+	if err != nil {
+		return err
+	}
+
+	return r.change(ctx, func(roster *catalog.Roster) {
+		roster.Quorum = roster.Layout.Need
+		for spread := range tally.Spreads {
+			roster.Quorum = min(roster.Quorum, spread.Layout.Need)
+		}
+	})
+}
+
+// margins returns how many failures the archive outlasts when it is whole, now and with another layout.
+func (r *Reshaper) margins(layout catalog.Shape) (before, after int, err error) {
+	tally, err := r.Index.Tally()
+	if err != nil {
+		return 0, 0, err
+	}
+
+	roster, groups := r.Pool.Roster(), r.Groups()
+	best := func(l catalog.Shape) int { return groups.BestMargin(roster.Staying(), l.Servers, l.Need) }
+
+	before = best(roster.Layout)
+	for spread := range tally.Spreads {
+		before = min(before, groups.Margin(spread.Holders, spread.Layout.Need))
+	}
+	return before, best(layout), nil
+}
