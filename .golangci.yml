@@ -64,6 +64,7 @@ linters:
             - { pkg: github.com/fmsrfs/fmsrfs/internal/engine/vouch, desc: it is in a higher layer }
             - { pkg: github.com/fmsrfs/fmsrfs/internal/engine/scrub, desc: it is in a higher layer }
             - { pkg: github.com/fmsrfs/fmsrfs/internal/engine/gc, desc: it is in a higher layer }
+            - { pkg: github.com/fmsrfs/fmsrfs/internal/engine/reshape, desc: it is in a higher layer }
         engine-check:
           list-mode: lax
           files: ["${config-path}/internal/engine/check/**", "!$test"]
@@ -96,6 +97,7 @@ linters:
           allow:
             - github.com/fmsrfs/fmsrfs/internal/base/errkind
             - github.com/fmsrfs/fmsrfs/internal/base/units
+            - github.com/fmsrfs/fmsrfs/internal/servers/placement
             - github.com/fmsrfs/fmsrfs/internal/catalog
             - github.com/fmsrfs/fmsrfs/internal/segment
         tree:

@@ -163,8 +163,8 @@ func lockedUntil(s archive.Status) string {
 	}
 
 	text := s.LockedUntil.Local().Format(time.DateTime) + ", when the earliest lock expires, on " + serverList(locked)
-	if len(locked) < s.Need {
-		text += fmt.Sprintf(" only; %d are needed to outlast a thief, append-only agents included", s.Need)
+	if needed := len(s.Servers) - (s.Width - s.Need); len(locked) < needed {
+		text += fmt.Sprintf(" only; %d are needed to outlast a thief, append-only agents included", needed)
 	}
 	return text
 }

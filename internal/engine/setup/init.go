@@ -83,7 +83,7 @@ func Init(ctx context.Context, h home.Dir, o InitOptions) (Founded, error) {
 	if len(o.URLs) > 0 {
 		f.warnings = append(f.warnings, sharedDisks(f.Pool.URLsByNumber())...)
 	}
-	f.warnings = append(f.warnings, unlocked(settings.Servers, shape.Need)...)
+	f.warnings = append(f.warnings, unlocked(settings.Servers, len(settings.Servers)-(shape.Servers-shape.Need))...)
 	return Founded{ID: f.Keys().ArchiveID(), Shape: shape, Servers: f.Pool.URLsByNumber(), Warnings: f.warnings}, nil
 }
 

@@ -51,7 +51,7 @@ func (w *world) addServers(m *machine, s step) {
 
 	if len(urls) > 0 {
 		_ = w.alter(m, s, fmt.Sprintf("server add %v", urls), func(ctx context.Context, a *archive.Archive) error {
-			_, err := a.AddServers(ctx, archive.AddOptions{URLs: urls})
+			_, err := a.AddServers(ctx, archive.AddOptions{URLs: urls, Lock: w.lock()})
 			return err
 		})
 	}
