@@ -168,8 +168,12 @@ func (a *Archive) connect(hooks inject.Hooks) (err error) {
 	if id.Pinned {
 		dialer = dialer.Pinned(keys, head.Position(), a.state.Spool.Segment)
 	}
-	a.remote, err = servers.Connect(keys, id.Shape, roster, settings, dialer)
-	return err
+	if a.remote, err = servers.Connect(keys, id.Shape, roster, settings, dialer); err != nil {
+		return err
+	}
+
+	a.remote.Pool.Pinned, a.remote.Pool.Defiant = id.Pinned, id.Defiant
+	return nil
 }
 
 // params returns the coding of new segments.

@@ -2,6 +2,7 @@ package archive
 
 import (
 	"bytes"
+	"cmp"
 	"crypto/aes"
 	"crypto/cipher"
 	"crypto/ed25519"
@@ -10,6 +11,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 
@@ -45,13 +47,15 @@ func (f fields) skip(count int) {
 func fieldsOf(data []byte) fields { return fields{bytes.NewBuffer(data)} }
 
 type plainReader struct {
-	t      *testing.T
-	root   string
-	master integrity.MasterKey
-	rows   map[string][]byte
+	t       *testing.T
+	root    string
+	catalog string // the server to read it from
+	master  integrity.MasterKey
+	former  []integrity.MasterKey
+	rows    map[string][]byte
 }
 
-func (p plainReader) unpack(packed []byte) []byte {
+func (p *plainReader) unpack(packed []byte) []byte {
 	decoder, err := zstd.NewReader(nil)
 	must(p.t, err)
 	defer decoder.Close()
@@ -61,8 +65,8 @@ func (p plainReader) unpack(packed []byte) []byte {
 	return plain
 }
 
-func (p plainReader) envelope(name string) (public, private fields) {
-	data, err := os.ReadFile(filepath.Join(p.root, "1", name))
+func (p *plainReader) envelope(name string) (public, private fields) {
+	data, err := os.ReadFile(filepath.Join(p.root, p.catalog, name))
 	must(p.t, err)
 
 	seed, body := p.master.Derive("catalog signature"), data[:len(data)-64]
@@ -86,19 +90,45 @@ func (p plainReader) envelope(name string) (public, private fields) {
 }
 
 // header reads past one, and returns the checkpoint's number, id and parts.
-func header(f fields) (number, id, parts uint64) {
+func (p *plainReader) header(f fields) (number, id, parts uint64) {
 	f.skip(6)
 	f.Next(32)
 	f.skip(3 * int(f.uint()))
 	number, id, parts = f.uint(), f.uint(), f.uint()
 	f.skip(3)
-	for range f.uint() {
+	count := f.uint()
+	if count == 127 {
+		p.openFormerKeys(tagged(f.bytes())[5])
+		count = 0
+	}
+	for range count {
 		f.bytes()
 	}
 	return number, id, parts
 }
 
-func (p plainReader) apply(f fields) {
+func tagged(data []byte) map[uint64][]byte {
+	values := make(map[uint64][]byte)
+	for f := fieldsOf(data); f.Len() > 0; {
+		tag := f.uint()
+		values[tag] = f.bytes()
+	}
+	return values
+}
+
+func (p *plainReader) openFormerKeys(sealed []byte) {
+	key := p.master.Derive("catalog private")
+	aead, _ := chacha20poly1305.NewX(key[:])
+	plain, err := aead.Open(nil, sealed[:24], sealed[24:], []byte("former keys"))
+	must(p.t, err)
+
+	p.former = nil
+	for master := range slices.Chunk(plain, 32) {
+		p.former = append(p.former, integrity.MasterKey(master))
+	}
+}
+
+func (p *plainReader) apply(f fields) {
 	for range f.uint() {
 		if key := string(f.bytes()); f.uint() == 1 {
 			delete(p.rows, key)
@@ -108,11 +138,11 @@ func (p plainReader) apply(f fields) {
 	}
 }
 
-func (p plainReader) load() {
-	commits, err := os.ReadDir(filepath.Join(p.root, "1", "log"))
+func (p *plainReader) load() {
+	commits, err := os.ReadDir(filepath.Join(p.root, p.catalog, "log"))
 	must(p.t, err)
 	head, _ := p.envelope("log/" + commits[len(commits)-1].Name())
-	number, id, parts := header(head)
+	number, id, parts := p.header(head)
 
 	for part := range parts {
 		public, private := p.envelope(fmt.Sprintf("checkpoints/%012x-%016x-%06x", number, id, part))
@@ -126,7 +156,7 @@ func (p plainReader) load() {
 	// The sample's gc has left only the commits after the checkpoint.
 	for _, commit := range commits {
 		public, private := p.envelope("log/" + commit.Name())
-		for header(public); public.Len() > 0; p.apply(private) {
+		for p.header(public); public.Len() > 0; p.apply(private) {
 			public.uint()
 			p.apply(public)
 			p.apply(public)
@@ -134,33 +164,44 @@ func (p plainReader) load() {
 	}
 }
 
-func (p plainReader) blob(id []byte) []byte {
+func (p *plainReader) blob(id []byte) []byte {
 	at := fieldsOf(p.rows["b"+string(id)])
+	masters, stored := append(slices.Clone(p.former), p.master), fieldsOf(p.rows["s"+string(at.Next(16))])
+
+	var extension map[uint64][]byte
+	if stored.Bytes()[0] == 2 {
+		stored.Next(1)
+		extension = tagged(stored.bytes())
+	}
+
 	var record segment.Record
-	must(p.t, record.UnmarshalBinary(p.rows["s"+string(at.Next(16))]))
+	must(p.t, record.UnmarshalBinary(stored.Bytes()))
 
 	var stores []cloudio.Store
-	for _, server := range []string{"1", "2", "3", "4"} {
-		stores = append(stores, dir.New(filepath.Join(p.root, server)))
+	for position, holders := 0, fieldsOf(extension[1]); position < record.Params.Servers; position++ {
+		number := cmp.Or(holders.uint(), uint64(position+1))
+		holders.skip(1)
+		stores = append(stores, dir.New(filepath.Join(p.root, fmt.Sprint(number))))
 	}
+
 	offset, sealed := at.uint(), make([]byte, at.uint())
-	_, err := segment.NewCluster(p.master.Audit(), stores).Read(p.t.Context(), record, int(offset), sealed)
+	_, err := segment.NewCluster(masters[fieldsOf(extension[2]).uint()].Audit(), stores).Read(p.t.Context(), record, int(offset), sealed)
 	must(p.t, err)
 
-	dataKey := p.master.Derive("blob data")
+	dataKey := masters[sealed[0]>>4].Derive("blob data")
 	key := blake3.New(32, dataKey[:])
 	_, _ = key.Write(id)
 	block, _ := aes.NewCipher(key.Sum(nil))
 	gcm, _ := cipher.NewGCM(block)
 
 	body, err := gcm.Open(nil, sealed[1:13], sealed[13:], sealed[:1])
-	if must(p.t, err); sealed[0] == 1 {
+	if must(p.t, err); sealed[0]&15 == 1 {
 		return p.unpack(body)
 	}
 	return body
 }
 
-func (p plainReader) file(path string) []byte {
+func (p *plainReader) file(path string) []byte {
 	inode := string(binary.BigEndian.AppendUint64(nil, 1))
 	for name := range strings.SplitSeq(path, "/") {
 		inode = string(binary.BigEndian.AppendUint64(nil, fieldsOf(p.rows["d"+inode+name]).uint()))
@@ -184,7 +225,7 @@ func TestTheFormatPageIsEnoughToReadAnArchive(t *testing.T) {
 	eachSample(t, func(t *testing.T, root string) {
 		master, err := home.ReadKey(root + "/key")
 		must(t, err)
-		p := plainReader{t, root, master, map[string][]byte{}}
+		p := &plainReader{t: t, root: root, catalog: "1", master: master, rows: map[string][]byte{}}
 		p.load()
 
 		for _, name := range []string{"random", "sparse", "later", "dir/several-blobs", "dir/repeated"} {

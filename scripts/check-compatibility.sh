@@ -125,6 +125,31 @@ check_upgrade() {
   has --at @files files
 }
 
+# So does each change of the servers or the key, in the same home and in a new one.
+check_changes() {
+  begin changes
+  expect 0 "$old" init {1..4}
+  expect 0 "$old" put files files
+  cp -r home old-home
+  find [1-4]/data -type f | sort >shards
+
+  for change in 'server add 5 6' 'server remove 1' 'key rotate --new-key-file new-key' 'reshape --width 5 --need 3'; do
+    # shellcheck disable=SC2086 # the words of a command
+    expect 0 "$new" $change
+    [[ $change != 'server add'* ]] || find [1-6] -path '*/data/*' -type f | sort | cmp -s - shards || fail "the upgrade has moved data"
+    find [1-6] -type f -exec sha256sum {} + | sort >before
+
+    for command in status 'put files again' '--home old-home gc --keep 0' '--home old-home repair --server 2' \
+      '--home next recover --key-file home/key 2 3 4' '--home next recover --key-file old-home/key 2 3 4'; do
+      # shellcheck disable=SC2086
+      expect 1 "$old" $command
+      grep -q 'upgrade fmsrfs' "$work/output" || fail "after '$change', '$command' says: $(<"$work/output")"
+    done
+    find [1-6] -type f -exec sha256sum {} + | sort | cmp -s - before || fail "after '$change' the release has changed the servers"
+  done
+  has files
+}
+
 check_damage_marks() {
   begin marks
   expect 0 "$old" init s{1..4}
@@ -214,7 +239,7 @@ for commit in $(<"$checkout/.ci/released"); do
   git -C "$checkout" archive "$commit" | tar -x -C "$release/source" || fail "commit $commit is not in this clone; fetch its whole history"
   (cd "$release/source" && go build -trimpath -o "$old" ./cmd/fmsrfs)
 
-  for check in api history_and_passphrase pending_spool upgrade damage_marks follower_and_audit agent; do
+  for check in api history_and_passphrase pending_spool upgrade changes damage_marks follower_and_audit agent; do
     "check_$check"
     echo "ok: ${commit:0:7}, ${check//_/ }"
   done

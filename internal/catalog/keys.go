@@ -20,6 +20,9 @@ type Keys struct {
 	// Former are the keys that rotations have replaced, the oldest first. They only open data.
 	Former []Keys
 
+	// epoch is the first that a rotation gave them; 0 if that is not known.
+	epoch uint64
+
 	master  *integrity.MasterKey
 	signer  ed25519.PrivateKey
 	private *[32]byte

@@ -130,14 +130,16 @@ func wantSame(t *testing.T, parsed, written []byte) {
 
 func FuzzDescriptor(f *testing.F) {
 	genuine, _ := owner.SealDescriptor(Descriptor{Shape: shape, Server: 3})
+	rostered, _ := owner.SealDescriptor(Descriptor{Shape: shape, Server: 30, Edition: Edition{Upgraded: true, Rostered: true}})
 	f.Add(genuine.Data)
+	f.Add(rostered.Data)
 
 	f.Fuzz(func(t *testing.T, data []byte) {
 		o := Object{Name: DescriptorName, Data: data}
 		if d, err := PeekDescriptor(o); err == nil {
 			wantSame(t, data[:len(d.text())], d.text())
 		}
-		if _, err := owner.OpenDescriptor(o); err == nil {
+		if _, err := owner.OpenDescriptor(o); err == nil && !bytes.Equal(data, rostered.Data) {
 			wantSame(t, data, genuine.Data)
 		}
 	})

@@ -76,11 +76,13 @@ func ParseKeyName(name string) (serial uint64, ok bool) {
 }
 
 // UnwrapKey finds the master key with the passphrase. The servers take turns, so that junk on
-// some cannot crowd out the key of an honest one.
+// some cannot crowd out the key of an honest one. Where it opens several, the latest rotation's wins.
 func UnwrapKey(ctx context.Context, stores []cloudio.Store, passphrase string) (integrity.MasterKey, error) {
 	var (
 		failure = ErrNoPassphrase
 		tried   []Hash
+		best    integrity.MasterKey
+		opened  = -1 // the rotations before best
 		names   = make([][]string, len(stores))
 	)
 
@@ -96,6 +98,11 @@ func UnwrapKey(ctx context.Context, stores []cloudio.Store, passphrase string) (
 				continue
 			}
 
+			serial, _ := ParseKeyName(names[i][turn])
+			if int(serial>>keyShift) <= opened {
+				continue
+			}
+
 			o, err := fetch(ctx, store, names[i][turn], wrappedSize)
 			if err != nil || !resemblesKey(o) || slices.Contains(tried, o.Hash()) {
 				continue
@@ -105,11 +112,14 @@ func UnwrapKey(ctx context.Context, stores []cloudio.Store, passphrase string) (
 			sealed := o.Data[saltSize : wrappedSize-64]
 			key, err := wrapper(passphrase, o.Data[:saltSize]).Open(nil, make([]byte, chacha20poly1305.NonceSize), sealed, []byte(o.Name))
 			if err == nil {
-				return integrity.MasterKey(key), nil
+				best, opened = integrity.MasterKey(key), int(serial>>keyShift)
 			}
 		}
 	}
-	return integrity.MasterKey{}, failure
+	if opened >= 0 {
+		return best, nil
+	}
+	return best, failure
 }
 
 // resemblesKey tells most junk from a wrapped key, whose name repeats the start of its salt.

@@ -22,6 +22,7 @@ const (
 	lastTag
 	formerKeysTag
 	leastKeyTag
+	firstEpochTag
 )
 
 // MaxNumber is the highest number that a server can get.
@@ -49,6 +50,8 @@ type Roster struct {
 	FormerKeys []byte
 	// LeastKey is the oldest key that a segment should be under.
 	LeastKey int
+	// FirstEpoch is the one that the last rotation opened.
+	FirstEpoch uint64
 }
 
 // NewRoster returns the roster of an archive that is founded on so many servers.
@@ -175,6 +178,7 @@ func (r Roster) encode(urls []string) []byte {
 	fields.SetSize(quorumTag, int64(r.Quorum))
 	fields.SetSize(lastTag, int64(r.Last))
 	fields.SetSize(leastKeyTag, int64(r.LeastKey))
+	fields.SetSize(firstEpochTag, int64(r.FirstEpoch))
 	if len(r.FormerKeys) > 0 {
 		fields[formerKeysTag] = r.FormerKeys
 	}
@@ -186,6 +190,7 @@ func decodeRoster(data []byte) (r Roster, urls []string, ok bool) {
 	r = Roster{
 		Extended: true, Quorum: int(min(fields.Size(quorumTag), segment.MaxServers)), Last: int(min(fields.Size(lastTag), MaxNumber+1)),
 		FormerKeys: bytes.Clone(fields[formerKeysTag]), LeastKey: int(min(fields.Size(leastKeyTag), MaxRotations)),
+		FirstEpoch: uint64(fields.Size(firstEpochTag)),
 	}
 
 	layout := wire.NewReader(fields[layoutTag])

@@ -29,6 +29,9 @@ var (
 	ErrKeyReplaced = errors.New("the archive's key has been replaced; a home needs `fmsrfs recover` with the new one as --key-file, " +
 		"and an auditor a new credential")
 
+	// ErrAbandoned reports a key whose rotation never took effect.
+	ErrAbandoned = errors.New("the rotation to this key was interrupted, and the archive has gone on under the former one")
+
 	errFormerKey = errors.New("a former key signed it")
 )
 
@@ -39,12 +42,14 @@ func (w Writer) Rotations() int { return int(w.Epoch >> keyShift) }
 func (k Keys) Rotations() int { return len(k.Former) }
 
 // firstEpoch is the lowest that these keys sign claims for.
-func (k Keys) firstEpoch() uint64 { return uint64(k.Rotations())<<keyShift + 1 }
+func (k Keys) firstEpoch() uint64 { return max(k.epoch, k.rangeStart()) }
+
+func (k Keys) rangeStart() uint64 { return uint64(k.Rotations())<<keyShift + 1 }
 
 // NextSerial returns the serial for a wrapped key that follows the named one, or none.
 func (k Keys) NextSerial(name string) uint64 {
 	serial, _ := ParseKeyName(name)
-	return max(serial+1, k.firstEpoch())
+	return max(serial+1, k.rangeStart())
 }
 
 // IsFormerKeyName reports whether a name is that of a wrapped key which a rotation has replaced.
@@ -97,7 +102,7 @@ func (k Keys) With(roster Roster) (Keys, bool) {
 		return k, false
 	}
 
-	k.Former = nil
+	k.Former, k.epoch = nil, roster.FirstEpoch
 	for master := range slices.Chunk(plain, len(integrity.MasterKey{})) {
 		former := NewKeys(integrity.MasterKey(master))
 		former.Former = slices.Clip(k.Former)
@@ -112,6 +117,41 @@ func (k Keys) OpenOwnCommit(o Object) (Commit, error) {
 		k = k.Former[at.Writer.Rotations()]
 	}
 	return k.OpenCommit(o)
+}
+
+// FreeEpoch gives the keys of a rotation a first epoch in which no server has a claim. An earlier
+// attempt may have left some, on servers that replace nothing.
+func (l *Log) FreeEpoch(ctx context.Context, next Keys, from Writer) (Keys, error) {
+	const tries = 1024
+
+	next.epoch = next.rangeStart() + from.Epoch%(1<<keyShift)
+	for range tries {
+		if count(l.Under(next).copyErrors(ctx, ClaimName(next.epoch)), cloudio.ErrCorrupt) == 0 {
+			return next, ctx.Err()
+		}
+		next.epoch++
+	}
+	return next, fmt.Errorf("the servers hold junk under %d names in %s; remove it", tries, ClaimDir)
+}
+
+// Abandoned reports whether a head is a rotation's own commit, which a takeover under the former key has passed over.
+// Once there is a later commit, nothing that the former key signs counts.
+func (l *Log) Abandoned(ctx context.Context, head Head) bool {
+	keys := l.keys()
+	if keys.Rotations() == 0 || head.Lineage[len(head.Lineage)-1] != (Position{Writer: keys.FirstWriter(), Number: head.Number}) {
+		return false
+	}
+
+	former := l.Under(keys.Former[keys.Rotations()-1])
+	last, _, _ := former.Newest(ctx) // without one, the claims may still tell
+
+	claims, _, err := former.claimsAfter(ctx, last.Position().Writer.Epoch)
+	if err != nil || len(claims) == 0 {
+		return err == nil && last.Number > 0 && last.Hash != head.Parent && last.Number >= head.Number
+	}
+
+	claim, _ := former.openPosition(claims[len(claims)-1]) // one that does not parse is no notice
+	return claim != head.Position()
 }
 
 // Handover is the objects with which a log goes on under a new key.
@@ -130,7 +170,7 @@ func (k Keys) FirstWriter() Writer {
 // SealHandover has a writer pass the log on to the FirstWriter of next.
 func (k Keys) SealHandover(next Keys, parent Head, draft Draft) (h Handover, err error) {
 	from := draft.Writer
-	draft.Writer = next.FirstWriter()
+	draft.Writer, draft.Roster.FirstEpoch = next.FirstWriter(), next.epoch
 
 	var first wire.Writer
 	Position{Writer: draft.Writer, Number: parent.Number + 1}.write(&first)

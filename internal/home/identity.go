@@ -29,6 +29,11 @@ type Identity struct {
 	// Pinned means a follower that stays at its head, and reads the servers as they were.
 	Pinned bool `json:"pinned,omitempty"`
 
+	// Unswept means that no gc has run since this home rotated the key.
+	Unswept bool `json:"unswept,omitempty"`
+	// Defiant means that the user has had it take over although some server showed a later key.
+	Defiant bool `json:"defiant,omitempty"`
+
 	// Roster has the former keys, and stands in while the index has no head. It is nil unless it is extended.
 	Roster *catalog.Roster `json:"roster,omitempty"`
 }

@@ -82,7 +82,10 @@ func (s *State) resumeRotation(master integrity.MasterKey) (integrity.MasterKey,
 func (s *State) FinishRotation(key integrity.MasterKey, first catalog.Head) error {
 	return errkind.First(
 		func() error {
-			return s.EditIdentity(func(id *Identity) { id.Writer = first.Position().Writer; id.SetRoster(first.Roster) })
+			return s.EditIdentity(func(id *Identity) {
+				id.Writer, id.Unswept = first.Position().Writer, true
+				id.SetRoster(first.Roster)
+			})
 		},
 		func() error { return keyfile.Write(s.Home.Key(), key) },
 		s.Home.DropRotation)

@@ -1,6 +1,9 @@
 package segment
 
 import (
+	"bytes"
+	"maps"
+
 	"github.com/fmsrfs/fmsrfs/internal/base/wire"
 )
 
@@ -16,11 +19,12 @@ const (
 const maxKey = 255
 
 func (r Record) appendExtension(dst []byte) []byte {
-	if r.holders == nil && r.Key == 0 {
+	if r.holders == nil && r.Key == 0 && len(r.unknown) == 0 {
 		return dst
 	}
 
 	fields := make(wire.Fields)
+	maps.Copy(fields, r.unknown)
 	fields.SetSize(keyTag, int64(r.Key))
 
 	var list wire.Writer
@@ -46,8 +50,8 @@ func (r *Record) parseExtension(data []byte) ([]byte, error) {
 	}
 
 	encoded := wire.NewReader(data[1:]).Bytes()
-	fields, err := wire.DecodeFields(encoded)
-	if err != nil || len(encoded) == 0 {
+	fields, err := wire.DecodeFields(bytes.Clone(encoded))
+	if err != nil {
 		return nil, errMalformed
 	}
 
@@ -58,12 +62,15 @@ func (r *Record) parseExtension(data []byte) ([]byte, error) {
 		r.holders = append(r.holders, Holder{Number: int(list.Uint32()), Server: int(list.Bounded(MaxServers))})
 	}
 
-	if list.End() != nil {
+	delete(fields, keyTag)
+	delete(fields, holdersTag)
+	r.unknown = fields
+
+	extension := r.appendExtension(nil)
+	rest, canonical := bytes.CutPrefix(data, extension)
+	if list.End() != nil || len(extension) == 0 || !canonical {
 		return nil, errMalformed
 	}
 
-	var start wire.Writer
-	start.Bytes(encoded)
-
-	return data[1+len(start):], nil
+	return rest, nil
 }

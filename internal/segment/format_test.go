@@ -123,6 +123,13 @@ func FuzzRecord(f *testing.F) {
 	f.Add(stored)
 	f.Add(stored[:143])
 
+	var placed Record
+	if placed.UnmarshalBinary(stored) == nil {
+		placed.Key = 1
+		extended, _ := placed.Moved(0, Holder{63, 70}).MarshalBinary()
+		f.Add(extended)
+	}
+
 	f.Fuzz(func(t *testing.T, data []byte) {
 		var r Record
 		if r.UnmarshalBinary(data) != nil {

@@ -11,6 +11,7 @@ import (
 
 	"github.com/fmsrfs/fmsrfs/coding"
 	"github.com/fmsrfs/fmsrfs/integrity"
+	"github.com/fmsrfs/fmsrfs/internal/base/wire"
 )
 
 // Dir holds the shards on every server.
@@ -48,6 +49,8 @@ type Record struct {
 	shards [coding.MaxServers]shardState // by position
 	// holders is by position too, and nil in a plain record.
 	holders []Holder
+	// unknown are a later release's fields, which a repair carries along.
+	unknown wire.Fields
 }
 
 // shardState changes with every repair of the shard.

@@ -77,7 +77,7 @@ func (p *Place) Vet(ctx context.Context) error {
 	}
 
 	err = p.server.pool.identify(descriptor, p.link.number)
-	if errors.Is(err, cloudio.ErrCorrupt) && !p.moved {
+	if !p.moved && (errors.Is(err, cloudio.ErrCorrupt) || (errors.Is(err, catalog.ErrKeyReplaced) && !p.server.pool.KeyReplaced())) {
 		return nil
 	} else if err != nil && p.joins {
 		err = errors.New("it holds an archive, or what is left of one; choose an empty place")

@@ -80,6 +80,10 @@ type Pool struct {
 	// Servers is by index. The roster says which of them there are.
 	Servers [segment.MaxServers]*Server
 
+	// These are set before the first use. A Pinned pool reads the past, so a later key is nothing to it.
+	// To a Defiant one, that key is not the archive's.
+	Pinned, Defiant bool
+
 	keys   atomic.Pointer[catalog.Keys]
 	roster atomic.Pointer[catalog.Roster]
 	shape  catalog.Shape // as the archive was founded
@@ -153,6 +157,9 @@ func (p *Pool) identify(descriptor catalog.Object, number int) error {
 	if errors.Is(err, catalog.ErrUnsupported) {
 		p.newer.Store(&err)
 	}
+	if errors.Is(err, catalog.ErrKeyReplaced) && p.Pinned {
+		err = nil
+	}
 	if err == nil && d.Upgraded {
 		p.upgraded.Store(true)
 	}
@@ -171,14 +178,14 @@ func (p *Pool) Supported() error {
 	return nil
 }
 
-// KeyReplaced reports whether a descriptor names a later key, and too few name this one. A former key can sign such
-// a descriptor, so it only explains a failure.
+// KeyReplaced reports whether a descriptor names a later key, and too few name this one. A former key can
+// sign such a descriptor.
 func (p *Pool) KeyReplaced() bool {
 	rotations := p.Keys().Rotations()
 	current := p.where(func(s *Server) bool {
 		return rotations > 0 && s.Condition().State == OK && s.Condition().edition.Key == rotations
 	})
-	return p.where(func(s *Server) bool { return s.Condition().laterKey }) != 0 && current.Len() <= p.Quorum()
+	return !p.Defiant && p.where(func(s *Server) bool { return s.Condition().LaterKey }) != 0 && current.Len() <= p.Quorum()
 }
 
 // Guard puts a gate before all writes. It must be called before the first.

@@ -120,7 +120,7 @@ func conditionOf(probeErr error) Condition {
 	case errors.Is(probeErr, cloudio.ErrCorrupt):
 		return Condition{State: Damaged, Reason: "its descriptor is damaged"}
 	default:
-		return Condition{State: Unreachable, Reason: probeErr.Error(), laterKey: errors.Is(probeErr, catalog.ErrKeyReplaced)}
+		return Condition{State: Unreachable, Reason: probeErr.Error(), LaterKey: errors.Is(probeErr, catalog.ErrKeyReplaced)}
 	}
 }
 

@@ -23,7 +23,7 @@ const (
 	diskPatience = time.Second
 	// Shards leave this share of a server to the catalog's growth, within bounds.
 	headroomShare = 100
-	minHeadroom   = 256 << 10
+	minHeadroom   = 64 << 10
 	maxHeadroom   = 1 << 30
 )
 
@@ -212,7 +212,7 @@ func (p *Pool) StandIn(_ context.Context, holders, tried segment.ServerSet, shar
 // SegmentSize returns the size at which the segments of a layout are closed.
 func (p *Pool) SegmentSize(layout catalog.Shape) int64 {
 	const (
-		minSize, maxSize = 1 << 20, 32 << 20
+		minSize, maxSize = 256 << 10, 32 << 20
 		// Wide codes get smaller segments, so that a segment's shards fit in this.
 		maxCodedSize = 64 << 20
 		// A server that is chosen by its room holds at least this many shards, so that the last one leaves little unused.

@@ -53,9 +53,10 @@ const (
 type Condition struct {
 	State  State
 	Reason string
+	// LaterKey means that it is unreachable because its descriptor names one.
+	LaterKey bool
 
-	edition  catalog.Edition // of its descriptor
-	laterKey bool
+	edition catalog.Edition // of its descriptor
 }
 
 // Usable reports whether the server answers and is the right one.

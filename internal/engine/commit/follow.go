@@ -140,6 +140,10 @@ func (f *Follower) advance(ctx context.Context) error {
 	}
 
 	newest, _, err := f.Log.Newest(ctx)
+	if err == nil || errors.Is(err, catalog.ErrKeyReplaced) {
+		f.replaced.Store(err != nil)
+	}
+
 	switch order := newest.Position().Compare(head.Position()); {
 	case err != nil:
 		return err

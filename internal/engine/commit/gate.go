@@ -74,6 +74,7 @@ type Gate struct {
 	Tolerant bool
 
 	rotation atomic.Pointer[home.Rotation] // nil unless one is unfinished
+	replaced atomic.Bool                   // a follower has met the notice of a rotation
 	rekeying sync.RWMutex                  // held to finish it; no request is made under it
 
 	admitting sched.Turn // one look at a time on behalf of writes

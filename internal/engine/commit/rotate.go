@@ -12,12 +12,15 @@ import (
 )
 
 // Rotate has the log go on under a new master key, from a checkpoint that needs no other. With reencrypt
-// the roster also asks for every segment to be sealed anew. No upload may be running.
+// the roster also asks for every segment to be sealed anew. The head must have a roster, and no upload may be running.
 //
 // Once the home has saved the rotation, no other commit is made until it is finished.
 func (c *Committer) Rotate(ctx context.Context, master integrity.MasterKey, reencrypt bool) error {
 	return c.inTurn(ctx, c.Urgent, func() error {
 		next, former, err := c.Keys().Rotated(master)
+		if err == nil {
+			next, err = c.Log.FreeEpoch(ctx, next, c.Identity().Writer)
+		}
 		if err != nil {
 			return err
 		}
@@ -29,8 +32,7 @@ func (c *Committer) Rotate(ctx context.Context, master integrity.MasterKey, reen
 
 		draft := catalog.Draft{Writer: c.Identity().Writer, Time: c.now(), Checkpoint: checkpoint}
 		draft.Roster, draft.Servers = c.Pool.Listed()
-		draft.Roster.Extended = true
-		if err := errors.Join(c.Ledger.Doubt(lacking, true), c.EditIdentity(func(id *home.Identity) { id.SetRoster(draft.Roster) })); err != nil {
+		if err := c.Ledger.Doubt(lacking, true); err != nil {
 			return err
 		}
 
@@ -75,7 +77,12 @@ func (c *Committer) finishRotation(ctx context.Context) error {
 	}
 
 	// A comparison under the former key knew nothing of the new objects.
-	return errors.Join(c.Ledger.Doubt(c.Pool.All(), false), c.Spool.Release())
+	if err := errors.Join(c.Ledger.Doubt(c.Pool.All(), false), c.Spool.Release()); err != nil {
+		return err
+	}
+
+	// With a second commit, no takeover under the former key can undo it any more.
+	return c.pass(ctx, c.Urgent, first.Checkpoint, Nothing, c.Spool.Pass)
 }
 
 func (c *Committer) handOver(ctx context.Context, next catalog.Keys, h catalog.Handover) error {
@@ -115,6 +122,7 @@ func (c *Committer) switchKeys(next catalog.Keys, first catalog.Commit, key inte
 
 	roster := c.Pool.Roster()
 	roster.Extended, roster.FormerKeys, roster.LeastKey = true, first.Roster.FormerKeys, max(roster.LeastKey, first.Roster.LeastKey)
+	roster.FirstEpoch = first.Roster.FirstEpoch
 	c.Pool.SetRoster(roster)
 
 	c.SetKeys(next)
@@ -122,3 +130,6 @@ func (c *Committer) switchKeys(next catalog.Keys, first catalog.Commit, key inte
 	c.rotation.Store(nil)
 	return nil
 }
+
+// KeyReplaced reports whether the servers show that another home has rotated the key.
+func (g *Gate) KeyReplaced() bool { return g.replaced.Load() || g.Pool.KeyReplaced() }

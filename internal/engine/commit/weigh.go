@@ -32,7 +32,10 @@ func (g *Gate) weigh(head catalog.Head, testimonies []catalog.Testimony, proof *
 		newest := g.Index.Head().Position()
 		later := func(p catalog.Position) bool { return p.Compare(newest) > 0 }
 		overtaken = overtaken || t.LaterClaim || (later(t.Signpost) && g.ends(t.Signpost))
-		proof.Beyond = proof.Beyond || later(t.Signpost) || slices.ContainsFunc(t.Unreadable, later)
+		proof.Beyond = proof.Beyond || later(t.Signpost) || slices.ContainsFunc(t.Unreadable, func(p catalog.Position) bool {
+			// What is under a later key is a rotation that was abandoned, or its notice would show.
+			return later(p) && p.Writer.Rotations() <= newest.Writer.Rotations()
+		})
 
 		for _, c := range t.Commits {
 			stranger, err := g.isStranger(c)
@@ -47,7 +50,8 @@ func (g *Gate) weigh(head catalog.Head, testimonies []catalog.Testimony, proof *
 		}
 	}
 
-	if g.Identity().Follows() {
+	// A server that shows a later key is no witness, but its word is enough.
+	if overtaken = overtaken || g.Pool.KeyReplaced(); g.Identity().Follows() {
 		proof.Beyond = proof.Beyond || overtaken
 	} else if overtaken {
 		return g.supersede(displaced)

@@ -80,7 +80,9 @@ func (a *Assessor) Evidence(ctx context.Context, scope Scope) (health.Evidence, 
 		e.Servers[i].Number, e.Servers[i].Leaving = roster.Number(i), roster.Leaving.Has(i)
 	}
 
-	e.KeyReplaced = a.Pool.KeyReplaced()
+	_, e.Rotating = a.Rotating()
+	e.KeyReplaced, e.Unswept = a.KeyReplaced(), a.Identity().Unswept
+
 	key, err := a.Ledger.Key()
 	if e.PassphraseLost, e.PassphraseChanged = key.Lost, key.Displaced != ""; err != nil {
 		return e, err
@@ -137,7 +139,9 @@ func (a *Assessor) serverFacts(i int, server *servers.Server, proven bool) healt
 	}
 
 	SetAnswer(&facts, server.Condition())
-	if facts.Answer == health.NoArchive {
+	if server.Condition().LaterKey && !a.KeyReplaced() {
+		facts.Answer, facts.Cause = health.NoArchive, "its descriptor names a key that is not the archive's"
+	} else if facts.Answer == health.NoArchive {
 		facts.Unmounted = a.Unmounted(i)
 	}
 	return facts

@@ -56,6 +56,7 @@ type Uploads interface {
 type Collector struct {
 	*commit.Committer
 	Comparer evidence.Comparer
+	Assessor *evidence.Assessor
 	Repairer *repair.Repairer
 	Blobs    *blobstore.Store
 	Uploads  Uploads
@@ -74,6 +75,8 @@ type collection struct {
 	rules Rules
 	// doubtful means that a later commit may exist, whose shards would look like leftovers.
 	doubtful bool
+	// bereft means that files are lost. Servers that were restored from a backup may have them as leftovers.
+	bereft bool
 	// tight means that room on the servers is short.
 	tight bool
 	// replaced is the largest removed file that stays because its name is in use again.
@@ -151,6 +154,12 @@ func (c *collection) prove(ctx context.Context) error {
 				return cmp.Or(failure, err)
 			}
 			return ctx.Err()
+		},
+		func() error {
+			known, err := c.Assessor.Evidence(ctx, evidence.Scope{})
+			c.bereft = len(known.LostFiles) > 0
+			c.doubtful = c.doubtful || c.bereft
+			return err
 		})
 }
 
@@ -210,7 +219,7 @@ func (c *collection) pinPending() (map[segment.ID]bool, error) {
 // finish frees the log with a checkpoint, and deletes the leftovers.
 func (c *collection) finish(ctx context.Context) error {
 	if c.result == (Counts{}) {
-		return nil
+		return c.noteSwept()
 	}
 
 	// For old versions alone no checkpoint is due, and it would leave the last one locked and dead.

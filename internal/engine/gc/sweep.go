@@ -12,6 +12,7 @@ import (
 	"github.com/fmsrfs/fmsrfs/cloudio"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
 	"github.com/fmsrfs/fmsrfs/internal/engine/commit"
+	"github.com/fmsrfs/fmsrfs/internal/home"
 	"github.com/fmsrfs/fmsrfs/internal/local"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
 	"github.com/fmsrfs/fmsrfs/internal/servers"
@@ -36,6 +37,10 @@ func (c *collection) leftovers(ctx context.Context) (found sized, err error) {
 	head := c.Index.Head()
 	if head.Hash != c.Sent().Hash {
 		// The checkpoint that it names is not in force yet.
+		head.Checkpoint = catalog.Checkpoint{}
+	}
+
+	if c.bereft {
 		head.Checkpoint = catalog.Checkpoint{}
 	}
 
@@ -159,10 +164,21 @@ func (c *collection) sweep(ctx context.Context) error {
 	maps.DeleteFunc(found, func(o commit.Object, _ int64) bool {
 		return unsigned.Has(o.Server) && strings.HasPrefix(o.Name, catalog.LogDir)
 	})
-	if err := c.delete(ctx, found); err != nil || unsigned == 0 {
-		return err
+	err = c.delete(ctx, found)
+
+	// What a server will never let go of is no reason to ask for another gc.
+	refusals := []error{err}
+	for _, server := range unsigned.Indexes() {
+		refusals = append(refusals, c.Pool.Servers[server].WriteFailure())
 	}
-	return c.Pool.Trouble(unsigned)
+	if !slices.ContainsFunc(refusals, func(err error) bool { return err != nil && !errors.Is(err, cloudio.ErrDenied) }) {
+		err = errors.Join(err, c.noteSwept())
+	}
+	return cmp.Or(err, c.Pool.Trouble(unsigned))
+}
+
+func (c *collection) noteSwept() error {
+	return c.EditIdentity(func(id *home.Identity) { id.Unswept = id.Unswept && c.bereft })
 }
 
 // spareOlder takes the replaced shards of a segment off the list, unless all its present ones verify.

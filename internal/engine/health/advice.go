@@ -107,6 +107,8 @@ func (v Verdict) advise() (steps []Advice) {
 	add(v.withRemedy(replaceAgent) != 0, "check or replace the agent of "+e.serverList(v.withRemedy(replaceAgent)), "")
 	add(v.withRemedy(compare) != 0, "to compare the servers with the catalog, run", "sync")
 	add(e.Forks > 0, "to take in the files of the other side, run", "sync")
+	add(e.Rotating, "to finish replacing the key, run", "sync")
+	add(e.Unswept && e.Outdated == 0, "to delete what the former key opens, run", "gc --keep forever")
 	add(e.astray(), "to rebuild the shards of servers that are gone, run", "reshape")
 	add(leaving != 0, "to finish removing "+e.serverList(leaving)+", run", "server remove"+e.each(leaving, " %d"))
 	add(e.Outdated > 0, "to finish recoding "+units.Count(e.Outdated, "segment")+", run", "reshape")
@@ -115,6 +117,8 @@ func (v Verdict) advise() (steps []Advice) {
 	add(e.PassphraseChanged && !e.PassphraseLost, "if another home of yours has not changed the passphrase, the key is stolen; to set it here, run", "key passwd")
 	add(len(e.LostFiles) > 0 && slices.ContainsFunc(e.Servers, func(s Server) bool { return s.KeepsVersions }),
 		fmt.Sprintf("a bucket keeps what was deleted there, so first try `recover --at %d` into a new home", e.Commit), "")
+	add(len(e.LostFiles) > 0 && v.Bad.Len() >= e.members().Len()-1,
+		"if the servers were restored from a backup, `recover --at WHEN` into a new home gives the archive as it was then", "")
 	add(len(e.LostFiles) > 0, "copy the lost files in again; to list them, and look at them once more, run", "fsck --repair")
 	add(len(e.LostFiles) > 0, "to give them up, run", "acknowledge --remove")
 	add(len(e.Notices) > 0, "copy in again what is missing, and run", "acknowledge")

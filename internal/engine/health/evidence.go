@@ -98,6 +98,9 @@ type Evidence struct {
 
 	// KeyReplaced means that a descriptor names a later key than this home's.
 	KeyReplaced bool
+	// Rotating means that this home has yet to get the servers to take its new key. Unswept means
+	// that they still have the former key's catalog.
+	Rotating, Unswept bool
 	// PassphraseLost means that no server has the key that it wraps.
 	PassphraseLost bool
 	// PassphraseChanged means that it was not this home that set the present one.

@@ -179,6 +179,8 @@ func (v *Verdict) sumUp(readable bool) {
 		set(Reduced, "Redundancy is reduced", margin)
 	case e.UploadError != "" || v.withRemedy(makeRoom) != 0:
 		set(Reduced, "Uploads are failing", margin)
+	case e.Rotating:
+		set(Reduced, "The key's rotation is unfinished", margin)
 	case e.Forks > 0:
 		set(Reduced, "The log is forked", margin)
 	case e.PassphraseLost:
@@ -212,6 +214,9 @@ func (v Verdict) Err() error {
 	}
 	for _, i := range v.Bad.Indexes() {
 		problems = append(problems, fmt.Sprintf("server %d is %s (%s)", e.Servers[i].Number, v.Servers[i].State, v.Servers[i].Reason))
+	}
+	if e.KeyReplaced && e.Role != Pinned {
+		problems = append(problems, "the archive's key has been replaced, so this is an old state")
 	}
 	if e.astray() {
 		problems = append(problems, "some shards are on servers that the archive no longer has")

@@ -109,6 +109,13 @@ func (r *Reshaper) finish(ctx context.Context, balance bool, result *Result) err
 				return err
 			}
 			return r.shift(ctx, "balance", balancer, false, result)
+		},
+		func() error {
+			// It needs every server, and status goes on asking for it.
+			if r.Pool.Usable() != r.Pool.All() {
+				return nil
+			}
+			return r.sweep(ctx)
 		}), recoded)
 }
 

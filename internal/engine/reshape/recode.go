@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"maps"
 	"slices"
 	"sync"
@@ -40,6 +41,8 @@ type recoding struct {
 	// undeleted is the first failure to delete old shards.
 	undeleted   error
 	done, total int64
+	// waiting counts the segments that pending changes lead blobs to.
+	waiting int
 }
 
 // A load is the blobs of one new segment, and the old segments that are empty once it is committed.
@@ -76,6 +79,9 @@ func (r *Reshaper) recode(ctx context.Context, result *Result) error {
 		err = errkind.Errorf(segment.ErrLost, "%s stayed as before, since a part cannot be read; `fmsrfs fsck --repair` lists the files",
 			units.Count(len(c.unreadable), "segment"))
 	}
+	if err == nil && c.waiting > 0 {
+		err = fmt.Errorf("%s must wait for rescued files to be uploaded; run `fmsrfs sync`", units.Count(c.waiting, "segment"))
+	}
 	return errors.Join(err, r.Announce(ctx))
 }
 
@@ -104,7 +110,9 @@ func (c *recoding) findOutdated(ctx context.Context) (outdated []segment.ID, row
 	defer snapshot.Close()
 
 	err = snapshot.Rows().Segments(segment.ID{}, func(record segment.Record) error {
-		if local.SpreadOf(record).IsOutdated(roster) && !spared[record.ID] {
+		if stale := local.SpreadOf(record).IsOutdated(roster); stale && spared[record.ID] {
+			c.waiting++
+		} else if stale {
 			outdated, rows[record.ID] = append(outdated, record.ID), 0
 			c.total += int64(record.Size)
 		}

@@ -48,11 +48,25 @@ func (r *Reshaper) Rotate(ctx context.Context, file string, reencrypt bool) (Res
 		if reencrypt {
 			recoded = r.recode(ctx, result)
 		}
-		if err := cmp.Or(recoded, r.Sweep(ctx)); err != nil {
+		if err := cmp.Or(recoded, r.sweep(ctx)); err != nil {
 			return fmt.Errorf("the key is replaced, but objects of the former one are left: %w; run the same command again", err)
 		}
 		return r.intend(func(i *intent) { i.Key = nil })
 	})
+}
+
+// sweep deletes the former key's catalog and wrapped key, where servers allow that.
+func (r *Reshaper) sweep(ctx context.Context) error {
+	if !r.Identity().Unswept {
+		return nil
+	}
+
+	err := r.Sweep(ctx)
+	if err != nil && !r.Identity().Unswept {
+		r.Logger.WithError(err).Warn("a server keeps objects that the former key or passphrase opens; remove them there")
+		return nil
+	}
+	return err
 }
 
 // newKey draws a key, unless the file has the one of a rotation that this home has begun.
@@ -110,6 +124,12 @@ func (r *Reshaper) replaceKey(ctx context.Context, key integrity.MasterKey, reen
 		masters := r.Keys().Masters()
 		switch newest := len(masters) - 1; {
 		case !slices.Contains(masters, key):
+			// Where descriptors stay, only such a commit makes the first release refuse.
+			if !r.Pool.Roster().Extended {
+				if err := r.ChangeRoster(ctx, func(*catalog.Roster) {}); err != nil {
+					return err
+				}
+			}
 			return r.Committer.Rotate(ctx, key, reencrypt)
 		case reencrypt && r.Pool.Roster().LeastKey < newest:
 			return r.ChangeRoster(ctx, func(roster *catalog.Roster) { roster.LeastKey = newest })

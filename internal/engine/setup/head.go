@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 
 	"github.com/fmsrfs/fmsrfs/cloudio"
 	"github.com/fmsrfs/fmsrfs/internal/base/errkind"
@@ -54,12 +55,15 @@ func (r *recovery) search(ctx context.Context) (found catalog.Commit, unreadable
 
 	found, unreadable, err = r.Log.Newest(ctx)
 	switch replaced := errors.Is(err, catalog.ErrKeyReplaced); {
-	case r.Pool.KeyReplaced() && r.keys.Rotations() == 0, replaced && found.Number == 0, err != nil && r.Pool.KeyReplaced():
-		err = errReplaced
-	case replaced && r.options.Force:
+	case (replaced || r.Pool.KeyReplaced()) && (found.Number == 0 || (err != nil && !replaced)):
+		err = r.replaced()
+	case (replaced || r.Pool.KeyReplaced()) && r.options.Force:
+		r.defiant = true
 		return found, "", nil
-	case replaced:
-		err = fmt.Errorf("%w; if that opens nothing, go on from commit %d with this one and --force", errReplaced, found.Number)
+	case replaced || r.Pool.KeyReplaced():
+		err = fmt.Errorf("%w; if that opens nothing, go on from commit %d with this one and --force", r.replaced(), found.Number)
+	case err == nil && !r.options.Force && r.Log.Abandoned(ctx, found.Head):
+		err = errkind.Errorf(errkind.ErrWrongKey, "wrong key: %v; give that with --key-file, or if the takeover was not yours, this one with --force", catalog.ErrAbandoned)
 	case err == nil || errors.Is(err, catalog.ErrUnsupported):
 	case len(r.forgone) > 0:
 		err = fmt.Errorf("%s moved away from the given address, and newer files may be at the new one: %w; try again later, "+
@@ -71,6 +75,14 @@ func (r *recovery) search(ctx context.Context) (found catalog.Commit, unreadable
 }
 
 var errReplaced = errkind.Errorf(errkind.ErrWrongKey, "wrong key: `key rotate` has replaced it; give the new one with --key-file")
+
+// replaced names the servers that an old address has led to, since the new key opens nothing there.
+func (r *recovery) replaced() error {
+	if r.head.Number == 0 {
+		return errReplaced
+	}
+	return fmt.Errorf("%w, and these servers: %s", errReplaced, strings.Join(slices.DeleteFunc(slices.Clone(r.head.Servers), func(url string) bool { return url == "" }), " "))
+}
 
 // checkListed refuses a config.toml that was written for other servers.
 func (r *recovery) checkListed() error {
@@ -133,8 +145,9 @@ func (r *recovery) isRetired(ctx context.Context, server int, place config.Serve
 		return r.isServer(ctx, server, r.head.URLs()[server])
 	}
 
+	// It may have been left before a rotation.
 	log := catalog.NewLog(r.keys, []cloudio.Store{c.store}, 1)
-	if log.AnyRecent(ctx, names) {
+	if log.AnyRecent(ctx, names) || slices.ContainsFunc(r.keys.Former, func(former catalog.Keys) bool { return log.Under(former).AnyRecent(ctx, names) }) {
 		return true
 	}
 
@@ -163,6 +176,7 @@ func (r *recovery) reconnect(settings []config.Server) error {
 	if r.Remote != nil {
 		_ = r.Pool.Close() // only connections are left to lose
 	}
+	connected.Pool.Pinned = r.pins()
 	r.Remote, r.settings.Servers = connected, settings
 	return nil
 }

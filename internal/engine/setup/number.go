@@ -66,9 +66,7 @@ func (r *recovery) number(ctx context.Context, candidates []*candidate) (numbere
 			doubtful = append(doubtful, c)
 		case errors.Is(err, catalog.ErrUnsupported):
 			return nil, fmt.Errorf("%s: %w", c.setting.URL, err)
-		case errors.Is(err, catalog.ErrKeyReplaced) && r.keys.Rotations() == 0 && !r.pins():
-			return nil, errReplaced
-		case err != nil:
+		case err != nil && !errors.Is(err, catalog.ErrKeyReplaced): // the search decides about that
 			c.err = err
 		default:
 			if r.shape, rostered = d.Shape, rostered || d.Rostered; enter(d.Server, c.setting) {
@@ -133,11 +131,12 @@ func noDescriptor(candidates []*candidate) error {
 	for _, c := range candidates {
 		d, _ := catalog.PeekDescriptor(c.descriptor)
 		switch {
-		case errors.Is(c.err, catalog.ErrKeyReplaced):
-			return errReplaced
 		case errors.Is(c.err, catalog.ErrOtherArchive) && d.Key > 0:
 			return errkind.Errorf(errkind.ErrWrongKey, "wrong key: it does not open the archive at %s, whose key has been replaced %s; give the newest",
 				c.setting.URL, units.Count(d.Key, "time"))
+		case errors.Is(c.err, catalog.ErrOtherArchive) && d.Rostered:
+			return errkind.Errorf(errkind.ErrWrongKey, "wrong key: it does not open the archive at %s; give that archive's own recovery key, "+
+				"or if that server was removed before a rotation, the key of that time, which names the others", c.setting.URL)
 		case errors.Is(c.err, catalog.ErrOtherArchive):
 			return errkind.Errorf(errkind.ErrWrongKey, "wrong key: it does not open the archive at %s; give that archive's own recovery key", c.setting.URL)
 		}

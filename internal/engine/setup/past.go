@@ -75,6 +75,21 @@ type dated struct {
 	server int
 }
 
+// findPastWithAnyKey goes back through the former keys, for a moment before a rotation.
+func (r *recovery) findPastWithAnyKey(ctx context.Context) error {
+	failure := r.findPast(ctx)
+
+	for err := failure; errors.Is(err, errNothingThen) && r.keys.Rotations() > 0; {
+		r.keys = r.keys.Former[r.keys.Rotations()-1]
+		r.master = r.keys.Masters()[r.keys.Rotations()]
+
+		if err = r.findPast(ctx); !errors.Is(err, errNothingThen) {
+			return err
+		}
+	}
+	return failure
+}
+
 // findPast finds the head as of a moment. A thief with the key can sign any date, and can date
 // the files of a directory too. So where enough servers keep their own dates, only those count.
 func (r *recovery) findPast(ctx context.Context) error {

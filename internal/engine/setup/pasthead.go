@@ -2,6 +2,7 @@ package setup
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"math"
 	"slices"
@@ -129,6 +130,8 @@ func (r *recovery) chooseBySignedDate(ctx context.Context, witnesses []witness) 
 	return head, nil, nil
 }
 
+var errNothingThen = errors.New("the servers keep no commit of that moment")
+
 // nothingThen says what there is instead.
 func nothingThen(witnesses []witness) error {
 	first, last := uint64(math.MaxUint64), uint64(0)
@@ -152,6 +155,6 @@ func nothingThen(witnesses []witness) error {
 	if !earliest.IsZero() {
 		since = ", the earliest stored at " + earliest.Local().Format(time.DateTime)
 	}
-	return fmt.Errorf("the servers keep no commit of that moment; they have some from %d to %d%s; "+
-		"recover at one of those, whose `fmsrfs history` may reach further back", first, last, since)
+	return fmt.Errorf("%w; they have some from %d to %d%s; "+
+		"recover at one of those, whose `fmsrfs history` may reach further back", errNothingThen, first, last, since)
 }

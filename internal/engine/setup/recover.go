@@ -83,7 +83,7 @@ func (r *recovery) find(ctx context.Context) error {
 	err := r.findServers(ctx)
 	switch {
 	case r.pins() && err == nil:
-		return r.findPast(ctx)
+		return r.findPastWithAnyKey(ctx)
 	case err == nil:
 		if err = r.findHead(ctx); err == nil {
 			return r.refuseHiddenCommits(ctx)
@@ -122,6 +122,8 @@ type recovery struct {
 	keys     catalog.Keys
 	shape    catalog.Shape // as the archive was founded
 	roster   catalog.Roster
+	// defiant means that a later key was passed over.
+	defiant bool
 	// listed counts the servers in the home's own settings; -1 without any.
 	listed int
 
@@ -242,7 +244,7 @@ func (r *recovery) buildIndex(ctx context.Context, log *catalog.Log) (fit spoolF
 	}
 
 	// A writer's gc would take what the lost parts named for garbage.
-	id := home.Identity{Version: home.Version, Archive: r.keys.ArchiveID(), Shape: r.shape, Gaps: len(r.lost) > 0}
+	id := home.Identity{Version: home.Version, Archive: r.keys.ArchiveID(), Shape: r.shape, Gaps: len(r.lost) > 0, Defiant: r.defiant}
 	if r.pins() {
 		id.Version, id.Pinned = home.PinnedVersion, true
 	}

@@ -46,6 +46,9 @@ func (w *world) follow(m *machine, s step, command string) error {
 	case "fsck":
 		return w.fsck(m, s, archive.CheckOptions{Full: has("--full"), Repair: has("--repair")})
 	case "gc":
+		if has("forever") {
+			return w.gc(m, s, archive.Forever)
+		}
 		return w.gc(m, s, 0)
 	case "recover":
 		return w.recover(m, s, slices.Clone(w.urls), has("--force"))
@@ -140,7 +143,7 @@ func (w *world) converge() {
 	status, _ := m.status(false)
 	for _, advice := range status.Advice {
 		switch advice.Command {
-		case "gc":
+		case "gc", "gc --keep forever":
 			_ = w.gc(m, step{}, archive.Forever)
 		case "key passwd":
 			_ = w.passwd(m, step{})
