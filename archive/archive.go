@@ -156,8 +156,16 @@ func (a *Archive) connect(hooks inject.Hooks) (err error) {
 	// A kill can come between a commit and the change of config.toml.
 	settings := a.settings.Servers
 	if head.Roster.Extended {
-		if settings, err = config.Following(settings, head.URLs()); err != nil {
+		if settings, err = config.Following(settings, head.URLs(), id.Follows()); err != nil {
 			return err
+		}
+
+		if known := len(a.settings.Servers); known < roster.Last && !id.Follows() {
+			snapshot := a.state.Index.Snapshot()
+			for i, noted := range commit.NotedGroups(snapshot.Rows(), roster.Last)[known:] {
+				settings[known+i].Group, settings[known+i].Capacity = noted.Group, noted.Capacity
+			}
+			snapshot.Close()
 		}
 	}
 	if id.Follows() && id.Roster != nil && len(settings) > roster.Last {

@@ -19,7 +19,7 @@ func featureSample(t *testing.T) *rig {
 	dir := t.TempDir()
 	must(t, exec.Command("tar", "-C", dir, "-xzf", "testdata/features-1.tar.gz").Run())
 
-	r := &rig{t: t, ctx: t.Context(), dir: dir + "/home"}
+	r := &rig{t: t, ctx: t.Context(), dir: dir + "/home", removed: 1}
 	for number := 2; number <= 6; number++ {
 		r.urls = append(r.urls, filepath.Join(dir, strconv.Itoa(number)))
 	}

@@ -149,9 +149,10 @@ func (a *Archive) assembleUpkeep(hooks inject.Hooks) (err error) {
 			return err
 		},
 		Retune: func() {
-			a.state.Spool.SetSegmentSize(cmp.Or(hooks.SegmentSize, a.remote.Pool.SegmentSize(a.remote.Pool.Roster().Layout)))
+			a.state.Spool.SetSegmentSize(cmp.Or(hooks.SegmentSize, a.remote.Pool.SegmentSize(a.remote.Pool.Roster())))
 		},
 	}
+	a.rescuer.Welcome = a.reshaper.Welcome
 	a.reshaper.Retune()
 
 	a.copier = &transfer.Copier{

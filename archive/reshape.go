@@ -59,7 +59,8 @@ func (a *Archive) AddServers(ctx context.Context, o AddOptions) (result AddResul
 // RemoveServersOptions name the servers to remove.
 type RemoveServersOptions struct {
 	Servers []int
-	// Force removes a server that does not answer although it may hold the only copy of something.
+	// Force removes a server although fewer groups could be lost without it, or although it does not
+	// answer and may hold the only copy of something.
 	Force bool
 	// Cancel ends an unfinished removal of them instead.
 	Cancel bool
@@ -125,6 +126,8 @@ type ReshapePlan struct {
 	ReshapeResult
 	CanLoseBefore int           `json:"can_lose_before"`
 	Servers       []ServerShare `json:"servers"`
+	// Overfull are the numbers of the servers that are known to lack the room. Reshape refuses such a layout.
+	Overfull []int `json:"overfull"`
 }
 
 // ServerShare is one server's part in a ReshapePlan.
@@ -140,7 +143,7 @@ type ServerShare struct {
 // PlanReshape changes nothing, and reads nothing from the servers.
 func (a *Archive) PlanReshape(ctx context.Context, o ReshapeOptions) (ReshapePlan, error) {
 	p, err := a.reshaper.Plan(ctx, reshape.Options(o))
-	plan := ReshapePlan{CanLoseBefore: p.Before, ReshapeResult: ReshapeResult{
+	plan := ReshapePlan{CanLoseBefore: p.Before, Overfull: a.remote.Pool.Numbers(p.Overfull), ReshapeResult: ReshapeResult{
 		RecodedSegments: p.Recoded, MovedSegments: p.Shifted, Width: p.Layout.Servers, Need: p.Layout.Need, Code: p.Layout.Code.String(), CanLose: p.After,
 	}}
 

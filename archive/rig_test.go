@@ -45,6 +45,8 @@ type rig struct {
 	// wrap, if set, comes between each server and its fault injector.
 	wrap wrapper
 	seed uint64
+	// removed counts the first servers, which have no place in urls.
+	removed int
 }
 
 func must(t testing.TB, err error) {
@@ -109,7 +111,7 @@ func dialing(ctx context.Context, hooks inject.Hooks, wrap wrapper) context.Cont
 }
 
 func (r *rig) tryOpen() error {
-	r.faults = make([]*faults.Store, len(r.urls))
+	r.faults = make([]*faults.Store, len(r.urls)+r.removed)
 
 	a, err := Open(dialing(r.ctx, r.hooks, func(number int, store cloudio.Store) cloudio.Store {
 		if r.wrap != nil {
@@ -152,7 +154,7 @@ func (r *rig) recovered(o RecoverOptions) *rig { r.t.Helper(); return r.recovere
 
 func (r *rig) recoveredIn(ctx context.Context, o RecoverOptions) *rig {
 	r.t.Helper()
-	other := &rig{t: r.t, ctx: r.ctx, dir: filepath.Join(r.t.TempDir(), "home"), urls: r.urls, seed: r.seed + 1<<32}
+	other := &rig{t: r.t, ctx: r.ctx, dir: filepath.Join(r.t.TempDir(), "home"), urls: r.urls, removed: r.removed, seed: r.seed + 1<<32}
 	other.hooks.SegmentSize = r.hooks.SegmentSize
 
 	if o.URLs == nil {

@@ -122,6 +122,9 @@ func (a *app) planReshape(ctx context.Context, options archive.ReshapeOptions) e
 			{"Storage a month", money(priced.MonthlyStorage)},
 		})
 
+		if len(plan.Overfull) > 0 {
+			a.out.line("That does not fit on %s.", units.Numbered("server", plan.Overfull))
+		}
 		if priced.Price == nil || priced.MonthlyStorage == nil {
 			a.out.line("config.toml lacks some servers' prices; `fmsrfs cost --help` shows how to add them.")
 		}

@@ -89,7 +89,7 @@ is deleted at the old place. If it is interrupted, run it again.`,
 		}),
 	}
 
-	c.Flags().BoolVar(&options.Force, "force", false, "give up a server that does not answer, although it may hold the only copy of something")
+	c.Flags().BoolVar(&options.Force, "force", false, "accept a lower margin, or give up what only an absent server may hold")
 	c.Flags().BoolVar(&options.Cancel, "cancel", false, "keep servers whose removal is unfinished")
 	return c
 }

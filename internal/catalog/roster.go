@@ -131,6 +131,17 @@ func (r Roster) WithNewcomer() (next Roster, server int, ok bool) {
 	return r, server, true
 }
 
+// Joined returns the roster with some servers of another, whose indexes and numbers it has free.
+func (r Roster) Joined(other Roster, servers segment.ServerSet) Roster {
+	r.Numbers = append(slices.Clone(r.Numbers), make([]int, max(len(other.Numbers)-len(r.Numbers), 0))...)
+	for _, server := range servers.Indexes() {
+		r.Numbers[server] = other.Number(server)
+	}
+
+	r.Last = max(r.Last, other.Last)
+	return r
+}
+
 // Without returns the roster without some servers.
 func (r Roster) Without(servers segment.ServerSet) Roster {
 	r.Numbers, r.Leaving = slices.Clone(r.Numbers), r.Leaving&^servers

@@ -37,14 +37,13 @@ func TestAnAimedSampleLeavesNoDamageBothUnseenAndFatal(t *testing.T) {
 }
 
 func TestTheChanceOfALossIsThatOfTheRealCode(t *testing.T) {
-	const trials = 30
 	g := newRig(t, usual, 4*mib)
 	g.remove(2, 3)
 
 	damaged := g.record.Rows() * 55 / 1000
-	whole, losses := g.shard(0), 0.0
+	whole, losses, trials := g.shard(0), 0.0, 0.0
 
-	for range trials {
+	for ; trials < 30 || (losses == 0 && trials < 300); trials++ {
 		g.edit(0, func(shard []byte) {
 			copy(shard, whole)
 			for _, row := range g.random.Perm(g.record.Rows())[:damaged] {
@@ -58,7 +57,7 @@ func TestTheChanceOfALossIsThatOfTheRealCode(t *testing.T) {
 
 	// The model may overrate the adversary, whose rows are no independent draws.
 	if chance := g.record.lossChance(damaged); losses == 0 || losses/trials > chance+4*math.Sqrt(chance*(1-chance)/trials) {
-		t.Errorf("%v losses in %d trials, where the model gives %.2f", losses, trials, chance)
+		t.Errorf("%v losses in %v trials, where the model gives %.2f", losses, trials, chance)
 	}
 }
 

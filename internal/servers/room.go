@@ -209,18 +209,19 @@ func (p *Pool) StandIn(_ context.Context, holders, tried segment.ServerSet, shar
 	return p.Holder(server), found && !survey.Servers[server].Closed
 }
 
-// SegmentSize returns the size at which the segments of a layout are closed.
-func (p *Pool) SegmentSize(layout catalog.Shape) int64 {
+// SegmentSize returns the size at which the segments of a roster's layout are closed.
+func (p *Pool) SegmentSize(roster catalog.Roster) int64 {
 	const (
 		minSize, maxSize = 256 << 10, 32 << 20
 		// Wide codes get smaller segments, so that a segment's shards fit in this.
 		maxCodedSize = 64 << 20
-		// A server that is chosen by its room holds at least this many shards, so that the last one leaves little unused.
+		// A server holds at least this many shards, so that the last one leaves little unused, and a reshape needs little room.
 		leastShards = 32
 	)
 
+	layout := roster.Layout
 	size, need := int64(min(maxSize, maxCodedSize*layout.Need/layout.Servers)), int64(layout.Need)
-	if p.All().Len() <= layout.Servers {
+	if !roster.Extended {
 		return size
 	}
 

@@ -11,15 +11,19 @@ import (
 	"github.com/fmsrfs/fmsrfs/internal/servers/placement"
 )
 
-// The catalog has a note of the servers' groups and capacities, so that a new home neither
+// GroupsKey is that of the catalog's note of the servers' groups and capacities, so that a new home neither
 // overstates the margin nor overfills a server.
-var groupsKey = catalog.NoteKey("groups")
+var GroupsKey = catalog.NoteKey("groups")
 
 // NotedGroups returns the group and the capacity of so many servers, by number, as far as some rows have them.
 func NotedGroups(rows local.Rows, servers int) []config.Server {
-	noted := make([]config.Server, servers)
-	value, _ := rows.Get(groupsKey) // without a note there are none
+	value, _ := rows.Get(GroupsKey) // without a note there are none
+	return DecodeGroups(value, servers)
+}
 
+// DecodeGroups is NotedGroups for the note's value.
+func DecodeGroups(value []byte, servers int) []config.Server {
+	noted := make([]config.Server, servers)
 	for i, r := 0, wire.NewReader(value); i < servers && r.More(); i++ {
 		noted[i].Group, noted[i].Capacity = r.Text(), r.Size()
 	}
@@ -39,8 +43,8 @@ func (c *Committer) groupChanges() (changes []catalog.Change, err error) {
 	}
 
 	err = c.Spool.View(func(rows local.Rows) error {
-		if old, _ := rows.Get(groupsKey); !bytes.Equal(old, upToLastSet) {
-			changes = []catalog.Change{{Key: groupsKey, Value: upToLastSet, Removed: upToLastSet == nil}}
+		if old, _ := rows.Get(GroupsKey); !bytes.Equal(old, upToLastSet) {
+			changes = []catalog.Change{{Key: GroupsKey, Value: upToLastSet, Removed: upToLastSet == nil}}
 		}
 		return nil
 	})

@@ -23,7 +23,12 @@ func (c *Committer) ChangeRoster(ctx context.Context, edit func(*catalog.Roster)
 	roster.Extended = true
 	c.Pool.SetRoster(roster)
 
-	err := c.afterLast(ctx, c.Urgent, func() error { return c.pass(ctx, c.Urgent, c.Index.Head().Checkpoint, Nothing, c.Spool.Pass) })
+	// No home may learn of a server without its group.
+	withGroups := func(uint64) (Remedy, error) {
+		changes, err := c.groupChanges()
+		return Remedy{Changes: changes}, err
+	}
+	err := c.afterLast(ctx, c.Urgent, func() error { return c.pass(ctx, c.Urgent, c.Index.Head().Checkpoint, withGroups, c.Spool.Pass) })
 
 	// A commit that is sealed stands, even if it has yet to be sent.
 	if c.unsent != nil {
@@ -47,7 +52,7 @@ func (g *Gate) SaveRoster() error {
 	}
 
 	// What the user has edited since the home was opened stays.
-	settings, err := config.Following(own.Servers, g.Pool.URLsByNumber())
+	settings, err := config.Following(own.Servers, g.Pool.URLsByNumber(), g.Identity().Follows())
 	if err != nil {
 		return err
 	}

@@ -112,6 +112,7 @@ func (v Verdict) advise() (steps []Advice) {
 	add(e.astray(), "to rebuild the shards of servers that are gone, run", "reshape")
 	add(leaving != 0, "to finish removing "+e.serverList(leaving)+", run", "server remove"+e.each(leaving, " %d"))
 	add(e.Outdated > 0, "to finish recoding "+units.Count(e.Outdated, "segment")+", run", "reshape")
+	add(e.Outdated == 0 && e.crowded(), "to spread the shards over more groups, run", "reshape")
 	add(e.PassphraseLost, "to set a passphrase again, run", "key passwd")
 
 	add(e.PassphraseChanged && !e.PassphraseLost, "if another home of yours has not changed the passphrase, the key is stolen; to set it here, run", "key passwd")

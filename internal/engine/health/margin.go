@@ -80,3 +80,11 @@ func (e Evidence) astray() bool {
 	members := e.members()
 	return slices.ContainsFunc(e.Spreads, func(s Spread) bool { return s.Holders&^members != 0 })
 }
+
+// crowded reports whether a segment outlasts fewer failures than the groups with room would allow.
+func (e Evidence) crowded() bool {
+	open := e.where(func(s Server) bool { return s.Answer == Answers && !s.Full && !s.Leaving })
+	return slices.ContainsFunc(e.Spreads, func(s Spread) bool {
+		return e.Groups.Margin(s.Holders, s.Need) < e.Groups.BestMargin(open, s.Holders.Len(), s.Need)
+	})
+}

@@ -10,6 +10,7 @@ import (
 
 	"github.com/fmsrfs/fmsrfs/internal/base/units"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
+	"github.com/fmsrfs/fmsrfs/internal/engine/commit"
 	"github.com/fmsrfs/fmsrfs/internal/engine/health"
 	"github.com/fmsrfs/fmsrfs/internal/local"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
@@ -59,6 +60,9 @@ func (r *Rescuer) merge(ctx context.Context, tip catalog.Commit) (Outcome, error
 	beforeLine := maps.Clone(from.changes)
 
 	l.addTo(from, tip.Number)
+	if err := r.Welcome(ctx, tip.Head, commit.DecodeGroups(from.changes[commit.GroupsKey].Value, tip.Roster.Last)); err != nil {
+		return Outcome{}, err
+	}
 	if err := r.adopt(from, func(record segment.Record) bool { return r.isWorthHaving(ctx, record) }); err != nil {
 		return Outcome{}, err
 	}

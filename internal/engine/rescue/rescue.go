@@ -16,6 +16,7 @@ import (
 	"github.com/fmsrfs/fmsrfs/internal/engine/commit"
 	"github.com/fmsrfs/fmsrfs/internal/engine/health"
 	"github.com/fmsrfs/fmsrfs/internal/engine/ledger"
+	"github.com/fmsrfs/fmsrfs/internal/home/config"
 	"github.com/fmsrfs/fmsrfs/internal/local"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
 	"github.com/fmsrfs/fmsrfs/internal/tree"
@@ -27,6 +28,8 @@ type Rescuer struct {
 	Tree  *tree.Tree
 	Blobs *blobstore.Store
 	Now   func() time.Time
+	// Welcome takes in the servers that a fork has added, whose settings it is given by number.
+	Welcome func(ctx context.Context, tip catalog.Head, noted []config.Server) error
 }
 
 // Outcome is what a rescue did.

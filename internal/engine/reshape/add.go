@@ -67,12 +67,14 @@ func (r *Reshaper) vetSettings(settings []config.Server) (fresh []config.Server,
 		return nil, 0, err
 	}
 
-	present := r.Pool.URLs()
 	for i, setting := range settings {
 		setting.URL, setting.Group = urls[i], config.GroupName(setting.Group)
 
-		switch other := slices.IndexFunc(present[:], func(url string) bool { return url != "" && dial.Overlap(url, setting.URL) }); {
-		case other >= 0 && slices.Contains(r.intent().Joining, setting.URL) && present[other] == setting.URL:
+		switch other := r.serverAt(setting.URL); {
+		case other >= 0 && slices.Contains(r.intent().Joining, setting.URL) && r.Pool.Servers[other].URL() == setting.URL:
+			if setting.Lock != r.Pool.Servers[other].Setting().Lock {
+				r.Logger.Warnf("%s was added without its lock; set that in %s", setting.URL, config.FileName)
+			}
 			joined = joined.With(other)
 			continue
 		case other >= 0:
@@ -86,6 +88,12 @@ func (r *Reshaper) vetSettings(settings []config.Server) (fresh []config.Server,
 		fresh = append(fresh, setting)
 	}
 	return fresh, joined, nil
+}
+
+// serverAt returns the index of the server whose place overlaps an address, or -1.
+func (r *Reshaper) serverAt(url string) int {
+	present := r.Pool.URLs()
+	return slices.IndexFunc(present[:], func(other string) bool { return other != "" && dial.Overlap(other, url) })
 }
 
 func vetSetting(s config.Server) error {
@@ -190,6 +198,12 @@ func (r *Reshaper) enlist(ctx context.Context, places map[int]*servers.Place) er
 	for server, place := range places {
 		if err := errkind.First(func() error { return r.Ledger.Forget(segment.ServerSet(0).With(server)) }, func() error { return place.Enlist(ctx) }); err != nil {
 			return err
+		}
+	}
+
+	for _, place := range places {
+		if err := place.Confirm(ctx); err != nil {
+			return fmt.Errorf("nothing was added, because two of the addresses may be one place: %w", err)
 		}
 	}
 	return nil

@@ -52,28 +52,31 @@ func (r *Reshaper) Reshape(ctx context.Context, o Options) (Result, error) {
 		return Result{}, err
 	}
 
-	before, after, err := r.margins(layout)
-	if err != nil {
-		return Result{}, err
-	} else if after < before && !o.Lower {
+	if before, after := r.margins(layout); after < before && !o.Lower {
 		return Result{}, fmt.Errorf("nothing was changed, because the archive would outlast the loss of %s, and now outlasts %d; accept that with --yes",
 			units.Count(after, "server"), before)
 	}
 
 	return measured(ctx, func(ctx context.Context, result *Result) error {
-		if err := r.begin(ctx, layout); err != nil {
+		former := r.Pool.Roster().Layout
+		if err := r.begin(ctx, o, layout, result); err != nil {
 			return err
 		}
 
 		err := r.finish(ctx, o.isZero(), result)
-		if err != nil && ctx.Err() == nil && !errors.Is(err, segment.ErrLost) {
+		switch {
+		case err == nil || ctx.Err() != nil || errors.Is(err, segment.ErrLost):
+			return err
+		case layout != former:
+			return fmt.Errorf("the reshape is unfinished: %w; `fmsrfs reshape` goes on, and with --width %d --need %d --code %s it goes back",
+				err, former.Servers, former.Need, former.Code)
+		default:
 			return fmt.Errorf("the reshape is unfinished: %w; `fmsrfs reshape` goes on", err)
 		}
-		return err
 	})
 }
 
-func (r *Reshaper) begin(ctx context.Context, layout catalog.Shape) error {
+func (r *Reshaper) begin(ctx context.Context, o Options, layout catalog.Shape, result *Result) error {
 	// Too few may be left for the present quorum, and enough for the new one.
 	answered, err := r.prove(ctx)
 	if err != nil {
@@ -84,6 +87,15 @@ func (r *Reshaper) begin(ctx context.Context, layout catalog.Shape) error {
 	if staying := roster.Staying(); layout != roster.Layout && (staying&answered).Len() < layout.Servers {
 		return fmt.Errorf("nothing was changed, because a width of %d takes as many servers: %w; bring that back, or repair it",
 			layout.Servers, r.Pool.Trouble(staying&^answered))
+	}
+
+	if layout != roster.Layout {
+		if err := r.checkRoom(ctx, o); err != nil {
+			return err
+		}
+	}
+	if err := r.makeWay(ctx, layout, result); err != nil {
+		return err
 	}
 
 	return r.change(ctx, func(roster *catalog.Roster) { roster.Layout, roster.Quorum = layout, min(roster.Quorum, layout.Need) })
@@ -104,11 +116,7 @@ func (r *Reshaper) finish(ctx context.Context, balance bool, result *Result) err
 				return nil
 			}
 
-			balancer, err := r.newBalancer()
-			if err != nil {
-				return err
-			}
-			return r.shift(ctx, "balance", balancer, false, result)
+			return r.balance(ctx, result)
 		},
 		func() error {
 			// It needs every server, and status goes on asking for it.
@@ -134,19 +142,9 @@ func (r *Reshaper) raiseQuorum(ctx context.Context) error {
 	})
 }
 
-// margins returns how many failures the archive outlasts when it is whole, now and with another layout.
-func (r *Reshaper) margins(layout catalog.Shape) (before, after int, err error) {
-	tally, err := r.Index.Tally()
-	if err != nil {
-		return 0, 0, err
-	}
-
+// margins returns how many failures a segment outlasts that is placed well, now and with another layout.
+func (r *Reshaper) margins(layout catalog.Shape) (before, after int) {
 	roster, groups := r.Pool.Roster(), r.Groups()
 	best := func(l catalog.Shape) int { return groups.BestMargin(roster.Staying(), l.Servers, l.Need) }
-
-	before = best(roster.Layout)
-	for spread := range tally.Spreads {
-		before = min(before, groups.Margin(spread.Holders, spread.Layout.Need))
-	}
-	return before, best(layout), nil
+	return best(roster.Layout), best(layout)
 }

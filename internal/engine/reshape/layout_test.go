@@ -6,6 +6,7 @@ import (
 
 	"github.com/fmsrfs/fmsrfs/archive"
 	"github.com/fmsrfs/fmsrfs/cloudio"
+	"github.com/fmsrfs/fmsrfs/internal/home/config"
 	"github.com/fmsrfs/fmsrfs/internal/testing/faults"
 	"github.com/fmsrfs/fmsrfs/internal/testing/rig"
 )
@@ -72,4 +73,18 @@ func TestANarrowerLayoutNeedsConsentAndDoesWithoutADeadServer(t *testing.T) {
 	h.Synced()
 	h.Away(1)
 	h.Recovered(archive.RecoverOptions{URLs: h.URLs[1:3], ReadOnly: true}).Holds(files)
+}
+
+func TestFullServersMakeWayForAWiderLayout(t *testing.T) {
+	h, files := filled(t, 4, archive.InitOptions{})
+	configure(t, h, func(number int, s *config.Server) { s.Capacity = h.Stored(number) + 100<<10 })
+
+	rig.WantError(t, rig.Err(h.Reshape(h.Ctx, archive.ReshapeOptions{Need: 1})), cloudio.ErrFull, "does not fit")
+	if state := h.State(); len(state.Layouts) != 1 || state.Need != 2 {
+		t.Fatalf("got %+v", state)
+	}
+
+	add(t, h, 4, archive.AddOptions{})
+	rig.Must(t, rig.Err(h.Reshape(h.Ctx, archive.ReshapeOptions{Width: 6, Need: 4})))
+	h.Follower().Holds(files)
 }

@@ -18,6 +18,8 @@ type Plan struct {
 	Recoded, Shifted int64
 	// Before and After count the failures that the archive outlasts.
 	Before, After int
+	// Overfull servers are known to lack the room for their share.
+	Overfull segment.ServerSet
 	// Shares is by index.
 	Shares [segment.MaxServers]Share
 }
@@ -34,9 +36,7 @@ func (r *Reshaper) Plan(ctx context.Context, o Options) (p Plan, err error) {
 	if p.Layout, err = r.layoutOf(o); err != nil {
 		return p, err
 	}
-	if p.Before, p.After, err = r.margins(p.Layout); err != nil {
-		return p, err
-	}
+	p.Before, p.After = r.margins(p.Layout)
 
 	chooser, err := r.newBalancer()
 	if err != nil {
@@ -47,7 +47,7 @@ func (r *Reshaper) Plan(ctx context.Context, o Options) (p Plan, err error) {
 	}
 
 	wanted, data := r.Pool.Roster(), int64(0)
-	wanted.Layout = p.Layout
+	wanted.Layout, wanted.Extended = p.Layout, true
 
 	err = r.Spool.EachSegment(segment.ID{}, func(record segment.Record) error {
 		if !local.SpreadOf(record).IsOutdated(wanted) {
@@ -60,7 +60,7 @@ func (r *Reshaper) Plan(ctx context.Context, o Options) (p Plan, err error) {
 		return ctx.Err()
 	})
 
-	p.write(data, r.Repairer.Mover.Params(), int(r.Pool.SegmentSize(p.Layout)), wanted.Staying(), chooser.survey)
+	p.write(data, r.Repairer.Mover.Params(), int(r.Pool.SegmentSize(wanted)), wanted.Staying(), chooser.survey)
 	return p, err
 }
 
@@ -101,6 +101,9 @@ func (p *Plan) write(data int64, params segment.Params, usualSize int, among seg
 		size := segment.Record{Params: params, Size: params.Padded(int(min(data, int64(usualSize))))}.ShardSize()
 
 		for _, server := range survey.Choose(among, params.Servers, size).Indexes() {
+			if survey.Servers[server].Room < size {
+				p.Overfull = p.Overfull.With(server)
+			}
 			survey.Add(server, size)
 			p.Shares[server].Stored += size
 			add(&p.Shares[server].Written, cloudio.Usage{BytesWritten: size, Requests: 1})

@@ -53,6 +53,15 @@ func (r *Reshaper) Remove(ctx context.Context, numbers []int, force bool) (Resul
 				roster.Layout.Servers, r.Pool.Trouble(away))
 		}
 
+		groups, usable := r.Groups(), roster.Staying()&answered
+		margin := func(among segment.ServerSet) int {
+			return groups.BestMargin(among, roster.Layout.Servers, roster.Layout.Need)
+		}
+		if before, after := margin(usable), margin(usable&^set); after < before && !force {
+			return fmt.Errorf("nothing was changed, because the shards would crowd into fewer groups, so that %d could be lost instead of %d; "+
+				"first add a server or bring one back, or accept that with --force", after, before)
+		}
+
 		return errkind.First(
 			func() error { return r.intend(func(i *intent) { i.Leaving = append(i.Leaving, numbers...) }) },
 			func() error { return r.change(ctx, func(roster *catalog.Roster) { roster.Leaving |= set }) },
@@ -176,14 +185,15 @@ func (r *Reshaper) proveEmpty(ctx context.Context, set segment.ServerSet) error 
 	}
 
 	forks, err := r.Forks()
-	whole := proof.Holding &^ set &^ r.Ledger.WithGaps(proof.Holding)
+	others := r.Pool.All() &^ set
+	whole := proof.Holding & others &^ r.Ledger.WithGaps(proof.Holding)
 	switch {
 	case err != nil:
 		return err
 	case len(forks) > 0:
 		return errors.New("the log is forked; run `fmsrfs sync`")
-	case whole.Len() <= r.Pool.Quorum():
-		return fmt.Errorf("too few of the others have the whole catalog: %w", r.Pool.Trouble(r.Pool.All()&^set&^whole))
+	case whole.Len() <= max(r.Pool.Quorum(), others.Len()-r.Pool.Quorum()):
+		return fmt.Errorf("too few of the others have the whole catalog: %w", r.Pool.Trouble(others&^whole))
 	default:
 		return nil
 	}

@@ -138,3 +138,50 @@ func TestAFormerHomeKeepsItsPendingFilesWithTheNewKey(t *testing.T) {
 	former.Synced()
 	former.Follower().Holds(files)
 }
+
+func TestServersRestoredFromBeforeARotationLeaveTheArchiveOpen(t *testing.T) {
+	h, files := filled(t, 4, archive.InitOptions{})
+	restores, o := []func(){h.BackUp(1), h.BackUp(2)}, rotation(t, false)
+	rig.Must(t, rig.Err(h.RotateKey(h.Ctx, o)))
+
+	for _, restore := range restores {
+		restore()
+	}
+
+	other, err := recoverWith(h, archive.RecoverOptions{KeyFile: o.NewKeyFile})
+	rig.Must(t, err)
+	other.Holds(files)
+
+	h.Open()
+	rig.Must(t, h.Rebuild(1, 2))
+	h.Synced()
+	h.Away(3, 4)
+	h.Recovered(archive.RecoverOptions{URLs: h.URLs[:2], ReadOnly: true}).Holds(files)
+}
+
+func TestAFollowerWithTheFormerKeySaysThatItIsOutOfDate(t *testing.T) {
+	h, _ := filled(t, 4, archive.InitOptions{})
+	follower := h.Follower()
+	rig.Must(t, rig.Err(h.RotateKey(h.Ctx, rotation(t, false))))
+
+	rig.WantError(t, follower.TrySync(), nil, "key has been replaced")
+	if state := follower.State(); state.Level != "danger" {
+		t.Errorf("got %+v", state)
+	}
+}
+
+func TestAHomeThatTakesOverFromAnUnfinishedRotationCanCollectAndRotate(t *testing.T) {
+	h, files := filled(t, 4, archive.InitOptions{})
+	rig.Must(t, rig.Err(h.Reshape(h.Ctx, archive.ReshapeOptions{Code: "rs"})))
+	former := h.Clone()
+
+	h.Trouble(faults.Only(faults.Put, "log/", faults.Fail(faults.ErrInjected)), 1, 2, 3, 4)
+	rig.WantError(t, rig.Err(h.RotateKey(h.Ctx, rotation(t, false))), nil, "keep both keys")
+	h.Stop()
+	h.Back()
+
+	former.RecoverHere()
+	former.Synced()
+	rig.Must(t, errors.Join(rig.Err(former.GC(h.Ctx, archive.GCOptions{})), rig.Err(former.RotateKey(h.Ctx, rotation(t, true)))))
+	former.Follower().Holds(files)
+}

@@ -143,24 +143,24 @@ func TestOthersStandInForAServerThatIsAwayOrFull(t *testing.T) {
 }
 
 func TestCapacitiesAreKeptAndUsed(t *testing.T) {
-	const unit = 1 << 20
+	const unit = 2 << 20
 
-	h := rig.NewWith(t, 5, archive.InitOptions{Width: 3, Need: 1})
+	h := rig.NewWith(t, 8, archive.InitOptions{Width: 4, Need: 1})
 	configure(t, h, func(number int, s *config.Server) { s.Capacity = int64(number) * unit })
 
 	for i := 0; h.TrySync() == nil; i++ {
-		h.Store(strconv.Itoa(i), 50<<10)
+		h.Store(strconv.Itoa(i), 400<<10)
 	}
 
 	var total int64
-	for number := 1; number <= 5; number++ {
+	for number := 1; number <= 8; number++ {
 		if total += h.Stored(number); h.Stored(number) > int64(number)*unit {
 			t.Errorf("server %d holds %d", number, h.Stored(number))
 		}
 	}
 
-	if total < 15*unit*85/100 {
-		t.Errorf("they hold only %d", total)
+	if total < 36*unit*90/100 {
+		t.Errorf("they hold only %d of %d", total, 36*unit)
 	}
 }
 
@@ -254,4 +254,84 @@ func TestAnArchiveOutlivesItsSixtyFourthServer(t *testing.T) {
 	h.Away(65)
 	rig.WantError(t, h.TrySync(), archive.ErrDegraded, "server 65 is")
 	h.Recovered(archive.RecoverOptions{URLs: h.URLs[62:64], ReadOnly: true}).Holds(files)
+}
+
+func TestTheServersThatAForkHasAddedJoin(t *testing.T) {
+	h := rig.NewWith(t, 6, archive.InitOptions{Width: 3, Need: 1})
+	h.Away(4, 5, 6)
+	add(t, h, 3, archive.AddOptions{Group: "new"})
+	configure(t, h, func(number int, s *config.Server) {
+		if number <= 3 {
+			s.Capacity = 1 << 20
+		}
+	})
+
+	files := rig.Files{"f": h.Store("f", 3<<20)}
+	rig.WantError(t, h.TrySync(), archive.ErrDegraded)
+	rig.WantError(t, rig.Err(h.RemoveServers(h.Ctx, archive.RemoveServersOptions{Servers: []int{1}})), nil, "too few of the others")
+	h.Stop()
+
+	h.Back()
+	h.Away(1, 2, 3, 7, 8, 9)
+	other := h.Recovered(archive.RecoverOptions{URLs: h.URLs[3:6]})
+	files["g"] = other.Store("g", 100)
+	rig.WantError(t, other.TrySync(), archive.ErrDegraded)
+
+	h.Back()
+	other.Open()
+	other.Synced()
+	if servers := other.State().Servers; len(servers) != 9 || servers[8].Group != "new" {
+		t.Fatalf("got %+v", servers)
+	}
+	other.Holds(files)
+}
+
+func TestNoHomeKnowsAServerWithoutItsGroup(t *testing.T) {
+	h := rig.New(t)
+	path := filepath.Join(h.Dir, config.FileName)
+	before, err := os.ReadFile(path)
+	rig.Must(t, err)
+
+	add(t, h, 1, archive.AddOptions{Group: "office"})
+	rig.Must(t, os.WriteFile(path, before, 0o600))
+	h.Open()
+
+	for _, home := range []*rig.Home{h, h.Recovered(archive.RecoverOptions{})} {
+		if server := home.State().Servers[4]; server.Group != "office" {
+			t.Errorf("got %+v", server)
+		}
+	}
+}
+
+func TestShardsCrowdIntoAGroupOnlyWithConsentOrAdvice(t *testing.T) {
+	h := rig.NewWith(t, 6, archive.InitOptions{Width: 3, Need: 2})
+	configure(t, h, func(number int, s *config.Server) { s.Group = strconv.Itoa((number - 1) / 2) })
+
+	h.Away(6)
+	rig.WantError(t, rig.Err(remove(h, 5)), nil, "nothing was changed", "--force")
+
+	h.Away(5)
+	h.Store("f", 1000)
+	rig.WantError(t, h.TrySync(), archive.ErrDegraded)
+	h.Back()
+
+	if h.Synced(); h.State().CanLose != 0 || h.State().Advice[0].Command != "reshape" {
+		t.Fatalf("got %+v", h.State())
+	}
+	if result, err := h.Reshape(h.Ctx, archive.ReshapeOptions{}); err != nil || result.CanLose != 1 || len(h.State().Advice) > 0 {
+		t.Errorf("got %+v, %v", result, err)
+	}
+}
+
+func TestAFollowerOutlastsANewServerAtAnOldAddress(t *testing.T) {
+	h, files := filled(t, 5, archive.InitOptions{Width: 4})
+	follower := h.Follower()
+
+	rig.Must(t, rig.Err(remove(h, 1)))
+	h.Erase("*", 1)
+	rig.Must(t, rig.Err(h.AddServers(h.Ctx, archive.AddOptions{URLs: h.URLs[:1]})))
+
+	follower.Synced()
+	follower.Open()
+	follower.Holds(files)
 }

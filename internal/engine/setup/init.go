@@ -260,6 +260,10 @@ func (f *founding) found(ctx context.Context) error {
 	if err := f.eachPlace(ctx, func(ctx context.Context, place *servers.Place) error { return place.Enlist(ctx) }); err != nil {
 		return err
 	}
+	if err := f.eachPlace(ctx, func(ctx context.Context, place *servers.Place) error { return place.Confirm(ctx) }); err != nil {
+		return fmt.Errorf("two of the addresses may be one place: %w", err)
+	}
+
 	writer, lacking, err := f.Log.Claim(ctx, catalog.Head{})
 	if err != nil || lacking != 0 {
 		return cmp.Or(err, f.Pool.Trouble(lacking))

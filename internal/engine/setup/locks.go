@@ -30,6 +30,11 @@ func (r *recovery) inheritGroups(index *local.Index) {
 	for i, noted := range commit.NotedGroups(snapshot.Rows(), len(r.settings.Servers)) {
 		if s := &r.settings.Servers[i]; s.URL != "" && (!r.keepsSettings() || r.takesOver()) {
 			s.Group, s.Capacity = cmp.Or(s.Group, noted.Group), cmp.Or(s.Capacity, noted.Capacity)
+
+			if noted.Group != "" && s.Group != noted.Group {
+				r.warnings = append(r.warnings, fmt.Sprintf("the last writer had server %d in the group %q, and this home's %s has it in %q; correct that if it is out of date",
+					i+1, noted.Group, config.FileName, s.Group))
+			}
 		}
 	}
 }

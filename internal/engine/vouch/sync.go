@@ -192,10 +192,12 @@ func (s *Syncer) tend(ctx context.Context, answered segment.ServerSet) error {
 	}
 	defer s.Maintenance.Give()
 
+	// A fork can bring servers.
+	known := s.Pool.All()
 	if err := s.MergeForks(ctx); err != nil {
 		return err
 	}
-	_, err = s.Repairer.Repair(ctx, repair.Plan{Complete: answered})
+	_, err = s.Repairer.Repair(ctx, repair.Plan{Complete: answered | s.Pool.Usable()&^known})
 	return err
 }
 

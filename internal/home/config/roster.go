@@ -53,10 +53,11 @@ func appendServer(path string, number int, server Server) error {
 }
 
 // Following returns the settings for a roster's addresses, by number, where the file has yet to
-// learn that servers were added or removed. It fails if the file's tables have been shifted.
-func Following(settings []Server, urls []string) ([]Server, error) {
+// learn that servers were added or removed. It fails if the file's tables have been shifted. A follower
+// can miss both that a server was removed, and that a new one was put at its address.
+func Following(settings []Server, urls []string, follower bool) ([]Server, error) {
 	for i, setting := range settings {
-		if other := slices.Index(urls, setting.URL); len(settings) < len(urls) && other > i {
+		if other := slices.Index(urls, setting.URL); len(settings) < len(urls) && other > i && (!follower || urls[i] != "") {
 			return nil, fmt.Errorf("%s has server %d in table %d; give each removed server a table with url = %q", FileName, other+1, i+1, Removed)
 		}
 	}

@@ -228,9 +228,11 @@ func (w *world) checkMargin(m *machine) {
 
 	var answering []string
 	for _, url := range urlsOf(status) {
-		p := w.place(url)
+		// Behind a partition there may be a fork, of which this home cannot know.
+		p, cutOff := w.place(url), false
+		m.edit(func() { cutOff = m.cutOff[url] })
 		p.edit(func() {
-			if !p.away {
+			if !p.away && !cutOff {
 				answering = append(answering, url)
 			}
 		})
