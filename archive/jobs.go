@@ -140,7 +140,7 @@ func (a *Archive) assembleUpkeep(hooks inject.Hooks) (err error) {
 	a.syncer = syncer
 	a.collector = &gc.Collector{
 		Committer: a.committer, Comparer: a.comparer, Assessor: a.assessor, Repairer: a.repairer, Blobs: a.blobs, Uploads: a.uploader,
-		MergeForks: syncer.MergeForks, Now: hooks.Now, MaxMarks: hooks.GCMarks,
+		MergeForks: syncer.MergeForks, Now: hooks.Now, MaxMarks: hooks.GCMarks, MinGathered: hooks.GCGathered,
 	}
 	a.reshaper = &reshape.Reshaper{
 		Committer: a.committer, Comparer: a.comparer, Repairer: a.repairer, Uploads: a.uploader, MergeForks: syncer.MergeForks,

@@ -89,7 +89,13 @@ type Failure struct {
 // when it is whole, and one that has not changed is not even opened. Files that cannot be read are
 // listed in the result, and fail the call.
 func (a *Archive) Put(ctx context.Context, src, dest string, o PutOptions) (TransferResult, error) {
-	return a.put(ctx, src, dest, o.options(), a.sync)
+	return a.put(ctx, src, dest, o.options(), func(ctx context.Context, _ int) error {
+		_, err := a.syncer.Sync(ctx)
+		if err == nil && !o.DryRun {
+			err = a.committer.Assert(ctx)
+		}
+		return err
+	})
 }
 
 func (a *Archive) put(ctx context.Context, src, dest string, o transfer.Options, finish transfer.Finish) (TransferResult, error) {

@@ -53,7 +53,7 @@ func (h Dir) TrialServers() string { return h.Path("servers") }
 
 // Parts returns what the home keeps, replaces or deletes as it sees fit.
 func (h Dir) Parts() []string {
-	return []string{h.Config(), h.Key(), h.rotationFile(), h.Index(), h.NewIndex(), h.Spool(), h.Cache()}
+	return []string{h.Config(), h.Key(), h.rotationFile(), h.Index(), local.SumsOf(h.Index()), h.NewIndex(), h.Spool(), h.Cache()}
 }
 
 // HoldsArchive reports whether the home has been set up.

@@ -3,13 +3,18 @@ package local
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"os"
 	"path/filepath"
+	"runtime"
+	"sync"
 
+	"github.com/cespare/xxhash/v2"
 	"github.com/dgraph-io/badger/v4"
 	"github.com/dgraph-io/badger/v4/options"
 	"github.com/dgraph-io/badger/v4/table"
 	"github.com/dgraph-io/ristretto/v2/z"
+	"golang.org/x/sync/errgroup"
 )
 
 // removeEmptyLogs deletes what a kill leaves when it comes just as Badger makes
@@ -34,34 +39,64 @@ func removeEmptyLogs(dir string) error {
 }
 
 // verifyTables checks each table before Badger opens it. Badger does so in
-// goroutines of its own, where damage causes a panic that nobody can catch; and
-// a table that is checked through its lasting mapping stays in resident memory.
+// goroutines of its own, where damage causes a panic that nobody can catch, and its
+// compactions drop what follows a damaged block.
 func verifyTables(dir string) error {
 	tables, err := tablesInManifest(dir)
 	if err != nil {
 		return err
 	}
 
+	var (
+		group errgroup.Group
+		mu    sync.Mutex
+	)
+	group.SetLimit(runtime.GOMAXPROCS(0))
+	known, sums := loadSums(dir), make(tableSums)
+
 	for id, entry := range tables {
-		if err := verifyTable(table.NewFilename(id, dir), entry.Compression); err != nil {
-			return fmt.Errorf("table %d: %w", id, err)
-		}
+		group.Go(func() error {
+			sum, err := verifyTable(table.NewFilename(id, dir), entry.Compression, known[id])
+			if err != nil {
+				return fmt.Errorf("table %d: %w", id, err)
+			}
+
+			mu.Lock()
+			defer mu.Unlock()
+			sums[id] = sum
+			return nil
+		})
 	}
-	return nil
+
+	if err = group.Wait(); err == nil && len(sums) >= minSummedTables && !maps.Equal(sums, known) {
+		sums.save(dir)
+	}
+	return err
 }
 
-func verifyTable(path string, compression options.CompressionType) (err error) {
+// verifyTable has a mapping of its own, since what is read through the lasting one stays in resident memory.
+func verifyTable(path string, compression options.CompressionType, known uint64) (sum uint64, err error) {
+	defer func() {
+		if cause := recover(); cause != nil {
+			err = fmt.Errorf("%v", cause)
+		}
+	}()
+
 	file, err := z.OpenMmapFile(path, os.O_RDONLY, 0)
 	if err != nil {
-		return err
+		return 0, err
 	}
 	defer func() { err = errors.Join(err, z.Munmap(file.Data), file.Fd.Close()) }()
 
+	if sum = xxhash.Sum64(file.Data); sum == known {
+		return sum, nil
+	}
+
 	opened, err := table.OpenTable(file, table.Options{BlockSize: 4 << 10, Compression: compression})
 	if err != nil {
-		return err
+		return 0, err
 	}
-	return opened.VerifyChecksum()
+	return sum, opened.VerifyChecksum()
 }
 
 // tablesInManifest leaves out half-written tables, which Badger deletes itself.

@@ -182,14 +182,25 @@ func (r *run) checkSegments(ctx context.Context, sample *Sample) error {
 	group.SetLimit(parallelChecks)
 	advance := progress.Counter(ctx, "check", sample.Segments)
 
-	err := r.Examiner.Spool.EachSegment(segment.ID{}, func(record segment.Record) error {
+	listings, err := r.list(ctx)
+	if err != nil {
+		return err
+	}
+
+	err = r.Examiner.Spool.EachSegment(segment.ID{}, func(record segment.Record) error {
 		if !r.Scope.Has(record.ID) {
 			return nil
 		}
 
 		e := Examination{Whole: r.options.Full, Usable: r.Answered}
 		if !e.Whole {
-			e.Rows = sample.RowsOf(record)
+			e.Rows, e.Listed = sample.RowsOf(record), r.listedBy(listings, record)
+		}
+
+		// Most segments of a large archive end here.
+		if len(e.Rows) == 0 && e.Listed == record.Holders() {
+			advance()
+			return r.countTokens(record)
 		}
 
 		group.Go(func() error {
@@ -213,12 +224,11 @@ func (r *run) checkSegment(ctx context.Context, record segment.Record, e Examina
 	if err != nil || !x.Spool.IsCurrent(record) {
 		return err
 	}
-	tokens, err := x.Tokens.Left(record)
+	err = r.countTokens(record)
 
 	r.mu.Lock()
 	defer r.mu.Unlock()
 
-	r.TokensLeft += int64(tokens)
 	r.Lied |= report.Lied
 	for _, server := range (x.Pool.Blank() & report.Missing).Indexes() {
 		r.Servers[server].Unread++
@@ -228,6 +238,15 @@ func (r *run) checkSegment(ctx context.Context, record segment.Record, e Examina
 	if r.bad |= bad | report.Unreachable; bad != 0 {
 		r.damaged++
 	}
+	return err
+}
+
+func (r *run) countTokens(record segment.Record) error {
+	tokens, err := r.Examiner.Tokens.Left(record)
+
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.TokensLeft += int64(tokens)
 	return err
 }
 

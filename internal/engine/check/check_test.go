@@ -1,12 +1,16 @@
 package check_test
 
 import (
+	"context"
 	"os"
 	"path/filepath"
 	"slices"
+	"strconv"
+	"sync/atomic"
 	"testing"
 
 	"github.com/fmsrfs/fmsrfs/archive"
+	"github.com/fmsrfs/fmsrfs/internal/testing/faults"
 	"github.com/fmsrfs/fmsrfs/internal/testing/rig"
 )
 
@@ -42,6 +46,29 @@ func TestAnAuditNamesTheServerWithoutAHome(t *testing.T) {
 	rig.Must(t, os.Remove(h.Objects(3, "data/*/*")[0]))
 	result, err := archive.Audit(h.Ctx, credential, archive.CheckOptions{})
 	if rig.WantError(t, err, archive.ErrDegraded); !slices.Equal(result.BadServers, []int{3}) {
+		t.Errorf("got %+v", result)
+	}
+}
+
+func TestASpotCheckTakesPresenceFromListings(t *testing.T) {
+	const segments = 60
+
+	h := rig.New(t)
+	for i := range segments {
+		h.Store(strconv.Itoa(i), 100)
+		h.Synced()
+	}
+
+	var reads atomic.Int64
+	h.Trouble(faults.Only(faults.Get, "data/", func(context.Context, faults.Op, string) error { reads.Add(1); return nil }), 1)
+	if result, err := h.Check(h.Ctx, archive.CheckOptions{}); err != nil || reads.Load() > segments/3 || result.Segments != segments {
+		t.Fatalf("%d reads: %+v, %v", reads.Load(), result, err)
+	}
+
+	rig.Must(t, os.Remove(h.Objects(2, "data/*/*")[7]))
+	rig.Must(t, os.Truncate(h.Objects(3, "data/*/*")[9], 100))
+	result, err := h.Check(h.Ctx, archive.CheckOptions{})
+	if rig.WantError(t, err, archive.ErrDegraded); !slices.Equal(result.BadServers, []int{2, 3}) {
 		t.Errorf("got %+v", result)
 	}
 }

@@ -17,8 +17,8 @@ type Examination struct {
 	Whole bool
 	// Shallow stays with the sample, whatever it leaves open.
 	Shallow bool
-	// Usable servers are asked for the shard's presence.
-	Usable segment.ServerSet
+	// Usable servers are asked for the shard's presence, unless they have Listed it.
+	Usable, Listed segment.ServerSet
 }
 
 // Examiner checks single segments, and records what it finds.
@@ -56,7 +56,7 @@ func (x Examiner) spotCheck(ctx context.Context, record segment.Record, e Examin
 	presence := make([]error, segment.MaxServers)
 
 	var asking sync.WaitGroup
-	for _, server := range record.Holders().Indexes() {
+	for _, server := range (record.Holders() &^ e.Listed).Indexes() {
 		if e.Usable.Has(server) {
 			asking.Go(func() { presence[server] = x.Cluster.CheckPresence(ctx, record, server) })
 		} else if x.Pool.Void().Has(server) {

@@ -32,6 +32,11 @@ func Count(spool *local.Spool, in evidence.Scope, blockRows int) (c Census, err 
 	return c, err
 }
 
+// censusOf is that of the committed segments, for blocks of one row.
+func censusOf(t *local.Tally) Census {
+	return Census{Segments: t.Total.Segments, rows: t.Total.Rows, blocks: t.Total.Rows, DataBytes: t.Total.DataBytes, StoredBytes: t.StoredBytes}
+}
+
 // Add counts one more segment.
 func (c *Census) Add(record segment.Record, blockRows int) {
 	c.Segments++

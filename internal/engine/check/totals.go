@@ -1,6 +1,7 @@
 package check
 
 import (
+	"cmp"
 	"sync"
 
 	"github.com/fmsrfs/fmsrfs/internal/engine/ledger"
@@ -8,7 +9,7 @@ import (
 	"github.com/fmsrfs/fmsrfs/internal/segment"
 )
 
-// Totals spares each status a scan of all segments.
+// Totals spares each status a scan of the segments.
 type Totals struct {
 	Index  *local.Index
 	Spool  *local.Spool
@@ -21,7 +22,8 @@ type Totals struct {
 	tokens  int64
 }
 
-// Get returns the census of the whole archive, and how many tokens are left.
+// Get returns the census of the whole archive, and how many tokens are left. In a large
+// archive that number is an estimate.
 func (t *Totals) Get() (Census, int64, error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -33,6 +35,10 @@ func (t *Totals) Get() (Census, int64, error) {
 
 	t.version, t.census, t.tokens = [2]uint64{}, Census{}, 0
 	err := t.Spool.EachSegment(segment.ID{}, func(record segment.Record) error {
+		if t.census.Segments == countedSegments {
+			return cmp.Or(t.extrapolate(), local.ErrStop)
+		}
+
 		tokens, err := t.Tokens.Left(record)
 		t.census.Add(record, 1)
 		t.tokens += int64(tokens)
@@ -42,4 +48,12 @@ func (t *Totals) Get() (Census, int64, error) {
 		t.version = version
 	}
 	return t.census, t.tokens, err
+}
+
+func (t *Totals) extrapolate() error {
+	tally, err := t.Index.Tally()
+	if err == nil {
+		t.census, t.tokens = censusOf(tally), t.tokens*tally.Total.Segments/countedSegments
+	}
+	return err
 }

@@ -100,6 +100,15 @@ func (c *Committer) Announce(ctx context.Context) error {
 	return c.Pass(ctx, build)
 }
 
+// Assert makes a commit unless this home has one since its takeover. Until then a copy of it
+// could pass for the writer as well.
+func (c *Committer) Assert(ctx context.Context) error {
+	if c.Index.Head().Position().Writer == c.Identity().Writer {
+		return nil
+	}
+	return c.Note(ctx, Nothing)
+}
+
 // Checkpoint writes the whole table, so that no earlier commit is needed any more.
 func (c *Committer) Checkpoint(ctx context.Context) error {
 	return c.inTurn(ctx, c.Urgent, func() error { return c.checkpoint(ctx, c.Urgent) })

@@ -64,8 +64,9 @@ type Collector struct {
 	// MergeForks takes in the files of other lines of commits, whose objects are no garbage until then.
 	MergeForks func(context.Context) error
 	Now        func() time.Time
-	// MaxMarks bounds the marks in memory; 0 is the usual number.
-	MaxMarks int
+	// MaxMarks bounds the marks in memory, and MinGathered is how many small segments are worth
+	// gathering; 0 is the usual number.
+	MaxMarks, MinGathered int
 }
 
 // collection is a Collect under way.
@@ -86,6 +87,7 @@ type collection struct {
 	// These are of the current pass over the archive.
 	snapshot *local.Snapshot
 	kept     catalog.Kept
+	marks    *markSet
 	// expired are the snapshots that have yet to be removed.
 	expired  []local.NamedPoint
 	segments map[segment.ID]*segmentUse
@@ -172,6 +174,9 @@ func (c *collection) pass(ctx context.Context, dry bool) error {
 
 	c.snapshot = c.Index.Snapshot()
 	defer c.snapshot.Close()
+
+	c.marks = &markSet{dir: string(c.Home), limit: cmp.Or(c.MaxMarks, maxMarks)}
+	defer c.marks.close()
 
 	if err := c.plan(ctx, spared); err != nil {
 		return fmt.Errorf("nothing more was deleted, because the scan is incomplete: %w", home.WithRecoveryHint(err))

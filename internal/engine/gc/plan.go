@@ -1,6 +1,7 @@
 package gc
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 
@@ -11,19 +12,23 @@ import (
 	"github.com/fmsrfs/fmsrfs/internal/segment"
 )
 
-// A segment is repacked when less than this share of it is live.
-const repackBelow = 0.5
+const (
+	// A segment is repacked when less than this share of it is live.
+	repackBelow = 0.5
+	// Segments of less than this part of the usual size are gathered, once there are enough of them.
+	smallPart   = 32
+	minGathered = 8
+)
 
 type segmentUse struct {
 	size, live, stored int64
+	gain               int64 // what its going frees
 	rows, deadRows     int32 // of blobs
 	doomed             bool  // it is to go, once its live blobs have moved
 }
 
-func (u *segmentUse) gain() int64 { return u.stored - u.stored*u.live/u.size }
-
 func (c *collection) plan(ctx context.Context, spared map[segment.ID]bool) error {
-	err := errkind.First(c.refuseUnknownRows, c.findKept, func() error { return c.measure(ctx) }, c.Index.Verify)
+	err := errkind.First(c.refuseUnknownRows, c.findKept, func() error { return c.markLive(ctx) }, func() error { return c.measure(ctx) }, c.Index.Verify)
 	if err != nil {
 		return err
 	}
@@ -118,38 +123,67 @@ func (c *collection) measure(ctx context.Context) error {
 }
 
 func (c *collection) choose(spared map[segment.ID]bool) {
-	for id, use := range c.segments {
-		// What is live would be padded again.
-		use.live = min(int64(c.Repairer.Mover.Params().Padded(int(use.live))), max(use.size, use.live))
+	params := c.Repairer.Mover.Params()
+	c.gatherSmall(spared)
 
-		switch {
-		case spared[id]:
-			continue
-		case use.live == 0:
-			c.result.DeadSegments++
-		case float64(use.live) < repackBelow*float64(use.size) && c.Blobs.Health.CanLeanOn(id):
-			c.result.RepackedSegments++
-		default:
+	for id, use := range c.segments {
+		if use.doomed || spared[id] {
 			continue
 		}
 
-		use.doomed = true
-		c.result.BytesFreed += use.gain()
+		// What is live would be padded again.
+		use.live = min(int64(params.Padded(int(use.live))), max(use.size, use.live))
+
+		if use.live == 0 || (float64(use.live) < repackBelow*float64(use.size) && c.Blobs.Health.CanLeanOn(id)) {
+			c.doom(use, use.stored*use.live/use.size)
+		}
 	}
+}
+
+// gatherSmall dooms what a trickle of commits has left, since each segment costs padding, parity and requests.
+func (c *collection) gatherSmall(spared map[segment.ID]bool) {
+	var (
+		small []*segmentUse
+		live  int64
+	)
+
+	usual := int64(c.Repairer.Mover.SegmentSize())
+	for id, use := range c.segments {
+		if use.live > 0 && use.live < usual/smallPart && !spared[id] && c.Blobs.Health.CanLeanOn(id) {
+			small, live = append(small, use), live+use.live
+		}
+	}
+
+	// Where room is short, each is copied alone.
+	if c.tight || len(small) < cmp.Or(c.MinGathered, minGathered) {
+		return
+	}
+
+	params, size := c.Repairer.Mover.Params(), min(live, usual)
+	stored := segment.Record{Params: params, Size: params.Padded(int(size))}.ShardSize() * int64(params.Servers)
+	for _, use := range small {
+		c.doom(use, stored*use.live/size)
+	}
+}
+
+// doom puts a segment in the plan. Its live blobs will take some bytes elsewhere.
+func (c *collection) doom(use *segmentUse, takes int64) {
+	use.doomed, use.gain = true, max(use.stored-takes, 0)
+	c.count(use, 1)
 }
 
 // spare takes a segment back out of the plan.
 func (c *collection) spare(id segment.ID) {
-	use := c.segments[id]
-	if !use.doomed {
-		return
+	if use := c.segments[id]; use.doomed {
+		use.doomed = false
+		c.count(use, -1)
 	}
+}
 
-	use.doomed = false
-	c.result.BytesFreed -= use.gain()
-	if use.live == 0 {
-		c.result.DeadSegments--
+func (c *collection) count(use *segmentUse, times int64) {
+	if c.result.BytesFreed += times * use.gain; use.live == 0 {
+		c.result.DeadSegments += times
 	} else {
-		c.result.RepackedSegments--
+		c.result.RepackedSegments += times
 	}
 }

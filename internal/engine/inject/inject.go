@@ -22,6 +22,7 @@ type Hooks struct {
 	SegmentSize    int64
 	ListedSegments int
 	GCMarks        int
+	GCGathered     int
 }
 
 // Now reads the wall clock.

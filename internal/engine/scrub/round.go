@@ -8,7 +8,6 @@ import (
 	"github.com/fmsrfs/fmsrfs/coding"
 	"github.com/fmsrfs/fmsrfs/integrity"
 	"github.com/fmsrfs/fmsrfs/internal/engine/check"
-	"github.com/fmsrfs/fmsrfs/internal/engine/evidence"
 	"github.com/fmsrfs/fmsrfs/internal/engine/ledger"
 	"github.com/fmsrfs/fmsrfs/internal/home/config"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
@@ -86,16 +85,7 @@ func (c *Checker) sample(ctx context.Context, usable segment.ServerSet, findings
 		return nil
 	}
 
-	sample, err := check.NewSample(c.Comparer.Spool, evidence.Scope{}, 1, func(*check.Sample) int64 { return count })
-	if err != nil {
-		return err
-	}
-
-	return c.Comparer.Spool.EachSegment(segment.ID{}, func(record segment.Record) error {
-		rows := sample.RowsOf(record)
-		if len(rows) == 0 {
-			return nil
-		}
+	return check.DrawRows(c.Comparer.Index, c.Comparer.Spool, count, func(record segment.Record, rows []segment.Range) error {
 		return c.examine(ctx, record, check.Examination{Rows: rows, Usable: usable, Shallow: true}, findings)
 	})
 }

@@ -31,7 +31,7 @@ func init() {
 func (w *world) process(connect func(url string) cloudio.Store) context.Context {
 	return inject.With(context.Background(), inject.Hooks{
 		Clock:       func() time.Time { return time.Now().Add(time.Duration(w.skew.Load())) },
-		SegmentSize: segmentSize, ListedSegments: w.setup.Listed,
+		SegmentSize: segmentSize, ListedSegments: w.setup.Listed, GCMarks: w.setup.Listed, GCGathered: w.setup.Listed,
 		Dial: func(_ int, url string, o dial.Options) (*dial.Connection, error) {
 			url, err := dial.Normalize(url)
 			if err != nil {

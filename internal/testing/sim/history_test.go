@@ -11,7 +11,8 @@ import (
 type setup struct {
 	Servers, Need int
 	Code          string
-	// Listed, if set, makes sync list only a sample of the shards, as in a large archive.
+	// Listed, if set, makes the engine work as in a large archive: sync lists only a sample of the shards,
+	// a check goes by listings, and gc gathers segments and keeps its marks in a file.
 	Listed int
 	// Plain servers cannot create an object exclusively.
 	Plain bool

@@ -1,0 +1,36 @@
+package local
+
+import (
+	"encoding/binary"
+	"os"
+)
+
+// Fewer tables than this are quick to verify block by block.
+const minSummedTables = 8
+
+// tableSums remembers the checksums of whole tables that were verified block by block. A table never changes,
+// and comparing that is much quicker. What the file lacks or has wrong is verified again.
+type tableSums map[uint64]uint64
+
+const sumSize = 8 + 8
+
+// SumsOf returns the file beside an index that speeds up its opening.
+func SumsOf(dir string) string { return dir + ".sums" }
+
+func loadSums(dir string) tableSums {
+	sums := make(tableSums)
+	data, _ := os.ReadFile(SumsOf(dir)) // then there are none
+
+	for ; len(data) >= sumSize; data = data[sumSize:] {
+		sums[binary.BigEndian.Uint64(data)] = binary.BigEndian.Uint64(data[8:])
+	}
+	return sums
+}
+
+func (s tableSums) save(dir string) {
+	var data []byte
+	for id, sum := range s {
+		data = binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(data, id), sum)
+	}
+	_ = os.WriteFile(SumsOf(dir), data, 0o600) // then the next start takes longer
+}
