@@ -113,7 +113,7 @@ func (a *Archive) assembleFiles(hooks inject.Hooks) error {
 	a.comparer = evidence.Comparer{Parts: parts, Listed: hooks.ListedSegments}
 	a.assessor = evidence.NewAssessor(parts, files, a.uploader)
 	a.assessor.BackupDue, a.assessor.BackupRetired, a.assessor.Now = a.settings.BackupDue, a.settings.BackupRetired, hooks.Now
-	a.totals = &check.Totals{Index: a.state.Index, Spool: a.state.Spool, Tokens: parts.Tokens, Events: a.events}
+	a.totals = &check.Totals{Index: a.state.Index, Spool: a.state.Spool, Tokens: parts.Tokens, Events: a.events, Counted: hooks.ListedSegments}
 	a.checker = check.Checker{
 		Examiner: check.Examiner{Recorder: recorder}, Comparer: a.comparer, Assessor: a.assessor,
 		Events: a.events, Files: files, MaxBlock: a.settings.Check.Block,

@@ -2,9 +2,9 @@
 # Measures fmsrfs, beside other tools where they do the same work, and prints
 # Markdown tables. Needs root, 60 GB free in $TMPDIR, and an otherwise idle machine.
 #
-#   scripts/bench.sh [--charts DIR] [local] [swift] [latency] [scale] [paper]
+#   scripts/bench.sh [--charts DIR] [local] [everyday] [swift] [latency] [scale] [paper]
 #
-# Without a name it runs the first three. --charts also draws SVG charts in DIR.
+# Without a name it runs the first four. --charts also draws SVG charts in DIR.
 set -euo pipefail
 
 charts=
@@ -12,16 +12,16 @@ names=()
 while (($#)); do
   case $1 in
     --charts) charts=$(realpath "$2") && shift ;;
-    local | swift | latency | scale | paper) names+=("${1^}") ;;
+    local | everyday | swift | latency | scale | paper) names+=("${1^}") ;;
     *) sed -n '2,7s/^# \?//p' "$0" >&2 && exit 2 ;;
   esac
   shift
 done
-((${#names[@]})) || names=(Local Swift Latency)
+((${#names[@]})) || names=(Local Everyday Swift Latency)
 
 cd "$(dirname "$(realpath "$0")")/.."
 source scripts/lib/packages.sh
-install_packages fuse3 restic rclone gocryptfs
+install_packages fuse3 restic borgbackup rclone gocryptfs rsync
 
 scratch=$(mktemp -d)
 trap 'scripts/services.sh stop "$scratch/services"; rm -rf "$scratch"' EXIT

@@ -120,8 +120,9 @@ func readHeader(r *wire.Reader) Header {
 	h.Checkpoint = readCheckpoint(r)
 	h.Backlog = r.Size()
 
-	switch count, ok := r.Uint(), true; {
+	switch count := r.Uint(); {
 	case count == rosterMark:
+		var ok bool
 		if h.Roster, h.Servers, ok = decodeRoster(r.Bytes()); !ok {
 			r.Fail()
 		}

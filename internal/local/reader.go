@@ -13,6 +13,9 @@ import (
 type reader struct {
 	txn   *badger.Txn
 	users atomic.Int32 // readers is one, until it retires it
+
+	inodes   inodePages
+	segments segmentRows
 }
 
 func (r *reader) release() {

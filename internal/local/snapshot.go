@@ -3,6 +3,7 @@ package local
 import (
 	"cmp"
 	"errors"
+	"strings"
 
 	"github.com/dgraph-io/badger/v4"
 
@@ -152,17 +153,27 @@ func (s *Snapshot) merge(prefix, after string, batch uint64, upper func(func(cat
 
 type currentRows struct{ *Snapshot }
 
-func (r currentRows) get(key string) ([]byte, error) {
+func (r currentRows) get(key string) (value []byte, err error) {
 	if key == r.absent {
 		return nil, ErrNoRow
 	}
 
-	stored, err := get(r.view(), currentTable+key)
-	if errors.Is(err, ErrNoRow) {
-		r.absent = key
+	txn, isSegment := r.view(), strings.HasPrefix(key, catalog.SegmentPrefix)
+	if isSegment {
+		value = r.reader.segments.get(key)
+	} else if isInodeKey(key) {
+		value = r.reader.inodes.get(r.Snapshot, key)
+	}
+	if value != nil {
+		return value, nil
 	}
 
-	_, value := unstamp(stored)
+	stored, err := get(txn, currentTable+key)
+	if _, value = unstamp(stored); errors.Is(err, ErrNoRow) {
+		r.absent = key
+	} else if err == nil && isSegment {
+		r.reader.segments.add(key, value)
+	}
 	return value, err
 }
 

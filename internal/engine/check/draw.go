@@ -1,6 +1,7 @@
 package check
 
 import (
+	"cmp"
 	"math/rand/v2"
 
 	"github.com/fmsrfs/fmsrfs/internal/engine/evidence"
@@ -16,13 +17,14 @@ const (
 
 // DrawRows visits some segments with a fresh random choice of count single rows in all. Its
 // cost does not grow with the archive.
-func DrawRows(index *local.Index, spool *local.Spool, count int64, visit func(segment.Record, []segment.Range) error) error {
-	tally, err := index.Tally()
+func DrawRows(c evidence.Comparer, count int64, visit func(segment.Record, []segment.Range) error) error {
+	spool := c.Spool
+	tally, err := c.Index.Tally()
 	if err != nil {
 		return err
 	}
 
-	if tally.Total.Segments <= countedSegments {
+	if tally.Total.Segments <= int64(cmp.Or(c.Listed, countedSegments)) {
 		sample, err := NewSample(spool, evidence.Scope{}, 1, func(*Sample) int64 { return count })
 		if err != nil {
 			return err
@@ -38,7 +40,7 @@ func DrawRows(index *local.Index, spool *local.Spool, count int64, visit func(se
 
 	for range count {
 		record, row, err := drawRow(spool)
-		if err == nil {
+		if err == nil && record.Size > 0 {
 			err = visit(record, []segment.Range{{Start: row, End: row + 1}})
 		}
 		if err != nil {

@@ -15,6 +15,8 @@ type Totals struct {
 	Spool  *local.Spool
 	Tokens ledger.Tokens
 	Events *ledger.Events
+	// Counted is how many segments are read at most; 0 is the usual number.
+	Counted int
 
 	mu      sync.Mutex // guards the fields below
 	version [2]uint64  // the commit and the event count that these are for
@@ -35,7 +37,7 @@ func (t *Totals) Get() (Census, int64, error) {
 
 	t.version, t.census, t.tokens = [2]uint64{}, Census{}, 0
 	err := t.Spool.EachSegment(segment.ID{}, func(record segment.Record) error {
-		if t.census.Segments == countedSegments {
+		if t.census.Segments == int64(cmp.Or(t.Counted, countedSegments)) {
 			return cmp.Or(t.extrapolate(), local.ErrStop)
 		}
 
@@ -53,7 +55,7 @@ func (t *Totals) Get() (Census, int64, error) {
 func (t *Totals) extrapolate() error {
 	tally, err := t.Index.Tally()
 	if err == nil {
-		t.census, t.tokens = censusOf(tally), t.tokens*tally.Total.Segments/countedSegments
+		t.census, t.tokens = censusOf(tally), t.tokens*tally.Total.Segments/t.census.Segments
 	}
 	return err
 }

@@ -85,7 +85,7 @@ func (c *Checker) sample(ctx context.Context, usable segment.ServerSet, findings
 		return nil
 	}
 
-	return check.DrawRows(c.Comparer.Index, c.Comparer.Spool, count, func(record segment.Record, rows []segment.Range) error {
+	return check.DrawRows(c.Comparer, count, func(record segment.Record, rows []segment.Range) error {
 		return c.examine(ctx, record, check.Examination{Rows: rows, Usable: usable, Shallow: true}, findings)
 	})
 }

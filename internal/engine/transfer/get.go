@@ -10,10 +10,9 @@ import (
 	"path"
 	"path/filepath"
 	"slices"
+	"sync"
 	"sync/atomic"
 	"syscall"
-
-	"golang.org/x/sync/errgroup"
 
 	"github.com/fmsrfs/fmsrfs/internal/base/errkind"
 	"github.com/fmsrfs/fmsrfs/internal/base/flow"
@@ -101,9 +100,9 @@ type getter struct {
 	own             placeSet
 	sources, copies *memo
 
-	workers errgroup.Group
-	runs    chan struct{}     // a slot for each run of blobs in memory
-	links   map[uint64]target // where inodes with several names were written
+	queue chan func()       // of small files, for workers that last: a new goroutine would grow its stack for each
+	runs  chan struct{}     // a slot for each run of blobs in memory
+	links map[uint64]target // where inodes with several names were written
 
 	written atomic.Int64
 	refused map[string]refusal        // by what was refused; guarded by mu
@@ -157,7 +156,6 @@ func (g *getter) openParent(root *localfs.Dir, src, dest string) (parent *landin
 }
 
 func (g *getter) run(ctx context.Context, top target) error {
-	g.workers.SetLimit(parallelFiles)
 	g.blobs = g.a.Blobs.Reporting(func(set segment.ServerSet) { g.avoided.Or(uint64(set)) })
 
 	// On a slow line, bytes arrive long before the first run of blobs is whole.
@@ -168,8 +166,19 @@ func (g *getter) run(ctx context.Context, top target) error {
 	}
 	defer g.watch(ctx, "get", func() int64 { return g.moved.Load() + max(g.written.Load(), arrived.Load()) })()
 
+	var workers sync.WaitGroup
+	g.queue = make(chan func(), parallelFiles)
+	for range parallelFiles {
+		workers.Go(func() {
+			for work := range g.queue {
+				work()
+			}
+		})
+	}
+
 	g.get(ctx, top, nil)
-	_ = g.workers.Wait() // each lists its own failure
+	close(g.queue)
+	workers.Wait()
 
 	if !g.DryRun {
 		g.copies.save()
@@ -204,11 +213,10 @@ func (g *getter) get(ctx context.Context, t target, parent *pendingDir) {
 		g.deliver(t, func(t target) error { return g.getFile(ctx, t) })
 	default:
 		parent.hold()
-		g.workers.Go(func() error {
+		g.queue <- func() {
 			defer parent.release()
 			g.deliver(t, func(t target) error { return g.getFile(ctx, t) })
-			return nil
-		})
+		}
 	}
 }
 

@@ -27,14 +27,14 @@ func (g *getter) getContent(ctx context.Context, t target, name string) error {
 	if err != nil {
 		return err
 	}
-	if err = g.copyExtents(ctx, file, local); err == nil {
+	if err = g.copyExtents(ctx, file, t.Size, local); err == nil {
 		err = local.Finish(t.Size)
 	}
 	return errors.Join(err, local.Close())
 }
 
 // copyExtents fetches runs side by side, and writes them in order.
-func (g *getter) copyExtents(ctx context.Context, file *tree.File, local *localfs.Writer) error {
+func (g *getter) copyExtents(ctx context.Context, file *tree.File, size int64, local *localfs.Writer) error {
 	group, ctx := errgroup.WithContext(ctx)
 
 	written := make(chan struct{})
@@ -50,10 +50,17 @@ func (g *getter) copyExtents(ctx context.Context, file *tree.File, local *localf
 			case <-ctx.Done():
 				return ctx.Err()
 			}
-			group.Go(func() error {
+			fetch := func() error {
 				defer func() { <-g.runs }()
 				return g.copyRun(ctx, next, local)
-			})
+			}
+
+			// A goroutine costs more than a small file does.
+			if size > blobstore.RunSize {
+				group.Go(fetch)
+			} else if err := fetch(); err != nil {
+				return err
+			}
 		}
 		return nil
 	})

@@ -1,0 +1,84 @@
+package local
+
+import (
+	"sync"
+
+	"github.com/fmsrfs/fmsrfs/internal/catalog"
+)
+
+const (
+	// A page is read after this many lookups in it, which together cost a fraction of that.
+	lookupsBeforePage = 4
+	maxInodePages     = 64
+	maxSegmentRows    = 256
+)
+
+// inodePages serves a walk of a tree, which mostly meets neighbouring inodes together. One scan reads
+// a page of them for the price of some twenty lookups. It belongs to one transaction, so it is never stale.
+type inodePages struct {
+	mu    sync.Mutex // guards pages and what they hold
+	pages map[string]*inodePage
+}
+
+// inodePage has the rows whose keys differ only in the last byte.
+type inodePage struct {
+	lookups int
+	values  *[256][]byte // nil until it is read
+}
+
+func isInodeKey(key string) bool {
+	return len(key) == catalog.NumberedKeySize && key[:1] == catalog.InodePrefix
+}
+
+// get returns nil for a row that has to be looked up.
+func (p *inodePages) get(s *Snapshot, key string) []byte {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+
+	prefix, last := key[:len(key)-1], key[len(key)-1]
+	page := p.pages[prefix]
+	if page == nil {
+		if p.pages == nil || len(p.pages) == maxInodePages {
+			p.pages = make(map[string]*inodePage)
+		}
+		page = new(inodePage)
+		p.pages[prefix] = page
+	}
+
+	if page.lookups++; page.lookups == lookupsBeforePage {
+		page.values = new([256][]byte)
+		_ = s.scan(currentTable, prefix, "", func(v catalog.Version) error { // the lookup meets the same error
+			if isInodeKey(v.Key) {
+				page.values[v.Key[len(prefix)]] = v.Value
+			}
+			return nil
+		})
+	}
+
+	if page.values == nil {
+		return nil
+	}
+	return page.values[last]
+}
+
+// segmentRows spares each small file the lookup of a record that it shares with its neighbours.
+type segmentRows struct {
+	mu     sync.Mutex
+	values map[string][]byte
+}
+
+func (r *segmentRows) get(key string) []byte {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.values[key]
+}
+
+func (r *segmentRows) add(key string, value []byte) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+
+	if r.values == nil || len(r.values) == maxSegmentRows {
+		r.values = make(map[string][]byte)
+	}
+	r.values[key] = value
+}
