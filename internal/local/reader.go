@@ -14,8 +14,8 @@ type reader struct {
 	txn   *badger.Txn
 	users atomic.Int32 // readers is one, until it retires it
 
-	inodes   inodePages
-	segments segmentRows
+	inodes inodePages
+	recent recentRows
 }
 
 func (r *reader) release() {

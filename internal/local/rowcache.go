@@ -10,7 +10,7 @@ const (
 	// A page is read after this many lookups in it, which together cost a fraction of that.
 	lookupsBeforePage = 4
 	maxInodePages     = 64
-	maxSegmentRows    = 256
+	maxRecentRows     = 1024
 )
 
 // inodePages serves a walk of a tree, which mostly meets neighbouring inodes together. One scan reads
@@ -61,23 +61,24 @@ func (p *inodePages) get(s *Snapshot, key string) []byte {
 	return page.values[last]
 }
 
-// segmentRows spares each small file the lookup of a record that it shares with its neighbours.
-type segmentRows struct {
+// recentRows has the rows that are likely to be asked for next: a segment's record, which small files
+// share, and the names that a directory has just listed.
+type recentRows struct {
 	mu     sync.Mutex
 	values map[string][]byte
 }
 
-func (r *segmentRows) get(key string) []byte {
+func (r *recentRows) get(key string) []byte {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	return r.values[key]
 }
 
-func (r *segmentRows) add(key string, value []byte) {
+func (r *recentRows) add(key string, value []byte) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 
-	if r.values == nil || len(r.values) == maxSegmentRows {
+	if r.values == nil || len(r.values) == maxRecentRows {
 		r.values = make(map[string][]byte)
 	}
 	r.values[key] = value

@@ -132,6 +132,9 @@ func (s *Snapshot) merge(prefix, after string, batch uint64, upper func(func(cat
 			if lower.Key == limit || lower.Since > batch {
 				continue
 			}
+			if strings.HasPrefix(prefix, catalog.EntryPrefix) {
+				s.reader.recent.add(lower.Key, lower.Value)
+			}
 			if err := visit(lower.Key, lower.Value); err != nil {
 				return err
 			}
@@ -159,8 +162,8 @@ func (r currentRows) get(key string) (value []byte, err error) {
 	}
 
 	txn, isSegment := r.view(), strings.HasPrefix(key, catalog.SegmentPrefix)
-	if isSegment {
-		value = r.reader.segments.get(key)
+	if isSegment || strings.HasPrefix(key, catalog.EntryPrefix) {
+		value = r.reader.recent.get(key)
 	} else if isInodeKey(key) {
 		value = r.reader.inodes.get(r.Snapshot, key)
 	}
@@ -172,7 +175,7 @@ func (r currentRows) get(key string) (value []byte, err error) {
 	if _, value = unstamp(stored); errors.Is(err, ErrNoRow) {
 		r.absent = key
 	} else if err == nil && isSegment {
-		r.reader.segments.add(key, value)
+		r.reader.recent.add(key, value)
 	}
 	return value, err
 }
