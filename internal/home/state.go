@@ -53,8 +53,8 @@ func (h Dir) Open(master integrity.MasterKey, o local.SpoolOptions) (*State, err
 
 // WithRecoveryHint tells what to do about a damaged index.
 func WithRecoveryHint(err error) error {
-	if errors.Is(err, local.ErrIndexDamaged) {
-		return fmt.Errorf("%w; run `fmsrfs recover` with the same home to rebuild it from the servers, which keeps the spool", err)
+	if errors.Is(err, local.ErrIndexDamaged) && !errors.Is(err, local.ErrRecover) {
+		return fmt.Errorf("%w; %w", err, local.ErrRecover)
 	}
 	return err
 }

@@ -97,7 +97,7 @@ func (x *Index) applyBatch(batch catalog.Batch) error {
 	err := x.write(sizeOf(batch.Changes), func(w *badger.WriteBatch) error {
 		traces := &tracer{w: w}
 		for _, change := range batch.Changes {
-			if err := applyChange(txn, traces, change, batch.Number); err != nil {
+			if err := x.applyChange(txn, traces, change, batch.Number); err != nil {
 				return err
 			}
 		}
@@ -113,11 +113,11 @@ func (x *Index) applyBatch(batch catalog.Batch) error {
 	return nil
 }
 
-func applyChange(txn *badger.Txn, traces *tracer, change catalog.Change, number uint64) error {
+func (x *Index) applyChange(txn *badger.Txn, traces *tracer, change catalog.Change, number uint64) error {
 	w, key := traces.w, currentTable+change.Key
 
 	if catalog.HasHistory(change.Key) {
-		old, err := get(txn, key)
+		old, err := x.get(txn, key)
 		since, _ := unstamp(old)
 
 		switch {
@@ -239,6 +239,11 @@ func (x *Index) remove(keys ...string) error {
 func (x *Index) reset() error {
 	x.applying.Lock()
 	defer x.applying.Unlock()
+
+	// Dropping rewrites tables.
+	if err := x.Verify(); err != nil {
+		return err
+	}
 
 	x.tally.Store(nil)
 	if err := x.remove(headKey, appliedKey, tracedKey, tallyKey); err != nil {

@@ -16,13 +16,20 @@ var outsideCauses = []syscall.Errno{
 	syscall.ENOMEM, syscall.ENODEV, syscall.ENOTSUP, syscall.ENOSYS, syscall.ENOLCK, syscall.EAGAIN,
 }
 
-// whyNotOpen calls an index damaged only if nothing else explains the failure.
-func whyNotOpen(dir string, failure error) error {
+func outsideCause(failure error) error {
 	for _, cause := range outsideCauses {
 		// Badger turns many of the errors that it passes on into text.
 		if errors.Is(failure, cause) || strings.Contains(failure.Error(), cause.Error()) {
-			return unusableIndex(dir, cause)
+			return cause
 		}
+	}
+	return nil
+}
+
+// whyNotOpen calls an index damaged only if nothing else explains the failure.
+func whyNotOpen(dir string, failure error) error {
+	if cause := outsideCause(failure); cause != nil {
+		return unusableIndex(dir, cause)
 	}
 	if err := tryMapping(dir); err != nil {
 		return unusableIndex(dir, err)

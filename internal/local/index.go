@@ -10,6 +10,7 @@ package local
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -44,12 +45,19 @@ const (
 
 const closeTimeout = time.Minute
 
-// ErrIndexDamaged reports an index that must be rebuilt from the servers.
-var ErrIndexDamaged = errors.New("the local index is damaged")
+const compression = options.Snappy
+
+var (
+	// ErrIndexDamaged reports an index that must be rebuilt from the servers.
+	ErrIndexDamaged = errors.New("the local index is damaged")
+	// ErrRecover is the advice for that.
+	ErrRecover = errors.New("run `fmsrfs recover` with the same home to rebuild it from the servers, which keeps the spool")
+)
 
 // Index is the committed catalog with its history, and the home's own notes.
 type Index struct {
 	db    *badger.DB
+	guard *guard
 	dir   string
 	space *volume.Space
 
@@ -76,7 +84,7 @@ func CreateIndex(dir string, space *volume.Space) (*Index, error) {
 	return openIndex(dir, space)
 }
 
-var badgerFile = regexp.MustCompile(`^(\d+\.(sst|vlog|mem)|LOCK|DISCARD|(REWRITE-)?KEYREGISTRY|MANIFEST(-REWRITE)?)$`)
+var badgerFile = regexp.MustCompile(`^(\d+\.(sst|vlog|mem)|LOCK|DAMAGED|DISCARD|(REWRITE-)?KEYREGISTRY|MANIFEST(-REWRITE)?)$`)
 
 // IsIndex reports whether dir holds nothing but the files of an index, whole or not.
 func IsIndex(dir string) bool {
@@ -84,7 +92,7 @@ func IsIndex(dir string) bool {
 	return err == nil && !slices.ContainsFunc(names, func(name string) bool { return !badgerFile.MatchString(name) })
 }
 
-// OpenIndex opens an index and verifies its checksums.
+// OpenIndex opens an index. Its checksums are verified at the latest when it is read.
 func OpenIndex(dir string, space *volume.Space) (*Index, error) {
 	if _, err := os.Stat(filepath.Join(dir, badger.ManifestFilename)); errors.Is(err, fs.ErrNotExist) {
 		return nil, fmt.Errorf("%w: %s is missing or empty", ErrIndexDamaged, dir)
@@ -98,13 +106,15 @@ func openIndex(dir string, space *volume.Space) (*Index, error) {
 		return nil, err
 	}
 
-	db, err := openBadger(dir)
+	db, guard, err := openBadger(dir)
 	if err != nil {
 		return nil, whyNotOpen(dir, err)
 	}
 
-	x := &Index{db: db, dir: dir, space: space}
-	if err := x.loadPosition(); err != nil {
+	x := &Index{db: db, guard: guard, dir: dir, space: space}
+	if err := x.loadPosition(); guard.failed() != nil {
+		return nil, errors.Join(guard.failed(), x.Close())
+	} else if err != nil {
 		return nil, errors.Join(damaged(err), x.Close())
 	}
 
@@ -112,17 +122,24 @@ func openIndex(dir string, space *volume.Space) (*Index, error) {
 	return x, nil
 }
 
-func openBadger(dir string) (db *badger.DB, err error) {
+func openBadger(dir string) (db *badger.DB, g *guard, err error) {
 	defer func() {
 		if cause := recover(); cause != nil {
 			err = fmt.Errorf("%v", cause)
 		}
 	}()
 
-	if err := errors.Join(removeEmptyLogs(dir), verifyTables(dir)); err != nil {
-		return nil, err
+	if err := removeEmptyLogs(dir); err != nil {
+		return nil, nil, err
 	}
-	return badger.Open(badgerOptions(dir))
+	if g, err = newGuard(dir); err != nil {
+		return nil, nil, err
+	}
+
+	if db, err = badger.Open(badgerOptions(dir)); err == nil {
+		g.watch(db)
+	}
+	return db, g, err
 }
 
 // Miniaturize makes homes quick to open, and slow with many files, for tests that
@@ -138,7 +155,7 @@ func badgerOptions(dir string) badger.Options {
 		WithSyncWrites(true).
 		WithDetectConflicts(false).
 		WithChecksumVerificationMode(options.OnBlockRead).
-		WithCompression(options.Snappy).
+		WithCompression(compression).
 		WithBlockCacheSize(8 * volume.Megabyte).
 		WithMemTableSize(12 * volume.Megabyte).
 		WithValueThreshold(volume.Megabyte).
@@ -179,7 +196,7 @@ func (x *Index) loadPosition() (err error) {
 
 func (x *Index) value(key string) (value []byte, err error) {
 	err = x.db.View(func(txn *badger.Txn) (err error) {
-		value, err = get(txn, key)
+		value, err = x.get(txn, key)
 		return err
 	})
 	return value, err
@@ -236,12 +253,7 @@ func (x *Index) lastBatch() uint64 {
 
 // Verify reads the whole index against its checksums. Badger's iterators end
 // silently at a damaged block, so a scan that leads to deletion needs this.
-func (x *Index) Verify() error {
-	if err := x.db.VerifyChecksum(); err != nil {
-		return damaged(err)
-	}
-	return nil
-}
+func (x *Index) Verify() error { return x.guard.verifyAll(x.db) }
 
 // Close closes the index.
 func (x *Index) Close() error {
@@ -260,13 +272,17 @@ func (x *Index) Close() error {
 
 	select {
 	case err := <-closed:
-		return err
+		return errors.Join(err, x.guard.close())
 	case <-time.After(closeTimeout):
 		return fmt.Errorf("the index in %s does not close; check its disk", x.dir)
 	}
 }
 
-func get(txn *badger.Txn, key string) ([]byte, error) {
+func (x *Index) get(txn *badger.Txn, key string) ([]byte, error) {
+	if err := x.guard.vouch(key, key); err != nil {
+		return nil, err
+	}
+
 	item, err := txn.Get([]byte(key))
 	if errors.Is(err, badger.ErrKeyNotFound) {
 		return nil, ErrNoRow
@@ -279,7 +295,7 @@ func get(txn *badger.Txn, key string) ([]byte, error) {
 // write runs fill with a batch of about size bytes. Its writes become durable in
 // order, but not all at once.
 func (x *Index) write(size int, fill func(*badger.WriteBatch) error) error {
-	if err := x.space.ForIndex(int64(size)); err != nil {
+	if err := cmp.Or(x.guard.settle(x.db), x.space.ForIndex(int64(size))); err != nil {
 		return err
 	}
 	defer x.space.MeasureIndex(x.dir)

@@ -22,7 +22,7 @@ func NotesOf[T any](index *Index, name string) Notes[T] {
 // Get returns a note, or the zero value if there is none.
 func (n Notes[T]) Get(key string) (note T, err error) {
 	err = n.index.db.View(func(txn *badger.Txn) error {
-		value, err := get(txn, n.prefix+key)
+		value, err := n.index.get(txn, n.prefix+key)
 		if errors.Is(err, ErrNoRow) {
 			return nil
 		} else if err != nil {
@@ -64,6 +64,10 @@ func (n Notes[T]) Delete(key string) error { return n.index.remove(n.prefix + ke
 
 // Each visits the notes in key order. visit may change them.
 func (n Notes[T]) Each(visit func(key string, note T) error) error {
+	if err := n.index.guard.vouch(n.prefix, lastWith(n.prefix)); err != nil {
+		return err
+	}
+
 	return n.index.db.View(func(txn *badger.Txn) error {
 		iterator := txn.NewIterator(badger.IteratorOptions{Prefix: []byte(n.prefix)})
 		defer iterator.Close()

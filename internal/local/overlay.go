@@ -76,7 +76,7 @@ type liveRows struct {
 func (r liveRows) get(key string) ([]byte, error) {
 	row, found := r.overlay.rows[key]
 	if !found && r.spilled {
-		stored, err := get(r.base.view(), spillTable+key)
+		stored, err := r.base.index.get(r.base.view(), spillTable+key)
 		if err != nil && !errors.Is(err, ErrNoRow) {
 			return nil, err
 		}

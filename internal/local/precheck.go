@@ -3,18 +3,20 @@ package local
 import (
 	"errors"
 	"fmt"
-	"maps"
 	"os"
 	"path/filepath"
 	"runtime"
-	"sync"
+	"runtime/debug"
+	"slices"
 
 	"github.com/cespare/xxhash/v2"
 	"github.com/dgraph-io/badger/v4"
-	"github.com/dgraph-io/badger/v4/options"
 	"github.com/dgraph-io/badger/v4/table"
+	"github.com/dgraph-io/badger/v4/y"
 	"github.com/dgraph-io/ristretto/v2/z"
 	"golang.org/x/sync/errgroup"
+
+	"github.com/fmsrfs/fmsrfs/internal/local/volume"
 )
 
 // removeEmptyLogs deletes what a kill leaves when it comes just as Badger makes
@@ -38,65 +40,92 @@ func removeEmptyLogs(dir string) error {
 	return nil
 }
 
-// verifyTables checks each table before Badger opens it. Badger does so in
-// goroutines of its own, where damage causes a panic that nobody can catch, and its
-// compactions drop what follows a damaged block.
-func verifyTables(dir string) error {
-	tables, err := tablesInManifest(dir)
-	if err != nil {
-		return err
-	}
-
-	var (
-		group errgroup.Group
-		mu    sync.Mutex
-	)
-	group.SetLimit(runtime.GOMAXPROCS(0))
-	known, sums := loadSums(dir), make(tableSums)
-
-	for id, entry := range tables {
-		group.Go(func() error {
-			sum, err := verifyTable(table.NewFilename(id, dir), entry.Compression, known[id])
-			if err != nil {
-				return fmt.Errorf("table %d: %w", id, err)
-			}
-
-			mu.Lock()
-			defer mu.Unlock()
-			sums[id] = sum
-			return nil
-		})
-	}
-
-	if err = group.Wait(); err == nil && len(sums) >= minSummedTables && !maps.Equal(sums, known) {
-		sums.save(dir)
-	}
-	return err
+// tableFile is one of Badger's tables, with its least and greatest key.
+type tableFile struct {
+	id          uint64
+	size        int64
+	first, last string
 }
 
-// verifyTable has a mapping of its own, since what is read through the lasting one stays in resident memory.
-func verifyTable(path string, compression options.CompressionType, known uint64) (sum uint64, err error) {
+// surveyTables reads what Badger reads of each table when it opens. Badger does so in goroutines
+// of its own, where damage causes a panic that nobody can catch.
+func surveyTables(dir string) (tables []tableFile, err error) {
+	manifest, err := tablesInManifest(dir)
+	if err != nil {
+		return nil, err
+	}
+
+	for id := range manifest {
+		tables = append(tables, tableFile{id: id})
+	}
+
+	group := onAllCores()
+	for i := range tables {
+		t := &tables[i]
+		group.Go(func() error {
+			return withTable(dir, t.id, func(file *z.MmapFile) error {
+				opened, err := openTable(file)
+				if err == nil {
+					t.size, t.first, t.last = opened.Size(), string(y.ParseKey(opened.Smallest())), string(y.ParseKey(opened.Biggest()))
+				}
+				return err
+			})
+		})
+	}
+	return tables, group.Wait()
+}
+
+func onAllCores() *errgroup.Group {
+	group := new(errgroup.Group)
+	group.SetLimit(runtime.GOMAXPROCS(0))
+	return group
+}
+
+// verifyTable returns the checksum of a sound table. One that has the known checksum is not read block by block.
+func verifyTable(dir string, id, known uint64) (sum uint64, err error) {
+	err = withTable(dir, id, func(file *z.MmapFile) error {
+		if sum = xxhash.Sum64(file.Data); sum == known {
+			return nil
+		}
+
+		opened, err := openTable(file)
+		if err != nil {
+			return err
+		}
+		return opened.VerifyChecksum()
+	})
+	return sum, err
+}
+
+func openTable(file *z.MmapFile) (*table.Table, error) {
+	return table.OpenTable(file, table.Options{BlockSize: 4 << 10, Compression: compression})
+}
+
+// withTable has a mapping of its own, since what is read through the lasting one stays in resident memory.
+func withTable(dir string, id uint64, use func(*z.MmapFile) error) (err error) {
+	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true)) // a bad sector
 	defer func() {
 		if cause := recover(); cause != nil {
 			err = fmt.Errorf("%v", cause)
 		}
+		if err != nil {
+			err = fmt.Errorf("table %d: %w", id, err)
+		}
 	}()
 
-	file, err := z.OpenMmapFile(path, os.O_RDONLY, 0)
+	file, err := z.OpenMmapFile(table.NewFilename(id, dir), os.O_RDONLY, 0)
 	if err != nil {
-		return 0, err
+		return err
 	}
 	defer func() { err = errors.Join(err, z.Munmap(file.Data), file.Fd.Close()) }()
 
-	if sum = xxhash.Sum64(file.Data); sum == known {
-		return sum, nil
-	}
+	return use(file)
+}
 
-	opened, err := table.OpenTable(file, table.Options{BlockSize: 4 << 10, Compression: compression})
-	if err != nil {
-		return 0, err
-	}
-	return sum, opened.VerifyChecksum()
+// hasFile is false for a table that Badger has deleted, or had begun to.
+func hasFile(dir string, id uint64) bool {
+	info, err := os.Stat(table.NewFilename(id, dir))
+	return !errors.Is(err, os.ErrNotExist) && (err != nil || info.Size() > 0)
 }
 
 // tablesInManifest leaves out half-written tables, which Badger deletes itself.
@@ -111,4 +140,10 @@ func tablesInManifest(dir string) (map[uint64]badger.TableManifest, error) {
 
 	manifest, _, err := badger.ReplayManifestFile(file, 0, badgerOptions(dir))
 	return manifest.Tables, err
+}
+
+// wasKilled goes by Badger's log, which a Close deletes.
+func wasKilled(dir string) bool {
+	names, _ := volume.Directory(dir).List() // opening meets the same error
+	return slices.ContainsFunc(names, func(name string) bool { return filepath.Ext(name) == ".mem" })
 }

@@ -3,6 +3,7 @@ package local
 import (
 	"cmp"
 	"errors"
+	"math"
 	"strings"
 
 	"github.com/dgraph-io/badger/v4"
@@ -87,6 +88,19 @@ type cursor struct {
 
 	iterator     *badger.Iterator
 	table, after string
+
+	// A row counts once the guard has vouched for all keys from start up to it. That holds for those before doubt.
+	guard             *guard
+	start, doubt, end string
+}
+
+// lastWith returns a key that no key with the prefix comes after.
+func lastWith(prefix string) string {
+	stem := prefix
+	for stem[len(stem)-1] == math.MaxUint8 {
+		stem = stem[:len(stem)-1]
+	}
+	return stem[:len(stem)-1] + string([]byte{stem[len(stem)-1] + 1})
 }
 
 func (s *Snapshot) cursor(table, prefix, after string) *cursor {
@@ -94,17 +108,37 @@ func (s *Snapshot) cursor(table, prefix, after string) *cursor {
 }
 
 func (s *Snapshot) cursorFrom(table, prefix, start, after string) *cursor {
-	c := &cursor{table: table, after: after}
+	c := &cursor{table: table, after: after, guard: s.index.guard, start: table + start, end: lastWith(table + prefix)}
 	c.iterator = s.view().NewIterator(badger.IteratorOptions{Prefix: []byte(table + prefix)})
-	c.iterator.Seek([]byte(table + start))
-	c.advance()
+
+	if c.err = c.vouch(c.start); c.err == nil {
+		c.iterator.Seek([]byte(c.start))
+		c.advance()
+	}
 	return c
+}
+
+func (c *cursor) vouch(key string) error {
+	if err := c.guard.vouch(c.start, key); err != nil {
+		return err
+	}
+
+	c.doubt = c.end
+	if next, found := c.guard.nextDoubt(c.start); found {
+		c.doubt = min(next.first, c.end)
+	}
+	return nil
 }
 
 func (c *cursor) advance() {
 	for c.valid = false; !c.valid && c.err == nil && c.iterator.Valid(); c.iterator.Next() {
 		item := c.iterator.Item()
-		c.Key = string(item.Key()[len(c.table):])
+		key := string(item.Key())
+		if c.Key = key[len(c.table):]; key >= c.doubt {
+			if c.err = c.vouch(key); c.err != nil {
+				return
+			}
+		}
 
 		if c.table == historyTable {
 			split := len(c.Key) - untilSize
@@ -115,6 +149,10 @@ func (c *cursor) advance() {
 		stored, c.err = item.ValueCopy(nil)
 		c.Since, c.Value = unstamp(stored)
 		c.valid = c.err == nil && c.Key > c.after
+	}
+
+	if !c.valid && c.err == nil && c.doubt < c.end {
+		c.err = c.vouch(c.end)
 	}
 }
 
@@ -171,7 +209,7 @@ func (r currentRows) get(key string) (value []byte, err error) {
 		return value, nil
 	}
 
-	stored, err := get(txn, currentTable+key)
+	stored, err := r.index.get(txn, currentTable+key)
 	if _, value = unstamp(stored); errors.Is(err, ErrNoRow) {
 		r.absent = key
 	} else if err == nil && isSegment {
@@ -190,7 +228,7 @@ type pastRows struct {
 }
 
 func (r pastRows) get(key string) ([]byte, error) {
-	stored, err := get(r.view(), currentTable+key)
+	stored, err := r.index.get(r.view(), currentTable+key)
 	if err != nil && !errors.Is(err, ErrNoRow) {
 		return nil, err
 	}

@@ -9,7 +9,7 @@ import (
 const minSummedTables = 8
 
 // tableSums remembers the checksums of whole tables that were verified block by block. A table never changes,
-// and comparing that is much quicker. What the file lacks or has wrong is verified again.
+// and comparing that is much quicker. What the file lacks or has wrong is verified again; 0 is for a table that never was.
 type tableSums map[uint64]uint64
 
 const sumSize = 8 + 8
@@ -27,10 +27,29 @@ func loadSums(dir string) tableSums {
 	return sums
 }
 
-func (s tableSums) save(dir string) {
+func (s tableSums) save(dir string) error {
 	var data []byte
 	for id, sum := range s {
 		data = binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(data, id), sum)
 	}
-	_ = os.WriteFile(SumsOf(dir), data, 0o600) // then the next start takes longer
+	return os.WriteFile(SumsOf(dir), data, 0o600)
+}
+
+// verify reads some tables whole, and notes their checksums.
+func (s tableSums) verify(dir string, ids []uint64) error {
+	group, sums := onAllCores(), make([]uint64, len(ids))
+	for i, id := range ids {
+		group.Go(func() (err error) {
+			sums[i], err = verifyTable(dir, id, s[id])
+			return err
+		})
+	}
+	if err := group.Wait(); err != nil {
+		return err
+	}
+
+	for i, id := range ids {
+		s[id] = sums[i]
+	}
+	return nil
 }

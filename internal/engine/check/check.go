@@ -137,6 +137,13 @@ func (c Checker) Check(ctx context.Context, o Options) (Findings, error) {
 }
 
 func (r *run) run(ctx context.Context, meter *cloudio.Meter) (err error) {
+	// Nothing else may read some of its tables for years.
+	if len(r.options.Paths) == 0 {
+		if err := r.Comparer.Index.Verify(); err != nil {
+			return err
+		}
+	}
+
 	r.Comparer.Pool.Retry()
 	_, usable := r.Comparer.Pool.Probe(ctx)
 
