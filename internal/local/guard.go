@@ -58,7 +58,7 @@ func newGuard(dir string) (*guard, error) {
 	g := &guard{dir: dir, waiting: tables, sums: make(tableSums), saved: loadSums(dir), release: func() {}}
 	size := int64(0)
 	for _, t := range tables {
-		g.sums[t.id], size = g.saved[t.id], size+t.size
+		g.sums[t.id], size = tableSum{g.saved[t.id].sum, t.compression}, size+t.size
 	}
 
 	// A kill can leave tables that were compacted and never verified.
@@ -263,7 +263,7 @@ func (g *guard) close() error {
 	}
 	g.release()
 
-	maps.DeleteFunc(g.sums, func(id, _ uint64) bool { _, stays := present[id]; return !stays })
+	maps.DeleteFunc(g.sums, func(id uint64, _ tableSum) bool { _, stays := present[id]; return !stays })
 	_ = g.saveSums() // the next start then takes longer
 	return nil
 }

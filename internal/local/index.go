@@ -45,8 +45,6 @@ const (
 
 const closeTimeout = time.Minute
 
-const compression = options.Snappy
-
 var (
 	// ErrIndexDamaged reports an index that must be rebuilt from the servers.
 	ErrIndexDamaged = errors.New("the local index is damaged")
@@ -136,7 +134,15 @@ func openBadger(dir string) (db *badger.DB, g *guard, err error) {
 		return nil, nil, err
 	}
 
-	if db, err = badger.Open(badgerOptions(dir)); err == nil {
+	// Blocks that are not compressed are read where they lie.
+	settings := badgerOptions(dir)
+	for _, t := range g.sums {
+		if t.compression != options.None {
+			settings.BlockCacheSize = 8 * volume.Megabyte
+		}
+	}
+
+	if db, err = badger.Open(settings); err == nil {
 		g.watch(db)
 	}
 	return db, g, err
@@ -147,7 +153,7 @@ func openBadger(dir string) (db *badger.DB, g *guard, err error) {
 func Miniaturize() { volume.Megabyte = 16 << 10 }
 
 // badgerOptions keeps memory small. Writes come in large batches, so syncing
-// each costs little.
+// each costs little. Compression would save a third of the space, and make a lookup three times as slow.
 func badgerOptions(dir string) badger.Options {
 	return badger.DefaultOptions(dir).
 		WithLogger(nil).
@@ -155,8 +161,8 @@ func badgerOptions(dir string) badger.Options {
 		WithSyncWrites(true).
 		WithDetectConflicts(false).
 		WithChecksumVerificationMode(options.OnBlockRead).
-		WithCompression(compression).
-		WithBlockCacheSize(8 * volume.Megabyte).
+		WithCompression(options.None).
+		WithBlockCacheSize(0).
 		WithMemTableSize(12 * volume.Megabyte).
 		WithValueThreshold(volume.Megabyte).
 		WithBaseTableSize(2 * volume.Megabyte).

@@ -11,6 +11,7 @@ import (
 
 	"github.com/cespare/xxhash/v2"
 	"github.com/dgraph-io/badger/v4"
+	"github.com/dgraph-io/badger/v4/options"
 	"github.com/dgraph-io/badger/v4/table"
 	"github.com/dgraph-io/badger/v4/y"
 	"github.com/dgraph-io/ristretto/v2/z"
@@ -43,6 +44,7 @@ func removeEmptyLogs(dir string) error {
 // tableFile is one of Badger's tables, with its least and greatest key.
 type tableFile struct {
 	id          uint64
+	compression options.CompressionType
 	size        int64
 	first, last string
 }
@@ -55,8 +57,8 @@ func surveyTables(dir string) (tables []tableFile, err error) {
 		return nil, err
 	}
 
-	for id := range manifest {
-		tables = append(tables, tableFile{id: id})
+	for id, entry := range manifest {
+		tables = append(tables, tableFile{id: id, compression: entry.Compression})
 	}
 
 	group := onAllCores()
@@ -64,7 +66,7 @@ func surveyTables(dir string) (tables []tableFile, err error) {
 		t := &tables[i]
 		group.Go(func() error {
 			return withTable(dir, t.id, func(file *z.MmapFile) error {
-				opened, err := openTable(file)
+				opened, err := openTable(file, t.compression)
 				if err == nil {
 					t.size, t.first, t.last = opened.Size(), string(y.ParseKey(opened.Smallest())), string(y.ParseKey(opened.Biggest()))
 				}
@@ -82,13 +84,13 @@ func onAllCores() *errgroup.Group {
 }
 
 // verifyTable returns the checksum of a sound table. One that has the known checksum is not read block by block.
-func verifyTable(dir string, id, known uint64) (sum uint64, err error) {
+func verifyTable(dir string, id uint64, known tableSum) (sum uint64, err error) {
 	err = withTable(dir, id, func(file *z.MmapFile) error {
-		if sum = xxhash.Sum64(file.Data); sum == known {
+		if sum = xxhash.Sum64(file.Data); sum == known.sum {
 			return nil
 		}
 
-		opened, err := openTable(file)
+		opened, err := openTable(file, known.compression)
 		if err != nil {
 			return err
 		}
@@ -97,7 +99,7 @@ func verifyTable(dir string, id, known uint64) (sum uint64, err error) {
 	return sum, err
 }
 
-func openTable(file *z.MmapFile) (*table.Table, error) {
+func openTable(file *z.MmapFile, compression options.CompressionType) (*table.Table, error) {
 	return table.OpenTable(file, table.Options{BlockSize: 4 << 10, Compression: compression})
 }
 

@@ -10,6 +10,7 @@ const (
 	// A page is read after this many lookups in it, which together cost a fraction of that.
 	lookupsBeforePage = 4
 	maxInodePages     = 64
+	namesAhead        = 32
 	maxRecentRows     = 1024
 )
 
@@ -62,7 +63,7 @@ func (p *inodePages) get(s *Snapshot, key string) []byte {
 }
 
 // recentRows has the rows that are likely to be asked for next: a segment's record, which small files
-// share, and the names that a directory has just listed.
+// share, and the names that a directory has just listed, or that follow one which was looked up.
 type recentRows struct {
 	mu     sync.Mutex
 	values map[string][]byte
@@ -82,4 +83,17 @@ func (r *recentRows) add(key string, value []byte) {
 		r.values = make(map[string][]byte)
 	}
 	r.values[key] = value
+}
+
+// addNextNames serves programs such as rsync, which look up a directory's names in order.
+func (r *recentRows) addNextNames(s *Snapshot, key string) {
+	left := namesAhead
+
+	_ = s.scan(currentTable, key[:min(len(key), catalog.NumberedKeySize)], key, func(v catalog.Version) error { // a lookup meets the same error
+		if r.add(v.Key, v.Value); left == 1 {
+			return ErrStop
+		}
+		left--
+		return nil
+	})
 }

@@ -214,6 +214,8 @@ func (r currentRows) get(key string) (value []byte, err error) {
 		r.absent = key
 	} else if err == nil && isSegment {
 		r.reader.recent.add(key, value)
+	} else if err == nil && strings.HasPrefix(key, catalog.EntryPrefix) {
+		r.reader.recent.addNextNames(r.Snapshot, key)
 	}
 	return value, err
 }

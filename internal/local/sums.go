@@ -3,6 +3,8 @@ package local
 import (
 	"encoding/binary"
 	"os"
+
+	"github.com/dgraph-io/badger/v4/options"
 )
 
 // Fewer tables than this are quick to verify block by block.
@@ -10,9 +12,14 @@ const minSummedTables = 8
 
 // tableSums remembers the checksums of whole tables that were verified block by block. A table never changes,
 // and comparing that is much quicker. What the file lacks or has wrong is verified again; 0 is for a table that never was.
-type tableSums map[uint64]uint64
+type tableSums map[uint64]tableSum
 
-const sumSize = 8 + 8
+type tableSum struct {
+	sum         uint64
+	compression options.CompressionType // the first release's tables have one
+}
+
+const sumSize = 8 + 8 + 1
 
 // SumsOf returns the file beside an index that speeds up its opening.
 func SumsOf(dir string) string { return dir + ".sums" }
@@ -22,15 +29,16 @@ func loadSums(dir string) tableSums {
 	data, _ := os.ReadFile(SumsOf(dir)) // then there are none
 
 	for ; len(data) >= sumSize; data = data[sumSize:] {
-		sums[binary.BigEndian.Uint64(data)] = binary.BigEndian.Uint64(data[8:])
+		sums[binary.BigEndian.Uint64(data)] = tableSum{binary.BigEndian.Uint64(data[8:]), options.CompressionType(data[16])}
 	}
 	return sums
 }
 
 func (s tableSums) save(dir string) error {
 	var data []byte
-	for id, sum := range s {
-		data = binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(data, id), sum)
+	for id, t := range s {
+		data = binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(data, id), t.sum)
+		data = append(data, byte(t.compression))
 	}
 	return os.WriteFile(SumsOf(dir), data, 0o600)
 }
@@ -49,7 +57,7 @@ func (s tableSums) verify(dir string, ids []uint64) error {
 	}
 
 	for i, id := range ids {
-		s[id] = sums[i]
+		s[id] = tableSum{sums[i], s[id].compression}
 	}
 	return nil
 }
