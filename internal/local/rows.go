@@ -65,6 +65,12 @@ func (r Rows) Entry(dir uint64, name string) (catalog.Entry, error) {
 	return decodeRow(r, key, func(value []byte) (catalog.Entry, error) { return catalog.DecodeEntry(key, value) })
 }
 
+// Extent returns the extent of a file that ends at an offset.
+func (r Rows) Extent(file uint64, end int64) (catalog.Extent, error) {
+	key := catalog.ExtentKey(file, end)
+	return decodeRow(r, key, func(value []byte) (catalog.Extent, error) { return catalog.DecodeExtent(key, value) })
+}
+
 // Location returns where a blob lies.
 func (r Rows) Location(id blob.ID) (catalog.Location, error) {
 	return decodeRow(r, catalog.BlobKey(id), catalog.DecodeLocation)

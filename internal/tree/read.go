@@ -3,6 +3,7 @@ package tree
 import (
 	"context"
 
+	"github.com/fmsrfs/fmsrfs/internal/blob"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
 	"github.com/fmsrfs/fmsrfs/internal/local"
 )
@@ -85,4 +86,14 @@ func (f *File) fill(ctx context.Context, buf []byte, offset int64, extents []cat
 
 	clear(buf[filled:])
 	return nil
+}
+
+// OnlyBlob returns the blob that a whole file is the start of, if there is one. The tree must not change.
+func (t *Tree) OnlyBlob(n Node) (id blob.ID, found bool) {
+	err := t.view(func(rows local.Rows) error {
+		e, err := rows.Extent(n.Number, n.Size)
+		id, found = e.Blob, e.Start == 0 && e.Skip == 0
+		return err
+	})
+	return id, found && err == nil
 }

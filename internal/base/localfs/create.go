@@ -38,6 +38,11 @@ func (d *Dir) Rename(from, to string) error {
 	return d.call("rename", to, func(fd int) error { return unix.Renameat(fd, from, fd, to) })
 }
 
+// RenameIfFree is Rename to a name that nothing has. Some filesystems cannot, and always fail.
+func (d *Dir) RenameIfFree(from, to string) error {
+	return d.call("rename", to, func(fd int) error { return renameIfFree(fd, from, to) })
+}
+
 // Remove removes a file, or an empty directory.
 func (d *Dir) Remove(name string, isDir bool) error {
 	flags := 0
@@ -49,16 +54,20 @@ func (d *Dir) Remove(name string, isDir bool) error {
 
 // Create makes a new regular file.
 func (d *Dir) Create(name string) (*Writer, error) {
-	var created int
-	err := d.call("create", name, func(fd int) (err error) {
-		created, err = unix.Openat(fd, name, unix.O_WRONLY|unix.O_CREAT|unix.O_EXCL|unix.O_CLOEXEC, privateFile)
-		return err
-	})
+	created, err := d.create(name, privateFile)
 	if err != nil {
 		return nil, err
 	}
 
 	return &Writer{file: os.NewFile(uintptr(created), filepath.Join(d.path, name))}, nil
+}
+
+func (d *Dir) create(name string, mode uint32) (created int, err error) {
+	err = d.call("create", name, func(fd int) (err error) {
+		created, err = unix.Openat(fd, name, unix.O_WRONLY|unix.O_CREAT|unix.O_EXCL|unix.O_CLOEXEC, mode)
+		return err
+	})
+	return created, err
 }
 
 // Symlink makes a symbolic link.
@@ -88,6 +97,10 @@ type Metadata struct {
 // SetMetadata sets what the user and the filesystem allow, and names what they do not. If it is
 // told what the file has, it leaves alone what is right.
 func (d *Dir) SetMetadata(name string, m Metadata, has *Info) (refused []string) {
+	return d.setMetadata(name, m, has, true)
+}
+
+func (d *Dir) setMetadata(name string, m Metadata, has *Info, xattrs bool) (refused []string) {
 	mode := m.Mode & permissionBits
 
 	chown := has == nil || has.UID != m.UID || has.GID != m.GID
@@ -102,8 +115,12 @@ func (d *Dir) SetMetadata(name string, m Metadata, has *Info) (refused []string)
 		}
 	}
 
-	changed, refusedXattrs := d.matchXattrs(name, m.Xattrs, has)
-	refused = append(refused, refusedXattrs...)
+	changed := false
+	if xattrs {
+		var more []string
+		changed, more = d.matchXattrs(name, m.Xattrs, has)
+		refused = append(refused, more...)
+	}
 
 	times := []unix.Timespec{timespec(m.Accessed), timespec(m.Modified)}
 	if has == nil || !has.Modified.Equal(m.Modified) {

@@ -8,6 +8,7 @@ import (
 	"path/filepath"
 	"slices"
 	"sync"
+	"sync/atomic"
 
 	"golang.org/x/sys/unix"
 
@@ -28,6 +29,8 @@ type Dir struct {
 	parent *Dir
 	name   string
 	path   string // empty if it is too long to use
+
+	birth atomic.Pointer[birth] // nil until WriteFile has made a file
 
 	*descriptors
 	fd    int // -1 while it is closed

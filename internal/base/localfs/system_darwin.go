@@ -13,3 +13,7 @@ func (d *Dir) mknod(_ int, name string, mode uint32, device int) error {
 func setDirect(*os.File, bool) bool { return false }
 
 func cleanPages(int) {}
+
+func renameIfFree(fd int, from, to string) error {
+	return unix.RenameatxNp(fd, from, fd, to, unix.RENAME_EXCL)
+}

@@ -26,3 +26,7 @@ func setDirect(file *os.File, direct bool) bool {
 func cleanPages(fd int) {
 	_ = unix.SyncFileRange(fd, 0, 0, unix.SYNC_FILE_RANGE_WAIT_BEFORE|unix.SYNC_FILE_RANGE_WRITE) // not every filesystem can
 }
+
+func renameIfFree(fd int, from, to string) error {
+	return unix.Renameat2(fd, from, fd, to, unix.RENAME_NOREPLACE)
+}

@@ -26,8 +26,12 @@ import (
 	"github.com/fmsrfs/fmsrfs/internal/tree"
 )
 
-// parallelFiles keeps enough requests in flight to hide a distant server's latency.
-const parallelFiles = 16
+const (
+	// parallelFiles keeps enough requests in flight to hide a distant server's latency.
+	parallelFiles = 16
+	// The walk runs this many jobs ahead, so that small files keep the processor busy while large ones wait for disks.
+	jobsAhead = 2048
+)
 
 // Get is archive.Get, from a tree that does not change.
 func (a *Copier) Get(ctx context.Context, files *tree.Tree, src, dest string, o Options) (Result, error) {
@@ -100,9 +104,10 @@ type getter struct {
 	own             placeSet
 	sources, copies *memo
 
-	queue chan func()       // of small files, for workers that last: a new goroutine would grow its stack for each
-	runs  chan struct{}     // a slot for each run of blobs in memory
-	links map[uint64]target // where inodes with several names were written
+	small, large chan func()       // jobs for workers that last: a new goroutine would grow its stack for each
+	finishing    sync.WaitGroup    // large files
+	runs         chan struct{}     // a slot for each run of blobs in memory
+	links        map[uint64]target // where inodes with several names were written
 
 	written atomic.Int64
 	refused map[string]refusal        // by what was refused; guarded by mu
@@ -123,6 +128,8 @@ type target struct {
 	name   string
 	// has describes what is there; nil if nothing is.
 	has *localfs.Info
+	// allBegun, if set, hears when the last run of the content is being fetched.
+	allBegun func()
 }
 
 // openParent returns the directory that holds dest, and its name there.
@@ -167,18 +174,20 @@ func (g *getter) run(ctx context.Context, top target) error {
 	defer g.watch(ctx, "get", func() int64 { return g.moved.Load() + max(g.written.Load(), arrived.Load()) })()
 
 	var workers sync.WaitGroup
-	g.queue = make(chan func(), parallelFiles)
-	for range parallelFiles {
+	g.small, g.large = make(chan func(), jobsAhead), make(chan func(), jobsAhead)
+	for _, jobs := range append(slices.Repeat([]chan func(){g.small}, parallelFiles), g.large) {
 		workers.Go(func() {
-			for work := range g.queue {
+			for work := range jobs {
 				work()
 			}
 		})
 	}
 
 	g.get(ctx, top, nil)
-	close(g.queue)
+	close(g.small)
+	close(g.large)
 	workers.Wait()
+	g.finishing.Wait()
 
 	if !g.DryRun {
 		g.copies.save()
@@ -209,15 +218,42 @@ func (g *getter) get(ctx context.Context, t target, parent *pendingDir) {
 		g.deliver(t, func(t target) error { return g.getDir(ctx, t, parent) })
 	case t.Links > 1:
 		g.deliver(t, func(t target) error { return g.getLinked(ctx, t) })
-	case t.Stored >= largeFile: // in order, so that neighbours share their windows
-		g.deliver(t, func(t target) error { return g.getFile(ctx, t) })
+	case t.Stored >= largeFile:
+		later(ctx, g.large, parent, func() { g.beginLarge(ctx, t, parent) })
 	default:
-		parent.hold()
-		g.queue <- func() {
-			defer parent.release()
-			g.deliver(t, func(t target) error { return g.getFile(ctx, t) })
+		later(ctx, g.small, parent, func() { g.deliverFile(ctx, t) })
+	}
+}
+
+// later gives a worker something to do in a directory.
+func later(ctx context.Context, jobs chan<- func(), dir *pendingDir, work func()) {
+	dir.hold()
+	jobs <- func() {
+		defer dir.release()
+
+		if ctx.Err() == nil {
+			work()
 		}
 	}
+}
+
+// beginLarge returns once the file's last run is being fetched. So large files overlap,
+// and are still read in order, which lets neighbours share their windows.
+func (g *getter) beginLarge(ctx context.Context, t target, dir *pendingDir) {
+	begun := make(chan struct{})
+	t.allBegun = sync.OnceFunc(func() { close(begun) })
+
+	dir.hold()
+	g.finishing.Go(func() {
+		defer dir.release()
+		defer t.allBegun()
+		g.deliverFile(ctx, t)
+	})
+	<-begun
+}
+
+func (g *getter) deliverFile(ctx context.Context, t target) {
+	g.deliver(t, func(t target) error { return g.getFile(ctx, t) })
 }
 
 // deliver lists what fails. A file that cannot have its name gets another, and is listed too.
@@ -261,6 +297,9 @@ func (g *getter) getDir(ctx context.Context, t target, parent *pendingDir) error
 	})
 	defer dir.release()
 
+	small := smallGroup{getter: g, dir: dir}
+	defer small.send(ctx)
+
 	return g.files.EachEntry(t.Number, func(entry catalog.Entry) error {
 		child := target{source: t.source.To(entry.Name), dir: inside, name: entry.Name}
 		if g.excludes(child.source, entry.Type == syscall.S_IFDIR) {
@@ -271,7 +310,9 @@ func (g *getter) getDir(ctx context.Context, t target, parent *pendingDir) error
 		if child.Node, err = g.files.Stat(entry.Inode); err == nil && !tree.ValidName(entry.Name) {
 			err = syscall.EINVAL
 		}
-		if err == nil {
+		if err == nil && g.isSmallAndNew(child) {
+			small.add(ctx, child)
+		} else if err == nil {
 			g.get(ctx, child, dir)
 		} else if !tree.IsGone(err) || g.a.Gaps {
 			g.fail(child.source.String(), err)

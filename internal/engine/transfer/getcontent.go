@@ -27,14 +27,14 @@ func (g *getter) getContent(ctx context.Context, t target, name string) error {
 	if err != nil {
 		return err
 	}
-	if err = g.copyExtents(ctx, file, t.Size, local); err == nil {
+	if err = g.copyExtents(ctx, file, t, local); err == nil {
 		err = local.Finish(t.Size)
 	}
 	return errors.Join(err, local.Close())
 }
 
 // copyExtents fetches runs side by side, and writes them in order.
-func (g *getter) copyExtents(ctx context.Context, file *tree.File, size int64, local *localfs.Writer) error {
+func (g *getter) copyExtents(ctx context.Context, file *tree.File, t target, local *localfs.Writer) error {
 	group, ctx := errgroup.WithContext(ctx)
 
 	written := make(chan struct{})
@@ -56,7 +56,7 @@ func (g *getter) copyExtents(ctx context.Context, file *tree.File, size int64, l
 			}
 
 			// A goroutine costs more than a small file does.
-			if size > blobstore.RunSize {
+			if t.Size >= largeFile {
 				group.Go(fetch)
 			} else if err := fetch(); err != nil {
 				return err
@@ -64,6 +64,10 @@ func (g *getter) copyExtents(ctx context.Context, file *tree.File, size int64, l
 		}
 		return nil
 	})
+
+	if t.allBegun != nil {
+		t.allBegun()
+	}
 	return cmp.Or(group.Wait(), err)
 }
 

@@ -5,6 +5,7 @@ import (
 	"syscall"
 
 	"github.com/fmsrfs/fmsrfs/internal/base/localfs"
+	"github.com/fmsrfs/fmsrfs/internal/tree"
 )
 
 func (g *getter) getLinked(ctx context.Context, t target) error {
@@ -113,12 +114,18 @@ func (g *getter) replace(ctx context.Context, t target, bytes int64, build func(
 
 func (g *getter) setMetadata(t target, dir *localfs.Dir, name string) error {
 	xattrs, err := g.files.AllXattrs(t.Node)
-	if err != nil {
-		return err
+	if err == nil {
+		g.noteRefused(t, dir.SetMetadata(name, metadataOf(t.Node, xattrs), t.has))
 	}
+	return err
+}
 
-	m := localfs.Metadata{Mode: t.Mode, UID: t.UID, GID: t.GID, Accessed: t.Accessed, Modified: t.Modified, Xattrs: xattrs}
-	for _, what := range dir.SetMetadata(name, m, t.has) {
+func metadataOf(n tree.Node, xattrs []localfs.Xattr) localfs.Metadata {
+	return localfs.Metadata{Mode: n.Mode, UID: n.UID, GID: n.GID, Accessed: n.Accessed, Modified: n.Modified, Xattrs: xattrs}
+}
+
+func (g *getter) noteRefused(t target, refused []string) {
+	for _, what := range refused {
 		g.count(func(*Result) {
 			r := g.refused[what]
 			if r.files++; r.example == "" {
@@ -127,7 +134,6 @@ func (g *getter) setMetadata(t target, dir *localfs.Dir, name string) error {
 			g.refused[what] = r
 		})
 	}
-	return nil
 }
 
 // claim is false if a local file stands for another inode already, whose names must stay apart.

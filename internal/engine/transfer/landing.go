@@ -135,7 +135,7 @@ func (l *landing) place(name string, replaces bool, build func(temporary string)
 	err := build(temporary)
 	if err == nil && replaces {
 		err = l.Rename(temporary, name)
-	} else if err == nil {
+	} else if err == nil && l.RenameIfFree(temporary, name) != nil {
 		err = l.claim(name, func() error { return l.Rename(temporary, name) })
 	}
 	if err != nil {
