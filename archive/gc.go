@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/fmsrfs/fmsrfs/internal/base/units"
+	"github.com/fmsrfs/fmsrfs/internal/engine/browse"
 	"github.com/fmsrfs/fmsrfs/internal/engine/gc"
 )
 
@@ -60,7 +61,8 @@ func (a *Archive) GC(ctx context.Context, o GCOptions) (GCResult, error) {
 			return err
 		}
 
-		if err := errors.Join(a.copier.ForgetRemoved(), a.browser.Remeasure(ctx, a.dataBytes())); err != nil {
+		space := browse.Space{Live: result.Space.Live, History: result.Space.History}
+		if err := errors.Join(a.copier.ForgetRemoved(), a.browser.NoteSpace(space, result.Space.DataBytes)); err != nil {
 			a.logger.WithError(err).Warn("could not bring the home's notes up to date")
 		}
 		return nil

@@ -4,7 +4,6 @@ import (
 	"crypto/rand"
 	"encoding/binary"
 	"encoding/hex"
-	"fmt"
 	"slices"
 	"strconv"
 	"strings"
@@ -93,9 +92,15 @@ func (r Record) ShardName(server int) string {
 	return shardName(r.ID, r.position(server), r.shard(server).generation)
 }
 
-// shardName spreads the shards over 256 directories.
+// shardName spreads the shards over 256 directories. A check of a large archive makes millions.
 func shardName(id ID, position int, generation integrity.Generation) string {
-	return fmt.Sprintf("%s%02x/%s-%d-%x", Dir, id[0], id, position+1, generation[:])
+	var room [96]byte
+
+	name := append(hex.AppendEncode(append(room[:0], Dir...), id[:1]), '/')
+	name = append(hex.AppendEncode(name, id[:]), '-')
+	name = append(strconv.AppendInt(name, int64(position+1), 10), '-')
+
+	return string(hex.AppendEncode(name, generation[:]))
 }
 
 // ParseShardName returns the segment of a name that ShardName could have made.

@@ -4,6 +4,7 @@ import (
 	cryptorand "crypto/rand"
 	"math"
 	"math/rand/v2"
+	"slices"
 )
 
 // exactSamples is the count up to which the detection probability is a product
@@ -18,23 +19,48 @@ func newRandom() *rand.Rand {
 	return rand.New(rand.NewChaCha8(seed))
 }
 
-// Sampler draws distinct positions uniformly, in order and in constant memory.
-// It is Knuth's selection sampling, at a few nanoseconds a position.
+// Sampler draws distinct positions uniformly, in order and in bounded memory. It is Knuth's
+// selection sampling, at a few nanoseconds a position, unless few are wanted of very many.
 type Sampler struct {
 	random *rand.Rand
 	// wanted more positions are to be drawn from the left that remain.
 	left, wanted int64
+	// ahead, if it is not nil, has them already: for each, how many are left when it is next.
+	ahead []int64
 }
 
 // NewSampler draws count of total positions, with randomness that no server can
 // predict. A count above the total draws them all.
 func NewSampler(total, count int64) *Sampler {
-	return &Sampler{random: newRandom(), left: total, wanted: min(count, total)}
+	const mostAhead, sparse = 1 << 16, 64
+
+	s := &Sampler{random: newRandom(), left: total, wanted: min(count, total)}
+
+	for count <= min(mostAhead, total/sparse) && int64(len(s.ahead)) < count {
+		for int64(len(s.ahead)) < count {
+			s.ahead = append(s.ahead, 1+s.random.Int64N(total))
+		}
+
+		slices.Sort(s.ahead)
+		s.ahead = slices.Compact(s.ahead)
+	}
+
+	return s
 }
 
 // Take returns the chosen offsets within the next n positions, in order.
 func (s *Sampler) Take(n int64) []int64 {
 	var chosen []int64
+
+	if s.ahead != nil {
+		for ; s.wanted > 0 && s.left-s.ahead[s.wanted-1] < n; s.wanted-- {
+			chosen = append(chosen, s.left-s.ahead[s.wanted-1])
+		}
+
+		s.left -= n
+
+		return chosen
+	}
 
 	for offset := int64(0); offset < n && s.wanted > 0; offset++ {
 		if s.random.Int64N(s.left) < s.wanted {

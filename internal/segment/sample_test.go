@@ -61,3 +61,30 @@ func TestDetectionFormulas(t *testing.T) {
 		t.Errorf("got %d and %d", few, all)
 	}
 }
+
+func TestASparseSampleIsDistinctAndEven(t *testing.T) {
+	const total, count, piece, rounds = 640, 10, 64, 6400
+
+	hits := make([]int, total)
+
+	for range rounds {
+		var chosen []int64
+
+		sampler := NewSampler(total, count)
+		for start := int64(0); start < total; start += piece {
+			for _, offset := range sampler.Take(piece) {
+				chosen = append(chosen, start+offset)
+				hits[start+offset]++
+			}
+		}
+
+		if !slices.IsSorted(chosen) || len(slices.Compact(chosen)) != count {
+			t.Fatalf("drew %v", chosen)
+		}
+	}
+
+	// 100 each, give or take 10.
+	if slices.Min(hits) < 35 || slices.Max(hits) > 180 {
+		t.Errorf("a position was drawn from %d to %d times", slices.Min(hits), slices.Max(hits))
+	}
+}

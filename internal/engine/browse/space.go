@@ -171,7 +171,7 @@ type spaceCache struct {
 }
 
 // Space returns what the whole archive takes, whose segments hold dataBytes. A large one takes long
-// to measure, so all that it has gained since Remeasure counts as live.
+// to measure, so all that it has gained since NoteSpace counts as live.
 func (b *Browser) Space(ctx context.Context, dataBytes int64) (Space, error) {
 	if b.isLarge(dataBytes) {
 		last, err := b.note().Get()
@@ -193,15 +193,10 @@ func (b *Browser) Space(ctx context.Context, dataBytes int64) (Space, error) {
 	return c.last, nil
 }
 
-// Remeasure brings a large archive's Space up to date.
-func (b *Browser) Remeasure(ctx context.Context, dataBytes int64) error {
+// NoteSpace brings a large archive's Space up to date with what gc has found.
+func (b *Browser) NoteSpace(space Space, dataBytes int64) error {
 	if !b.isLarge(dataBytes) {
 		return nil
-	}
-
-	space, err := b.measure(ctx)
-	if err != nil {
-		return err
 	}
 	return b.note().Set(measured{space, dataBytes})
 }

@@ -194,6 +194,9 @@ func (r *run) checkSegments(ctx context.Context, sample *Sample) error {
 		return err
 	}
 
+	// Beyond countedSegments of those that are passed over, their tokens are estimated.
+	var passed, tokens int64
+
 	err = r.Examiner.Spool.EachSegment(segment.ID{}, func(record segment.Record) error {
 		if !r.Scope.Has(record.ID) {
 			return nil
@@ -207,7 +210,13 @@ func (r *run) checkSegments(ctx context.Context, sample *Sample) error {
 		// Most segments of a large archive end here.
 		if len(e.Rows) == 0 && e.Listed == record.Holders() {
 			advance()
-			return r.countTokens(record)
+			if passed++; passed > countedSegments {
+				return ctx.Err()
+			}
+
+			left, err := r.Examiner.Tokens.Left(record)
+			tokens += int64(left)
+			return err
 		}
 
 		group.Go(func() error {
@@ -216,7 +225,10 @@ func (r *run) checkSegments(ctx context.Context, sample *Sample) error {
 		})
 		return ctx.Err()
 	})
-	return cmp.Or(group.Wait(), err)
+
+	err = cmp.Or(group.Wait(), err)
+	r.TokensLeft += tokens * max(passed, countedSegments) / countedSegments
+	return err
 }
 
 func (r *run) checkSegment(ctx context.Context, record segment.Record, e Examination) (err error) {
@@ -297,7 +309,7 @@ func (c Checker) Conclude(ctx context.Context, f Findings) (Conclusion, error) {
 	result := Conclusion{Missing: make([]int64, len(e.Servers)), Altered: make([]int64, len(e.Servers))}
 	briefs, _ := c.Assessor.Ledger.Briefs()
 
-	for id, brief := range briefs {
+	for id, brief := range briefs.All {
 		// The shards of a lost segment are counted while a file is among the losses.
 		if !f.Scope.Has(id) || (spent(id) && len(e.LostFiles) == 0) {
 			continue

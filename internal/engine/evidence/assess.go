@@ -193,19 +193,7 @@ func (a *Assessor) addSegments(ctx context.Context, e *health.Evidence, scope Sc
 		return err
 	}
 
-	for id, brief := range briefs {
-		// While files are lost, the servers that lost them are named.
-		if brief.Wanting() == 0 || !scope.Has(id) || (lost.isSpent(id) && len(e.LostFiles) == 0) {
-			continue
-		}
-
-		e.DegradedSegments++
-		for _, server := range brief.Wanting().Indexes() {
-			if e.Servers[server].BadShards++; lost.isSpent(id) {
-				e.Servers[server].Hopeless++
-			}
-		}
-	}
+	addWanting(e, briefs, lost, scope)
 
 	for id, blobs := range lost.segments {
 		if blobs.lost > 0 && scope.Has(id) {
@@ -213,6 +201,36 @@ func (a *Assessor) addSegments(ctx context.Context, e *health.Evidence, scope Sc
 		}
 	}
 	return nil
+}
+
+func addWanting(e *health.Evidence, briefs ledger.Briefs, lost losses, scope Scope) {
+	add := func(brief ledger.Brief, count int64, spent bool) {
+		// While files are lost, the servers that lost them are named.
+		if brief.Wanting() == 0 || (spent && len(e.LostFiles) == 0) {
+			return
+		}
+
+		e.DegradedSegments += count
+		for _, server := range brief.Wanting().Indexes() {
+			if e.Servers[server].BadShards += count; spent {
+				e.Servers[server].Hopeless += count
+			}
+		}
+	}
+
+	// This runs after every new fact, and a wiped server brings one for each segment.
+	if scope.Segments == nil && len(lost.segments) == 0 {
+		for brief, count := range briefs.Kinds {
+			add(brief, count, false)
+		}
+		return
+	}
+
+	for id, brief := range briefs.All {
+		if scope.Has(id) {
+			add(brief, 1, lost.isSpent(id))
+		}
+	}
 }
 
 // addSpreads leaves out the segments that hold nothing that can be read: no remedy would help them.

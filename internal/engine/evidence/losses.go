@@ -54,13 +54,13 @@ func (a *Assessor) Spent(ctx context.Context) (func(segment.ID) bool, error) {
 	return lost.isSpent, err
 }
 
-func (a *Assessor) lossesNow(ctx context.Context) (map[segment.ID]ledger.Brief, losses, error) {
+func (a *Assessor) lossesNow(ctx context.Context) (ledger.Briefs, losses, error) {
 	briefs, lossChanges := a.Ledger.Briefs()
 	now := losses{grounds: grounds{lossChanges: lossChanges, head: a.Index.Head().Hash}, segments: make(map[segment.ID]lossySegment)}
 	void := a.Pool.Void()
 
 	add := func(id segment.ID, shards health.Shards) {
-		if gone := shards.Gone(void); gone || briefs[id].HasLoss {
+		if gone := shards.Gone(void); gone || briefs.Of(id).HasLoss {
 			now.segments[id] = lossySegment{gone: gone}
 			now.grounds.segments[0] += binary.BigEndian.Uint64(id[:])
 			if gone {
@@ -71,9 +71,9 @@ func (a *Assessor) lossesNow(ctx context.Context) (map[segment.ID]ledger.Brief, 
 
 	thinned, err := a.tooThin(void)
 	if thinned {
-		err = a.Spool.EachSegment(segment.ID{}, func(record segment.Record) error { add(record.ID, briefs[record.ID].Of(record)); return nil })
+		err = a.Spool.EachSegment(segment.ID{}, func(record segment.Record) error { add(record.ID, briefs.Of(record.ID).Of(record)); return nil })
 	} else {
-		for id, brief := range briefs {
+		for id, brief := range briefs.Where(func(b ledger.Brief) bool { return b.HasLoss || b.Gone(void) }) {
 			add(id, brief.Shards)
 		}
 	}

@@ -169,7 +169,7 @@ func (r Recorder) CanLeanOn(id segment.ID) bool {
 // CanLeanOnAll implements blobstore.Health.
 func (r Recorder) CanLeanOnAll() bool {
 	briefs, _ := r.Ledger.Briefs()
-	for id := range briefs {
+	for id := range briefs.All {
 		if !r.CanLeanOn(id) {
 			return false
 		}

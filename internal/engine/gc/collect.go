@@ -36,14 +36,13 @@ func (v *victim) rows() int { return len(v.dead) + len(v.live) + 1 }
 
 // collect starts with the dead segments that free the most for each row, since they need no room.
 func (c *collection) collect(ctx context.Context) error {
-	var doomed []segment.ID
-	for id, use := range c.segments {
+	var doomed []*segmentUse
+	for use := range c.segments.all {
 		if use.doomed {
-			doomed = append(doomed, id)
+			doomed = append(doomed, use)
 		}
 	}
-	slices.SortFunc(doomed, func(a, b segment.ID) int {
-		x, y := c.segments[a], c.segments[b]
+	slices.SortFunc(doomed, func(x, y *segmentUse) int {
 		return cmp.Or(cmp.Compare(x.live, y.live), cmp.Compare(y.stored/int64(y.rows+1), x.stored/int64(x.rows+1)))
 	})
 
@@ -67,15 +66,15 @@ func (c *collection) collect(ctx context.Context) error {
 }
 
 // gather finds the blobs of the leading segments.
-func (c *collection) gather(ctx context.Context, doomed []segment.ID) (victims []*victim, err error) {
+func (c *collection) gather(ctx context.Context, doomed []*segmentUse) (victims []*victim, err error) {
 	byID := make(map[segment.ID]*victim)
 	for rows := 0; len(victims) < len(doomed) && rows < rowsPerWave; {
-		v := &victim{id: doomed[len(victims)]}
-		victims, byID[v.id], rows = append(victims, v), v, rows+int(c.segments[v.id].rows)
+		v := &victim{id: doomed[len(victims)].id}
+		victims, byID[v.id], rows = append(victims, v), v, rows+int(c.segments.find(v.id).rows)
 	}
 
-	return victims, c.eachBlob(ctx, func(b repair.Blob, live bool) error {
-		if v := byID[b.At.Segment]; v != nil && live {
+	return victims, c.eachBlob(ctx, func(b repair.Blob, needed need) error {
+		if v := byID[b.At.Segment]; v != nil && needed != unneeded {
 			v.live = append(v.live, b)
 		} else if v != nil {
 			v.dead = append(v.dead, b)
@@ -89,7 +88,7 @@ func (c *collection) roundLength(victims []*victim, limit int) int {
 	rows, live := 0, int64(0)
 
 	for i, v := range victims {
-		rows, live = rows+v.rows(), live+c.segments[v.id].live
+		rows, live = rows+v.rows(), live+c.segments.find(v.id).live
 
 		// Nothing that needs room holds up what needs none.
 		mixed := live > 0 && (c.tight || len(victims[0].live) == 0)
@@ -116,14 +115,14 @@ func (c *collection) drop(ctx context.Context, victims []*victim) (again bool, e
 
 	shards := make(sized)
 	err = c.Pass(ctx, func(uint64) (remedy commit.Remedy, err error) {
-		remedy = copies.Remedy
+		remedy, c.space.DataBytes = copies.Remedy, c.space.DataBytes+copies.Bytes
 		remedy.Changes = append(remedy.Changes, c.horizonRow())
 
 		for _, v := range victims {
 			if copies.Unreadable[v.id] {
 				c.spare(v.id)
 			}
-			if remedy.Changes = append(remedy.Changes, c.forget(v.dead)...); !c.segments[v.id].doomed {
+			if remedy.Changes = append(remedy.Changes, c.forget(v.dead)...); !c.segments.find(v.id).doomed {
 				continue
 			}
 
@@ -135,7 +134,7 @@ func (c *collection) drop(ctx context.Context, victims []*victim) (again bool, e
 				shards[commit.Object{Server: server, Name: record.ShardName(server)}] = record.ShardSize()
 			}
 
-			c.dropped[v.id] = true
+			c.dropped[v.id], c.space.DataBytes = true, c.space.DataBytes-int64(record.Size)
 			remedy.Changes = append(remedy.Changes, repair.Removals(v.id)...)
 		}
 		return remedy, nil
@@ -212,9 +211,9 @@ func (c *collection) forgetOthers(ctx context.Context) error {
 		})
 	}
 
-	if slices.ContainsFunc(slices.Collect(maps.Values(c.segments)), func(u *segmentUse) bool { return !u.doomed && u.deadRows > 0 }) {
-		err := c.eachBlob(ctx, func(b repair.Blob, live bool) error {
-			if use := c.segments[b.At.Segment]; use != nil && !use.doomed && !live {
+	if slices.ContainsFunc(c.segments, func(u segmentUse) bool { return !u.doomed && u.deadRows > 0 }) {
+		err := c.eachBlob(ctx, func(b repair.Blob, needed need) error {
+			if use := c.segments.find(b.At.Segment); use != nil && !use.doomed && needed == unneeded {
 				dead = append(dead, b)
 			}
 			if len(dead) < maxCommitRows {

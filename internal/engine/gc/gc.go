@@ -38,7 +38,11 @@ type Result struct {
 	// BytesHeld stay in buckets as old versions. Warnings say where, and why.
 	BytesHeld int64
 	Warnings  []string
+	Space     Space
 }
+
+// Space is the bytes of the blobs that stay, and of their segments. It leaves out what was written meanwhile.
+type Space struct{ Live, History, DataBytes int64 }
 
 // Counts are zero if there is nothing to do.
 type Counts struct {
@@ -90,7 +94,8 @@ type collection struct {
 	marks    *markSet
 	// expired are the snapshots that have yet to be removed.
 	expired  []local.NamedPoint
-	segments map[segment.ID]*segmentUse
+	segments segmentTable
+	space    Space
 
 	// listed has the leftovers and unfinished files that the first listing showed.
 	listed  map[commit.Object]bool
@@ -113,7 +118,7 @@ func (g *Collector) Collect(ctx context.Context, o Options) (Result, error) {
 
 	c := &collection{Collector: g, keep: o.Keep, rules: o.Rules, dropped: make(map[segment.ID]bool), held: make(holdings)}
 	err := c.run(ctx, o.DryRun)
-	return c.held.settle(Result{Counts: c.result}, g.Pool, o.DryRun), err
+	return c.held.settle(Result{Counts: c.result, Space: c.space}, g.Pool, o.DryRun), err
 }
 
 func (c *collection) run(ctx context.Context, dry bool) error {

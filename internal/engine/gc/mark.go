@@ -48,8 +48,10 @@ func (c *collection) markLive(ctx context.Context) error {
 		}
 
 		extent, err := catalog.DecodeExtent(v.Key, v.Value)
-		if err == nil {
+		if err == nil && v.Until == 0 {
 			err = c.marks.add(markOf(extent.Blob))
+		} else if err == nil {
+			err = c.marks.add(markOf(extent.Blob) | pastOnly)
 		}
 		return cmp.Or(err, ctx.Err())
 	})
@@ -59,8 +61,17 @@ func (c *collection) markLive(ctx context.Context) error {
 	return c.marks.seal()
 }
 
-// eachBlob visits every blob of the snapshot, and says whether it is marked.
-func (c *collection) eachBlob(ctx context.Context, visit func(b repair.Blob, live bool) error) error {
+// need says what keeps a blob.
+type need int
+
+const (
+	unneeded need = iota
+	neededByHistory
+	neededNow
+)
+
+// eachBlob visits every blob of the snapshot.
+func (c *collection) eachBlob(ctx context.Context, visit func(repair.Blob, need) error) error {
 	for prefix := range prefixes {
 		marks, err := c.marks.with(prefix)
 		if err != nil {
@@ -69,11 +80,13 @@ func (c *collection) eachBlob(ctx context.Context, visit func(b repair.Blob, liv
 
 		found := make([]bool, len(marks))
 		err = c.snapshot.Rows().Locations(string([]byte{byte(prefix)}), func(id blob.ID, at catalog.Location) error {
-			i, live := slices.BinarySearch(marks, markOf(id))
-			if live {
-				found[i] = true
+			needed := unneeded
+			if i, now := slices.BinarySearch(marks, markOf(id)); now {
+				found[i], needed = true, neededNow
+			} else if i < len(marks) && marks[i].sameBlob(markOf(id)) {
+				found[i], needed = true, neededByHistory
 			}
-			return visit(repair.Blob{ID: id, At: at}, live)
+			return visit(repair.Blob{ID: id, At: at}, needed)
 		})
 		if err = cmp.Or(err, ctx.Err()); err != nil {
 			return err

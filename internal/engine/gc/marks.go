@@ -19,11 +19,21 @@ const (
 	markSize = 8
 )
 
-// mark is the start of a blob's ID. Two blobs that share one only keep each other
-// alive.
+// mark is the start of a blob's ID, and in its last bit pastOnly. Two blobs that share
+// one only keep each other alive.
 type mark uint64
 
-func markOf(id blob.ID) mark { return mark(binary.BigEndian.Uint64(id[:])) }
+// pastOnly is for a blob that only earlier versions need. It sorts last, so any other mark of the blob outlasts it.
+const pastOnly mark = 1
+
+func markOf(id blob.ID) mark { return mark(binary.BigEndian.Uint64(id[:])) &^ pastOnly }
+
+func (m mark) sameBlob(other mark) bool { return m|pastOnly == other|pastOnly }
+
+func sortMarks(marks []mark) []mark {
+	slices.Sort(marks)
+	return slices.CompactFunc(marks, mark.sameBlob)
+}
 
 // markSet is filled once, and then read by the first byte.
 type markSet struct {
@@ -58,13 +68,8 @@ func (s *markSet) seal() error {
 		return err
 	}
 
-	s.sort()
+	s.recent = sortMarks(s.recent)
 	return nil
-}
-
-func (s *markSet) sort() {
-	slices.Sort(s.recent)
-	s.recent = slices.Compact(s.recent)
 }
 
 func (s *markSet) recentWith(prefix int) []mark {
@@ -84,7 +89,7 @@ func (s *markSet) spill() (err error) {
 		}
 	}
 
-	s.sort()
+	s.recent = sortMarks(s.recent)
 
 	var data []byte
 	for prefix := range prefixes {
@@ -126,8 +131,7 @@ func (s *markSet) with(prefix int) (marks []mark, err error) {
 		}
 	}
 
-	slices.Sort(marks)
-	return slices.Compact(marks), nil
+	return sortMarks(marks), nil
 }
 
 func (s *markSet) close() {

@@ -53,3 +53,15 @@ func TestASpoiltMarkIsAnError(t *testing.T) {
 		t.Errorf("got %v", marks)
 	}
 }
+
+func TestThePresentOutweighsHistory(t *testing.T) {
+	for _, limit := range []int{1, 100} {
+		set := &markSet{dir: t.TempDir(), limit: limit}
+		err := errors.Join(set.add(2|pastOnly), set.add(4|pastOnly), set.add(2), set.add(2|pastOnly), set.seal())
+
+		if marks, readErr := set.with(0); errors.Join(err, readErr) != nil || !slices.Equal(marks, []mark{2, 4 | pastOnly}) {
+			t.Errorf("with a limit of %d: %v, %v, %v", limit, marks, err, readErr)
+		}
+		set.close()
+	}
+}

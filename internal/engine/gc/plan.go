@@ -18,14 +18,9 @@ const (
 	// Segments of less than this part of the usual size are gathered, once there are enough of them.
 	smallPart   = 32
 	minGathered = 8
+	// With this many blobs, rewriting their rows costs more than gathering saves.
+	manyBlobs = 1024
 )
-
-type segmentUse struct {
-	size, live, stored int64
-	gain               int64 // what its going frees
-	rows, deadRows     int32 // of blobs
-	doomed             bool  // it is to go, once its live blobs have moved
-}
 
 func (c *collection) plan(ctx context.Context, spared map[segment.ID]bool) error {
 	err := errkind.First(c.refuseUnknownRows, c.findKept, func() error { return c.markLive(ctx) }, func() error { return c.measure(ctx) }, c.Index.Verify)
@@ -94,18 +89,30 @@ func (c *collection) findHorizon(rows local.Rows) (horizon catalog.Point, err er
 
 // measure finds how much of each segment is live.
 func (c *collection) measure(ctx context.Context) error {
-	c.segments = make(map[segment.ID]*segmentUse)
+	tally, err := c.Index.Tally()
+	if err != nil {
+		return err
+	}
+	c.segments, c.space = make(segmentTable, 0, tally.Total.Segments), Space{}
 
-	err := c.snapshot.Rows().Segments(segment.ID{}, func(r segment.Record) error {
-		c.segments[r.ID] = &segmentUse{size: int64(r.Size), stored: r.ShardSize() * int64(r.Params.Servers)}
+	err = c.snapshot.Rows().Segments(segment.ID{}, func(r segment.Record) error {
+		c.segments = append(c.segments, segmentUse{id: r.ID, size: int64(r.Size), stored: r.ShardSize() * int64(r.Params.Servers)})
+		c.space.DataBytes += int64(r.Size)
 		return nil
 	})
 	if err != nil {
 		return err
 	}
 
-	return c.eachBlob(ctx, func(b repair.Blob, live bool) error {
-		use := c.segments[b.At.Segment]
+	return c.eachBlob(ctx, func(b repair.Blob, needed need) error {
+		live := needed != unneeded
+		if needed == neededNow {
+			c.space.Live += int64(b.At.Length)
+		} else if live {
+			c.space.History += int64(b.At.Length)
+		}
+
+		use := c.segments.find(b.At.Segment)
 		if use == nil {
 			if live {
 				return fmt.Errorf("%w: segment %s has no record", local.ErrIndexDamaged, b.At.Segment)
@@ -126,15 +133,15 @@ func (c *collection) choose(spared map[segment.ID]bool) {
 	params := c.Repairer.Mover.Params()
 	c.gatherSmall(spared)
 
-	for id, use := range c.segments {
-		if use.doomed || spared[id] {
+	for use := range c.segments.all {
+		if use.doomed || spared[use.id] {
 			continue
 		}
 
 		// What is live would be padded again.
 		use.live = min(int64(params.Padded(int(use.live))), max(use.size, use.live))
 
-		if use.live == 0 || (float64(use.live) < repackBelow*float64(use.size) && c.Blobs.Health.CanLeanOn(id)) {
+		if use.live == 0 || (float64(use.live) < repackBelow*float64(use.size) && c.Blobs.Health.CanLeanOn(use.id)) {
 			c.doom(use, use.stored*use.live/use.size)
 		}
 	}
@@ -148,8 +155,8 @@ func (c *collection) gatherSmall(spared map[segment.ID]bool) {
 	)
 
 	usual := int64(c.Repairer.Mover.SegmentSize())
-	for id, use := range c.segments {
-		if use.live > 0 && use.live < usual/smallPart && !spared[id] && c.Blobs.Health.CanLeanOn(id) {
+	for use := range c.segments.all {
+		if use.live > 0 && use.live < usual/smallPart && use.rows-use.deadRows < manyBlobs && !spared[use.id] && c.Blobs.Health.CanLeanOn(use.id) {
 			small, live = append(small, use), live+use.live
 		}
 	}
@@ -174,7 +181,7 @@ func (c *collection) doom(use *segmentUse, takes int64) {
 
 // spare takes a segment back out of the plan.
 func (c *collection) spare(id segment.ID) {
-	if use := c.segments[id]; use.doomed {
+	if use := c.segments.find(id); use.doomed {
 		use.doomed = false
 		c.count(use, -1)
 	}

@@ -4,6 +4,7 @@
 package ledger
 
 import (
+	"bytes"
 	"encoding/hex"
 	"errors"
 	"maps"
@@ -29,12 +30,6 @@ func segmentNotes(index *local.Index) local.Notes[entry] {
 	return local.NotesOf[entry](index, "damage")
 }
 
-// Brief is the part of a segment's facts that stays in memory.
-type Brief struct {
-	health.Shards
-	HasLoss bool
-}
-
 // Ledger holds the facts durably. It is safe for concurrent use.
 type Ledger struct {
 	spool       *local.Spool
@@ -46,7 +41,7 @@ type Ledger struct {
 	writing sync.Mutex // one change at a time; taken before mu
 
 	mu          sync.Mutex // guards the fields below
-	briefs      map[segment.ID]Brief
+	briefs      *briefTable
 	lossChanges uint64
 	servers     [segment.MaxServers]Server
 	doubts      Doubts
@@ -56,7 +51,7 @@ type Ledger struct {
 func Open(index *local.Index, spool *local.Spool) (*Ledger, error) {
 	l := &Ledger{
 		spool: spool, segments: segmentNotes(index), serverNotes: serverNotes(index), keyNotes: keyNotes(index),
-		changes: make(chan struct{}, 1), briefs: make(map[segment.ID]Brief),
+		changes: make(chan struct{}, 1), briefs: newBriefTable(),
 	}
 
 	err := l.serverNotes.Each(func(key string, facts Server) error {
@@ -73,7 +68,7 @@ func Open(index *local.Index, spool *local.Spool) (*Ledger, error) {
 	err = l.segments.Each(func(key string, e entry) error {
 		var id segment.ID
 		_, err := hex.Decode(id[:], []byte(key))
-		l.briefs[id] = Brief{e.Shards, e.HasLoss()}
+		l.briefs.set(id, Brief{e.Shards, e.HasLoss()})
 		return err
 	})
 	if err != nil || !spool.Loaded() {
@@ -171,11 +166,13 @@ func (l *Ledger) store(changed map[segment.ID]*entry) error {
 	defer l.mu.Unlock()
 
 	for id, e := range changed {
-		if e.HasLoss() || l.briefs[id].HasLoss {
+		if e.HasLoss() || l.briefs.Of(id).HasLoss {
 			l.lossChanges++
 		}
-		if l.briefs[id] = (Brief{e.Shards, e.HasLoss()}); notes[id.String()] == nil {
-			delete(l.briefs, id)
+		if notes[id.String()] == nil {
+			l.briefs.set(id, Brief{})
+		} else {
+			l.briefs.set(id, Brief{e.Shards, e.HasLoss()})
 		}
 	}
 	l.signal()
@@ -185,9 +182,15 @@ func (l *Ledger) store(changed map[segment.ID]*entry) error {
 // Reconcile brings all facts in line with the catalog's records, which a crash, a gc or
 // another home may have changed. It forgets the segments that are gone.
 func (l *Ledger) Reconcile() error {
-	const perWrite = 4096
+	briefs, _ := l.Briefs()
 
-	for ids := range slices.Chunk(l.ids(), perWrite) {
+	for _, part := range briefs.parts {
+		if len(part) == 0 {
+			continue
+		}
+
+		// In order, so that neighbours share the index's blocks.
+		ids := slices.SortedFunc(maps.Keys(part), func(a, b segment.ID) int { return bytes.Compare(a[:], b[:]) })
 		var findings []Finding
 		gone := make(map[segment.ID]*entry)
 
@@ -217,25 +220,19 @@ func (l *Ledger) forget(gone map[segment.ID]*entry) error {
 	return l.store(gone)
 }
 
-func (l *Ledger) ids() []segment.ID {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	return slices.Collect(maps.Keys(l.briefs))
-}
-
 // Brief returns the zero Brief for a segment against which nothing is known.
 func (l *Ledger) Brief(id segment.ID) Brief {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	return l.briefs[id]
+	return l.briefs.Of(id)
 }
 
 // Briefs returns every segment against which something is known, and a number that
 // changes whenever lost or spoilt bytes do.
-func (l *Ledger) Briefs() (briefs map[segment.ID]Brief, lossChanges uint64) {
+func (l *Ledger) Briefs() (briefs Briefs, lossChanges uint64) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	return maps.Clone(l.briefs), l.lossChanges
+	return l.briefs.copy(), l.lossChanges
 }
 
 // Wanting returns the servers that need any shard, or any part of the catalog.
@@ -243,7 +240,7 @@ func (l *Ledger) Wanting() (set segment.ServerSet) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 
-	for _, brief := range l.briefs {
+	for brief := range l.briefs.Kinds {
 		set |= brief.Wanting()
 	}
 	for i, server := range l.servers {

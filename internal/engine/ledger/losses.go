@@ -64,8 +64,8 @@ func (l *Ledger) Unpublished() (changes []catalog.Change, err error) {
 	known := make(map[string][]byte)
 
 	briefs, _ := l.Briefs()
-	for id, brief := range briefs {
-		if !brief.HasLoss || l.spool.Holds(id) {
+	for id := range briefs.Where(func(b Brief) bool { return b.HasLoss }) {
+		if l.spool.Holds(id) {
 			continue
 		}
 

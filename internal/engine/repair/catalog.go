@@ -44,7 +44,7 @@ func (r *Repairer) RepairCatalog(ctx context.Context, among segment.ServerSet, t
 
 func (r *Repairer) lacksShards(among segment.ServerSet) bool {
 	briefs, _ := r.Ledger.Briefs()
-	for _, brief := range briefs {
+	for brief := range briefs.Kinds {
 		if brief.Absent&among != 0 {
 			return true
 		}

@@ -165,9 +165,10 @@ func (w *work) salvage(ctx context.Context) error {
 // checker leaves that to its sweep.
 func (r *Repairer) FindBridges(ctx context.Context, plan Plan) error {
 	briefs, _ := r.Ledger.Briefs()
+	void := r.Pool.Void()
 
-	for id, brief := range briefs {
-		if plan.Afford != nil || !plan.Scope.Has(id) || !brief.Gone(r.Pool.Void()) {
+	for id := range briefs.Where(func(b ledger.Brief) bool { return b.Gone(void) }) {
+		if plan.Afford != nil || !plan.Scope.Has(id) {
 			continue
 		}
 
