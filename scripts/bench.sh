@@ -2,7 +2,7 @@
 # Measures fmsrfs, beside other tools where they do the same work, and prints
 # Markdown tables. Needs root, 60 GB free in $TMPDIR, and an otherwise idle machine.
 #
-#   scripts/bench.sh [--charts DIR] [local] [everyday] [swift] [latency] [scale] [paper]
+#   scripts/bench.sh [--charts DIR] [local] [everyday] [swift] [latency] [scale] [millions] [catalog] [paper]
 #
 # Without a name it runs the first four. --charts also draws SVG charts in DIR.
 set -euo pipefail
@@ -12,7 +12,7 @@ names=()
 while (($#)); do
   case $1 in
     --charts) charts=$(realpath "$2") && shift ;;
-    local | everyday | swift | latency | scale | paper) names+=("${1^}") ;;
+    local | everyday | swift | latency | scale | millions | catalog | paper) names+=("${1^}") ;;
     *) sed -n '2,7s/^# \?//p' "$0" >&2 && exit 2 ;;
   esac
   shift

@@ -3,6 +3,7 @@
 package bench
 
 import (
+	"cmp"
 	"fmt"
 	"os"
 	"os/exec"
@@ -36,6 +37,8 @@ type lab struct {
 	order   []string
 	seconds map[string][]float64
 	peak    map[string]int64 // bytes
+	// ownOnly counts only the memory that the kernel cannot reclaim, and so no mapped file.
+	ownOnly bool
 }
 
 func newLab(b *testing.B) *lab {
@@ -54,13 +57,18 @@ func (l *lab) execute(script string) (output string, peak int64) {
 	command := exec.Command("timeout", "30m", "bash", "-euo", "pipefail", "-c", script)
 	command.Dir, command.Env = l.dir, l.env
 
-	var errors strings.Builder
-	command.Stderr = &errors
-	text, err := command.Output()
-	if err != nil {
-		l.b.Fatalf("%s: %v\n%s%s", script, err, text, errors.String())
+	var text, errors strings.Builder
+	command.Stdout, command.Stderr = &text, &errors
+
+	err := command.Start()
+	if err == nil && l.ownOnly {
+		own := watchMemory(command.Process.Pid)
+		defer func() { peak = own() }()
 	}
-	return strings.TrimSpace(string(text)), command.ProcessState.SysUsage().(*syscall.Rusage).Maxrss << 10
+	if err = cmp.Or(err, command.Wait()); err != nil {
+		l.b.Fatalf("%s: %v\n%s%s", script, err, text.String(), errors.String())
+	}
+	return strings.TrimSpace(text.String()), command.ProcessState.SysUsage().(*syscall.Rusage).Maxrss << 10
 }
 
 func (l *lab) run(script string) string {
@@ -91,13 +99,22 @@ func (l *lab) time(name, script string) string {
 	}
 	l.seconds[name] = append(l.seconds[name], time.Since(start).Seconds())
 	l.peak[name] = max(l.peak[name], peak)
+
+	if testing.Verbose() {
+		fmt.Fprintf(os.Stderr, "%s: %.2f s, %d MiB\n", name, time.Since(start).Seconds(), peak/mib)
+	}
 	return output
 }
 
 // unmount ends a mount, and counts its daemon's memory for the named work.
 func (l *lab) unmount(name string) {
-	peak := l.number(`pid=$(fmsrfs status --json | grep -oP '"pid": *\K\d+'); grep -oP 'VmHWM:\s*\K\d+' /proc/$pid/status`)
-	l.peak[name] = max(l.peak[name], peak<<10)
+	pid := l.run(`fmsrfs status --json | grep -oP '"pid": *\K\d+'`)
+
+	peak := ownMemory(pid)
+	if !l.ownOnly {
+		peak = l.number(`grep -oP 'VmHWM:\s*\K\d+' /proc/`+pid+"/status") << 10
+	}
+	l.peak[name] = max(l.peak[name], peak)
 	l.run("fmsrfs umount work/mount")
 }
 

@@ -4,6 +4,7 @@ package bench
 
 import (
 	"encoding/json"
+	"flag"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -20,14 +21,16 @@ const (
 	smallFile      = 100
 )
 
+var scaleRounds = flag.Int("rounds", rounds, "how often BenchmarkScale runs each size")
+
 // makeFiles fills one large directory first, and then small ones.
-func (l *lab) makeFiles(count int) {
-	for i := range count {
+func (l *lab) makeFiles(top string, first, count int) {
+	for i := first; i < first+count; i++ {
 		dir := "large"
 		if i >= largeDirectory {
 			dir = strconv.Itoa(i / smallDirectory)
 		}
-		dir = filepath.Join(l.dir, "input", dir)
+		dir = filepath.Join(l.dir, top, dir)
 
 		err := os.MkdirAll(dir, 0o755)
 		if err == nil {
@@ -50,14 +53,14 @@ func BenchmarkScale(b *testing.B) {
 	}{
 		{"1 GiB", func() { l.run("head -c 1G /dev/urandom >input/big") }},
 		{"10 GiB", func() { l.run("head -c 10G /dev/urandom >input/big") }},
-		{"100,000 files", func() { l.makeFiles(100_000) }},
-		{"1,000,000 files", func() { l.makeFiles(1_000_000) }},
+		{"100,000 files", func() { l.makeFiles("input", 0, 100_000) }},
+		{"1,000,000 files", func() { l.makeFiles("input", 0, million) }},
 	} {
 		l.run("rm -rf input; mkdir input")
 		input.make()
 
 		var fact string
-		for round := range rounds {
+		for round := range *scaleRounds {
 			fact = l.atSize(input.size, round == 0)
 		}
 		facts = append(facts, fact)
@@ -70,7 +73,7 @@ func BenchmarkScale(b *testing.B) {
 			ratios = append(ratios, ratio{sizes[0] + ": " + work, sizes[1] + ": " + work, 12})
 		}
 	}
-	l.printRatios(ratios...)
+	l.printRatios(append(ratios, ratio{"1,000,000 files: get", "1,000,000 files: put", 1})...)
 
 	fmt.Print("| archive | index | commit of one new directory | `fsck --confidence 0.99` reads |\n| --- | --- | --- | --- |\n")
 	for _, fact := range facts {
