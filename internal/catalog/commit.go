@@ -36,10 +36,12 @@ type Draft struct {
 	Checkpoint Checkpoint
 }
 
-// NeedsCheckpoint reports whether the log costs more to replay than a new
-// checkpoint would to load. The work on checkpoints thus stays in proportion to
-// the changes.
-func (h Header) NeedsCheckpoint() bool { return h.Backlog >= max(minBacklog, h.Checkpoint.Bytes) }
+// NeedsCheckpoint reports whether the log costs several times as much to replay as the last
+// checkpoint does to load. The work on checkpoints thus stays a small share of that on the changes.
+func (h Header) NeedsCheckpoint() bool {
+	const times = 3
+	return h.Backlog >= max(minBacklog, times*h.Checkpoint.Bytes)
+}
 
 // SealCommit makes the commit that follows parent.
 func (k Keys) SealCommit(parent Head, draft Draft) (c Commit, err error) {

@@ -167,7 +167,13 @@ func (x *Index) Load(versions []catalog.Version) error {
 			if v.Until != 0 {
 				key = historyKey(v.Key, v.Until)
 			}
-			if err := errors.Join(traces.add(v), w.Set([]byte(key), stamp(v.Since, v.Value))); err != nil {
+			if err := w.Set([]byte(key), stamp(v.Since, v.Value)); err != nil {
+				return err
+			}
+			if x.untraced {
+				continue
+			}
+			if err := traces.add(v); err != nil {
 				return err
 			}
 		}

@@ -76,10 +76,14 @@ type Index struct {
 
 // CreateIndex makes an empty index in place of whatever dir holds.
 func CreateIndex(dir string, space *volume.Space) (*Index, error) {
+	return createIndex(dir, space, badgerOptions(dir))
+}
+
+func createIndex(dir string, space *volume.Space, settings badger.Options) (*Index, error) {
 	if err := errors.Join(os.RemoveAll(dir), os.MkdirAll(dir, 0o700)); err != nil {
 		return nil, err
 	}
-	return openIndex(dir, space)
+	return openIndex(dir, space, settings)
 }
 
 var badgerFile = regexp.MustCompile(`^(\d+\.(sst|vlog|mem)|LOCK|DAMAGED|DISCARD|(REWRITE-)?KEYREGISTRY|MANIFEST(-REWRITE)?)$`)
@@ -95,16 +99,16 @@ func OpenIndex(dir string, space *volume.Space) (*Index, error) {
 	if _, err := os.Stat(filepath.Join(dir, badger.ManifestFilename)); errors.Is(err, fs.ErrNotExist) {
 		return nil, fmt.Errorf("%w: %s is missing or empty", ErrIndexDamaged, dir)
 	}
-	return openIndex(dir, space)
+	return openIndex(dir, space, badgerOptions(dir))
 }
 
-func openIndex(dir string, space *volume.Space) (*Index, error) {
+func openIndex(dir string, space *volume.Space, settings badger.Options) (*Index, error) {
 	space.MeasureIndex(dir)
 	if err := space.ForIndex(0); err != nil {
 		return nil, err
 	}
 
-	db, guard, err := openBadger(dir)
+	db, guard, err := openBadger(dir, settings)
 	if err != nil {
 		return nil, whyNotOpen(dir, err)
 	}
@@ -120,7 +124,7 @@ func openIndex(dir string, space *volume.Space) (*Index, error) {
 	return x, nil
 }
 
-func openBadger(dir string) (db *badger.DB, g *guard, err error) {
+func openBadger(dir string, settings badger.Options) (db *badger.DB, g *guard, err error) {
 	defer func() {
 		if cause := recover(); cause != nil {
 			err = fmt.Errorf("%v", cause)
@@ -135,7 +139,6 @@ func openBadger(dir string) (db *badger.DB, g *guard, err error) {
 	}
 
 	// Blocks that are not compressed are read where they lie.
-	settings := badgerOptions(dir)
 	for _, t := range g.sums {
 		if t.compression != options.None {
 			settings.BlockCacheSize = 8 * volume.Megabyte
@@ -153,7 +156,7 @@ func openBadger(dir string) (db *badger.DB, g *guard, err error) {
 func Miniaturize() { volume.Megabyte = 16 << 10 }
 
 // badgerOptions keeps memory small. Writes come in large batches, so syncing
-// each costs little. Compression would save a third of the space, and make a lookup three times as slow.
+// each costs little. Compression would save a third of the space, and make a lookup twice as slow.
 func badgerOptions(dir string) badger.Options {
 	return badger.DefaultOptions(dir).
 		WithLogger(nil).

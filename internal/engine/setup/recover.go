@@ -225,15 +225,20 @@ func (r *recovery) buildUntangled(ctx context.Context, log *catalog.Log) (spoolF
 }
 
 func (r *recovery) buildIndex(ctx context.Context, log *catalog.Log) (fit spoolFit, err error) {
-	index, err := local.CreateIndex(r.home.NewIndex(), volume.NewSpace(string(r.home)))
+	builder, err := local.NewBuilder(r.home.NewIndex(), volume.NewSpace(string(r.home)), r.head.Checkpoint)
 	if err != nil {
 		return fit, err
 	}
-	defer func() { err = errors.Join(err, index.Close()) }()
+	defer func() { err = errors.Join(err, builder.Close(), os.RemoveAll(local.SumsOf(r.home.NewIndex()))) }()
 
-	if r.lost, err = log.Rebuild(ctx, r.head.Head, index); err != nil {
+	if r.lost, err = log.Rebuild(ctx, r.head.Head, builder); err != nil {
 		return fit, err
 	}
+	index, err := builder.Index()
+	if err != nil {
+		return fit, err
+	}
+
 	if len(r.lost) > 0 && r.own.wholeIndex && !r.pins() {
 		if err := r.keepIndex(ctx); err != nil {
 			return fit, err
