@@ -76,7 +76,7 @@ It exits 0 if all is well, 3 if redundancy is reduced, and 4 if data is lost.`,
 				return err
 			}
 
-			return show(a, result, err, func() { a.printCheck(result) })
+			return show(a, result, err, func() { a.printCheck(result, options) })
 		}),
 	}
 

@@ -46,7 +46,7 @@ It exits 0 if all is well, 3 if redundancy is reduced, and 4 if data is lost.`,
 				return err
 			}
 
-			return show(a, result, err, func() { a.printCheck(result) })
+			return show(a, result, err, func() { a.printCheck(result, options) })
 		}),
 	}
 
@@ -101,7 +101,7 @@ func validateCheck(options archive.CheckOptions) error {
 	}
 }
 
-func (a *app) printCheck(result archive.CheckResult) {
+func (a *app) printCheck(result archive.CheckResult, options archive.CheckOptions) {
 	var (
 		rows     = [][]string{{"SERVER", "STATE", "READ", "MISSING", "DAMAGED", "CATALOG", "URL"}}
 		problems []problem
@@ -130,7 +130,15 @@ func (a *app) printCheck(result archive.CheckResult) {
 
 	a.printStrays(result)
 
-	if result.Healthy {
+	switch {
+	case !result.Healthy:
+	case options.Parts > 1:
+		a.out.line("Part %d of %d is healthy.", options.Part, options.Parts)
+		return
+	case len(options.Paths) > 0:
+		a.out.line("What holds those files is healthy.")
+		return
+	default:
 		a.out.line("The archive is healthy.")
 		return
 	}

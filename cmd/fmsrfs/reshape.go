@@ -137,14 +137,15 @@ func (a *app) printReshape(result archive.ReshapeResult) {
 	a.out.line("The layout is %s, stored as %s. %s can be lost.", statuspage.Layout(archive.Layout{Width: result.Width, Need: result.Need, Code: result.Code}),
 		units.FormatSize(result.StoredBytes), units.Count(result.CanLose, "more server"))
 
+	listed := false
 	for _, left := range result.Left {
-		if left.Listed {
+		if listed = listed || left.Listed; left.Listed {
 			a.out.line("Server %d is removed. %s in %s are left at %s.", left.Server, units.FormatSize(left.Bytes), units.Count(left.Objects, "object"), left.URL)
 		} else {
-			a.out.line("Server %d is removed. It did not answer, so whatever it held is left at %s.", left.Server, left.URL)
+			a.out.line("Server %d is removed. It did not answer, so whatever it held is left at %s; erase that before you connect it again.", left.Server, left.URL)
 		}
 	}
-	if len(result.Left) > 0 {
+	if listed {
 		a.out.line("The archive needs none of that, and data/ there can go. The rest leads a recover from the old address to the new ones.")
 	}
 }

@@ -139,7 +139,27 @@ func (w *world) converge() {
 	if err := full(); err != nil {
 		w.fail("no false alarm", "%v", err)
 	}
-	// These fail no command: locks that are due, a passphrase that another home has set, and a change that is unfinished.
+	w.followHints(m)
+
+	// A rival's takeover may show only at this home's next commit. The recover that it calls for forgets the locks.
+	if status, _ := m.status(false); status.ReadOnly {
+		if !w.heal(m, sync) {
+			return
+		}
+		w.followHints(m)
+	}
+	if w.spread && !w.heal(m, sync) {
+		return
+	}
+	if status, _ := m.status(true); status.CanLose < w.spare() || (status.CanLose > w.spare() && !w.spread) || alarm(status) != "" {
+		w.fail("no false alarm", "can_lose is %d: %s", status.CanLose, alarm(status))
+	}
+	w.checkFollowers(m)
+}
+
+// followHints takes the advice about what fails no command: locks that are due, a passphrase that another home
+// has set, and a change that is unfinished.
+func (w *world) followHints(m *machine) {
 	status, _ := m.status(false)
 	for _, advice := range status.Advice {
 		switch advice.Command {
@@ -153,13 +173,6 @@ func (w *world) converge() {
 			}
 		}
 	}
-	if w.spread && !w.heal(m, sync) {
-		return
-	}
-	if status, _ := m.status(true); status.CanLose < w.spare() || (status.CanLose > w.spare() && !w.spread) || alarm(status) != "" {
-		w.fail("no false alarm", "can_lose is %d: %s", status.CanLose, alarm(status))
-	}
-	w.checkFollowers(m)
 }
 
 // tooLittleLeft reports whether more servers were harmed than the code bears, and it cost a part of the catalog.
