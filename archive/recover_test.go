@@ -395,6 +395,28 @@ func TestRecoverKeepsAnIndexThatKnowsMoreThanTheServers(t *testing.T) {
 	r.follower().verify(want)
 }
 
+func TestAnIndexFromBeforeALostCommitDoesNotStopRecover(t *testing.T) {
+	r := newRig(t)
+	want := r.storeAll("before", 1, kib)
+	must(t, r.Close())
+
+	older := *r
+	older.dir = filepath.Join(t.TempDir(), "home")
+	must(t, exec.Command("cp", "-a", r.dir, older.dir).Run())
+
+	r.open()
+	r.storeAll("within", 1, kib)
+	lost := r.state.Index.Head().Position().Name()
+	r.storeAll("after", 1, kib)
+	r.alter(r.allObjects(lost), flipMiddle)
+
+	_, err := Recover(r.ctx, older.dir, RecoverOptions{})
+	wantError(t, err, ErrLost)
+
+	older.open()
+	older.verify(want)
+}
+
 func TestAFileThatALostCommitTouchedNeverReadsAsAMixture(t *testing.T) {
 	r := newRig(t)
 	var commits []string

@@ -42,7 +42,7 @@ func (h Dir) Open(master integrity.MasterKey, o local.SpoolOptions) (*State, err
 	s := &State{Home: h, Disk: cmp.Or[volume.Disk](o.Disk, volume.Directory(h.Spool())), Space: volume.NewSpace(string(h))}
 
 	var err error
-	if s.Index, err = local.OpenIndex(h.Index(), s.Space); err != nil {
+	if s.Index, err = local.OpenIndexLazily(h.Index(), s.Space); err != nil {
 		return nil, WithRecoveryHint(err)
 	}
 	if err := s.resume(master, o); err != nil {

@@ -55,7 +55,7 @@ func (b *Builder) Index() (_ *Index, err error) {
 	if err := loaded.Close(); err != nil {
 		return nil, err
 	}
-	if b.index, err = OpenIndex(loaded.dir, loaded.space); err != nil {
+	if b.index, err = OpenIndexLazily(loaded.dir, loaded.space); err != nil {
 		return nil, err
 	}
 

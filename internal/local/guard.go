@@ -62,25 +62,18 @@ func newGuard(dir string) (*guard, error) {
 	}
 
 	// A kill can leave tables that were compacted and never verified.
-	for id, sum := range g.saved {
-		if _, present := g.sums[id]; !present && hasFile(dir, id) {
-			if _, err := verifyTable(dir, id, sum); err != nil {
-				return nil, err
-			}
+	strays, straySize := strayTables(dir, g.sums)
+	large := size+straySize > eagerMegabytes*volume.Megabyte
+
+	for _, id := range strays {
+		if large && isDamagedStray(dir, id) {
+			return nil, fmt.Errorf("table %d was compacted, and fails its checksum", id)
 		}
 	}
 
 	// Damage can also crash a compaction, and would do so at every start.
-	eager := size <= eagerMegabytes*volume.Megabyte || wasKilled(dir)
-	if err := g.verifyWaiting(func(tableFile) bool { return eager }); err != nil {
-		return nil, err
-	}
-
-	// Without the list of tables, nothing may wait.
-	if g.saveSums() != nil {
-		err = g.verifyWaiting(everyTable)
-	}
-	return g, err
+	eager := !large || wasKilled(dir)
+	return g, g.verifyWaiting(func(tableFile) bool { return eager })
 }
 
 func everyTable(tableFile) bool { return true }
@@ -159,6 +152,22 @@ func (g *guard) vouch(first, last string) error {
 	defer g.mu.Unlock()
 
 	return cmp.Or(g.failed(), g.judge(g.verifyWaiting(func(t tableFile) bool { return t.first <= last && t.last >= first })))
+}
+
+func (g *guard) vouchAll() error {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+
+	return cmp.Or(g.failed(), g.judge(g.verifyWaiting(everyTable)))
+}
+
+// explainPanic is deferred around a read. Badger looks ahead into the next table, and a damaged block can make it panic.
+func (g *guard) explainPanic(err *error) {
+	if cause := recover(); cause != nil {
+		if *err = g.vouchAll(); *err == nil {
+			panic(cause)
+		}
+	}
 }
 
 // holdTables keeps Badger from deleting the files of its present tables.
@@ -249,7 +258,7 @@ func (g *guard) close() error {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 
-	if len(g.waiting) == 0 && len(g.sums) < minSummedTables || g.failed() != nil {
+	if (len(g.waiting) == 0 && len(g.sums) < minSummedTables) || g.failed() != nil {
 		g.releaseIfSound()
 		return nil
 	}
@@ -264,15 +273,8 @@ func (g *guard) close() error {
 	g.release()
 
 	maps.DeleteFunc(g.sums, func(id uint64, _ tableSum) bool { _, stays := present[id]; return !stays })
-	_ = g.saveSums() // the next start then takes longer
-	return nil
-}
-
-func (g *guard) saveSums() error {
-	if maps.Equal(g.sums, g.saved) || len(g.waiting)+len(g.saved) == 0 && len(g.sums) < minSummedTables {
-		return nil
+	if len(g.sums) >= minSummedTables && !maps.Equal(g.sums, g.saved) {
+		g.sums.save(g.dir)
 	}
-
-	g.saved = maps.Clone(g.sums)
-	return g.sums.save(g.dir)
+	return nil
 }

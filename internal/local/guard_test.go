@@ -6,6 +6,7 @@ import (
 	"math/rand/v2"
 	"os"
 	"path/filepath"
+	"slices"
 	"testing"
 
 	"github.com/dgraph-io/badger/v4/table"
@@ -52,7 +53,7 @@ func (l *largeIndex) load(step int) error {
 }
 
 func (l *largeIndex) open() (err error) {
-	l.Index, err = OpenIndex(l.dir, volume.NewSpace(filepath.Dir(l.dir)))
+	l.Index, err = OpenIndexLazily(l.dir, volume.NewSpace(filepath.Dir(l.dir)))
 	return err
 }
 
@@ -138,13 +139,48 @@ func TestALargeIndexIsVerifiedAsItIsRead(t *testing.T) {
 	}
 }
 
+func TestAVerifyingOpenFindsDamageAtOnce(t *testing.T) {
+	l := newLargeIndex(t)
+	l.spoil(rand.New(rand.NewPCG(testenv.Seed(t), 0)))
+
+	_, err := OpenIndex(l.dir, volume.NewSpace(filepath.Dir(l.dir)))
+	l.wantDamage("opening", err)
+}
+
+func TestDamageThatBadgerLooksAheadIntoIsNoCrash(t *testing.T) {
+	l := newLargeIndex(t)
+
+	tables, err := surveyTables(l.dir)
+	must(t, err)
+	middle := tables[slices.IndexFunc(tables, func(t tableFile) bool {
+		return t.first > currentTable+rowKey(largeRows/4) && t.last < currentTable+rowKey(largeRows*3/4)
+	})]
+
+	path := table.NewFilename(middle.id, l.dir)
+	data, err := os.ReadFile(path)
+	must(t, err)
+
+	// A block ends in the number of its rows, a checksum, and the length of that.
+	at := 4
+	for data[at] != 0x10 || !bytes.HasPrefix(data[at-4:], []byte{0, 0, 0}) || !bytes.Contains(data[at+4:at+10], []byte{0, 0, 0}) {
+		at++
+	}
+	data[at-3] = 1
+	must(t, os.WriteFile(path, data, 0o600))
+
+	must(t, l.open())
+	_, err = l.scan(0)
+	l.wantDamage("a scan", err)
+	must(t, l.Close())
+}
+
 func TestACompactionHidesNoDamage(t *testing.T) {
 	endings := map[string]func(l *largeIndex) error{
 		"a write": func(l *largeIndex) error { return errors.Join(l.load(100), l.Close()) },
 		"a scan":  func(l *largeIndex) error { _, err := l.scan(0); return errors.Join(err, l.Close()) },
 		"Close":   func(l *largeIndex) error { return l.Close() },
 		"a kill": func(l *largeIndex) error {
-			must(t, l.db.Close())
+			must(t, errors.Join(l.db.Close(), os.RemoveAll(SumsOf(l.dir))))
 			return l.open()
 		},
 	}
@@ -168,6 +204,21 @@ func TestACompactionHidesNoDamage(t *testing.T) {
 		l.wantDamage(name, end(l))
 		l.wantDamage("opening after "+name, l.open())
 	}
+}
+
+func TestAHalfWrittenTableIsNoDamage(t *testing.T) {
+	l := newLargeIndex(t)
+
+	tables, err := surveyTables(l.dir)
+	must(t, err)
+	data, err := os.ReadFile(table.NewFilename(tables[0].id, l.dir))
+	must(t, errors.Join(err, os.WriteFile(table.NewFilename(9998, l.dir), data, 0o600)))
+
+	clear(data[len(data)/2:])
+	must(t, os.WriteFile(table.NewFilename(9999, l.dir), data, 0o600))
+
+	must(t, l.open())
+	must(t, l.Close())
 }
 
 func TestCompactedTablesAreLetGo(t *testing.T) {

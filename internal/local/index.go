@@ -94,8 +94,20 @@ func IsIndex(dir string) bool {
 	return err == nil && !slices.ContainsFunc(names, func(name string) bool { return !badgerFile.MatchString(name) })
 }
 
-// OpenIndex opens an index. Its checksums are verified at the latest when it is read.
+// OpenIndex opens an index and verifies its checksums.
 func OpenIndex(dir string, space *volume.Space) (*Index, error) {
+	x, err := OpenIndexLazily(dir, space)
+	if err != nil {
+		return nil, err
+	}
+	if err := x.guard.vouchAll(); err != nil {
+		return nil, errors.Join(err, x.Close())
+	}
+	return x, nil
+}
+
+// OpenIndexLazily is for a caller who cannot do without the index anyway. Any later use may find it damaged.
+func OpenIndexLazily(dir string, space *volume.Space) (*Index, error) {
 	if _, err := os.Stat(filepath.Join(dir, badger.ManifestFilename)); errors.Is(err, fs.ErrNotExist) {
 		return nil, fmt.Errorf("%w: %s is missing or empty", ErrIndexDamaged, dir)
 	}
@@ -287,10 +299,11 @@ func (x *Index) Close() error {
 	}
 }
 
-func (x *Index) get(txn *badger.Txn, key string) ([]byte, error) {
+func (x *Index) get(txn *badger.Txn, key string) (_ []byte, err error) {
 	if err := x.guard.vouch(key, key); err != nil {
 		return nil, err
 	}
+	defer x.guard.explainPanic(&err)
 
 	item, err := txn.Get([]byte(key))
 	if errors.Is(err, badger.ErrKeyNotFound) {

@@ -124,6 +124,42 @@ func withTable(dir string, id uint64, use func(*z.MmapFile) error) (err error) {
 	return use(file)
 }
 
+// strayTables returns the files of tables that the index does not have, and their size. Badger deletes them when it opens.
+func strayTables(dir string, present tableSums) (ids []uint64, size int64) {
+	entries, _ := os.ReadDir(dir) // opening meets the same error
+
+	for _, entry := range entries {
+		id, isTable := table.ParseFileID(entry.Name())
+		if _, has := present[id]; has || !isTable {
+			continue
+		}
+		if info, err := entry.Info(); err == nil && info.Size() > 0 {
+			ids, size = append(ids, id), size+info.Size()
+		}
+	}
+	return ids, size
+}
+
+// isDamagedStray is false for a table that was only half written, which has no end to open it by.
+func isDamagedStray(dir string, id uint64) (finished bool) {
+	// Only the manifest knew which it is.
+	for _, compression := range []options.CompressionType{options.None, options.Snappy} {
+		err := withTable(dir, id, func(file *z.MmapFile) error {
+			opened, err := openTable(file, compression)
+			if err != nil {
+				return err
+			}
+
+			finished = true
+			return opened.VerifyChecksum()
+		})
+		if err == nil {
+			return false
+		}
+	}
+	return finished
+}
+
 // hasFile is false for a table that Badger has deleted, or had begun to.
 func hasFile(dir string, id uint64) bool {
 	info, err := os.Stat(table.NewFilename(id, dir))

@@ -112,10 +112,15 @@ func (s *Snapshot) cursorFrom(table, prefix, start, after string) *cursor {
 	c.iterator = s.view().NewIterator(badger.IteratorOptions{Prefix: []byte(table + prefix)})
 
 	if c.err = c.vouch(c.start); c.err == nil {
-		c.iterator.Seek([]byte(c.start))
+		c.seek()
 		c.advance()
 	}
 	return c
+}
+
+func (c *cursor) seek() {
+	defer c.guard.explainPanic(&c.err)
+	c.iterator.Seek([]byte(c.start))
 }
 
 func (c *cursor) vouch(key string) error {
@@ -131,6 +136,9 @@ func (c *cursor) vouch(key string) error {
 }
 
 func (c *cursor) advance() {
+	defer func() { c.valid = c.valid && c.err == nil }()
+	defer c.guard.explainPanic(&c.err)
+
 	for c.valid = false; !c.valid && c.err == nil && c.iterator.Valid(); c.iterator.Next() {
 		item := c.iterator.Item()
 		key := string(item.Key())

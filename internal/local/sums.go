@@ -21,7 +21,7 @@ type tableSum struct {
 
 const sumSize = 8 + 8 + 1
 
-// SumsOf returns the file beside an index that speeds up its opening.
+// SumsOf returns the file beside an index that speeds up its verifying.
 func SumsOf(dir string) string { return dir + ".sums" }
 
 func loadSums(dir string) tableSums {
@@ -34,13 +34,13 @@ func loadSums(dir string) tableSums {
 	return sums
 }
 
-func (s tableSums) save(dir string) error {
+func (s tableSums) save(dir string) {
 	var data []byte
 	for id, t := range s {
 		data = binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(data, id), t.sum)
 		data = append(data, byte(t.compression))
 	}
-	return os.WriteFile(SumsOf(dir), data, 0o600)
+	_ = os.WriteFile(SumsOf(dir), data, 0o600) // then the next verifying takes longer
 }
 
 // verify reads some tables whole, and notes their checksums.

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"slices"
 	"time"
 
 	"github.com/fmsrfs/fmsrfs/integrity"
@@ -239,7 +240,7 @@ func (r *recovery) buildIndex(ctx context.Context, log *catalog.Log) (fit spoolF
 		return fit, err
 	}
 
-	if len(r.lost) > 0 && r.own.wholeIndex && !r.pins() {
+	if r.own.wholeIndex && !r.pins() && slices.ContainsFunc(r.lost, r.indexMayHold) {
 		if err := r.keepIndex(ctx); err != nil {
 			return fit, err
 		}
@@ -351,6 +352,12 @@ func (r *recovery) result() Recovered {
 			r.unreadable, r.head.Number)
 	}
 	return result
+}
+
+// indexMayHold is false for a commit that came after all that the home's index has.
+func (r *recovery) indexMayHold(object string) bool {
+	at, isCommit := catalog.ParseCommitName(object)
+	return !isCommit || at.Number <= r.own.head.Number || !r.head.Continues(r.own.head)
 }
 
 // keepIndex refuses to replace an index that knows more than the servers. It restores the rest

@@ -314,7 +314,7 @@ func (g *getter) getDir(ctx context.Context, t target, parent *pendingDir) error
 			small.add(ctx, child)
 		} else if err == nil {
 			g.get(ctx, child, dir)
-		} else if !tree.IsGone(err) || g.a.Gaps {
+		} else {
 			g.fail(child.source.String(), err)
 		}
 		return ctx.Err()

@@ -176,8 +176,9 @@ func (w *world) followHints(m *machine) {
 }
 
 // tooLittleLeft reports whether more servers were harmed than the code bears, and it cost a part of the catalog.
+// A degraded write, which no sync has completed, bears one fewer.
 func (w *world) tooLittleLeft() bool {
-	return w.overrun && w.recovered(w.picture(), w.urls, nil).err != nil
+	return (w.overrun || (w.troubled && len(w.harmed) > 0 && len(w.harmed) == w.spare())) && w.recovered(w.picture(), w.urls, nil).err != nil
 }
 
 // heal follows advice until a check passes. It is false if that cannot be.
@@ -197,7 +198,7 @@ func (w *world) heal(m *machine, check func() error) bool {
 		}
 		if len(advice) == 0 || len(tried) >= limit {
 			// A server that gets its descriptor back can show a commit whose parent is lost everywhere.
-			if (errors.Is(err, archive.ErrReadOnly) || strings.Contains(err.Error(), "the index stays")) && w.tooLittleLeft() {
+			if (errors.Is(err, archive.ErrReadOnly) || strings.Contains(err.Error(), "no server has a good copy of")) && w.tooLittleLeft() {
 				return false
 			}
 			w.fail("the advice leads to health", "after %q: %v", tried, err)
