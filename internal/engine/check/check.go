@@ -196,6 +196,7 @@ func (r *run) checkSegments(ctx context.Context, sample *Sample) error {
 
 	// Beyond countedSegments of those that are passed over, their tokens are estimated.
 	var passed, tokens int64
+	asked := segment.NewSampler(sample.Segments, int64(cmp.Or(r.Comparer.Listed, askedSegments)))
 
 	err = r.Examiner.Spool.EachSegment(segment.ID{}, func(record segment.Record) error {
 		if !r.Scope.Has(record.ID) {
@@ -204,7 +205,10 @@ func (r *run) checkSegments(ctx context.Context, sample *Sample) error {
 
 		e := Examination{Whole: r.options.Full, Usable: r.Answered}
 		if !e.Whole {
-			e.Rows, e.Listed = sample.RowsOf(record), r.listedBy(listings, record)
+			e.Rows = sample.RowsOf(record)
+		}
+		if !e.Whole && len(asked.Take(1)) == 0 {
+			e.Listed = r.listedBy(listings, record)
 		}
 
 		// Most segments of a large archive end here.

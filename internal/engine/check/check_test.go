@@ -6,10 +6,12 @@ import (
 	"path/filepath"
 	"slices"
 	"strconv"
+	"strings"
 	"sync/atomic"
 	"testing"
 
 	"github.com/fmsrfs/fmsrfs/archive"
+	"github.com/fmsrfs/fmsrfs/cloudio"
 	"github.com/fmsrfs/fmsrfs/internal/testing/faults"
 	"github.com/fmsrfs/fmsrfs/internal/testing/rig"
 )
@@ -51,7 +53,7 @@ func TestAnAuditNamesTheServerWithoutAHome(t *testing.T) {
 }
 
 func TestASpotCheckTakesPresenceFromListings(t *testing.T) {
-	const segments = 60
+	const segments = 240
 
 	h := rig.New(t)
 	for i := range segments {
@@ -69,6 +71,27 @@ func TestASpotCheckTakesPresenceFromListings(t *testing.T) {
 	rig.Must(t, os.Truncate(h.Objects(3, "data/*/*")[9], 100))
 	result, err := h.Check(h.Ctx, archive.CheckOptions{})
 	if rig.WantError(t, err, archive.ErrDegraded); !slices.Equal(result.BadServers, []int{2, 3}) {
+		t.Errorf("got %+v", result)
+	}
+}
+
+func TestASpotCheckReadsFromListedShardsToo(t *testing.T) {
+	h := rig.New(t)
+	for i := range 30 {
+		h.Store(strconv.Itoa(i), 100)
+		h.Synced()
+	}
+
+	shard := filepath.Base(h.Objects(2, "data/*/*")[7])
+	h.Trouble(faults.Only(faults.Get, "data/", func(_ context.Context, _ faults.Op, name string) error {
+		if strings.HasSuffix(name, shard) {
+			return cloudio.ErrCorrupt
+		}
+		return nil
+	}), 2)
+
+	result, err := h.Check(h.Ctx, archive.CheckOptions{Sample: 1e-6})
+	if rig.WantError(t, err, archive.ErrDegraded); !slices.Equal(result.BadServers, []int{2}) {
 		t.Errorf("got %+v", result)
 	}
 }

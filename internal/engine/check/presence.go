@@ -11,8 +11,9 @@ import (
 )
 
 const (
-	// Up to this many shards of a server are asked for one by one, which no listing that lags can fool.
-	askedSegments = 16
+	// This many shards of a server are asked for one by one, at random if there are more. A listing can lag, and
+	// does not show that a shard can be read.
+	askedSegments = 40
 	// One request lists about this many.
 	segmentsPerPage = 1000
 )
