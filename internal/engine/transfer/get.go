@@ -106,6 +106,7 @@ type getter struct {
 
 	small, large chan func()       // jobs for workers that last: a new goroutine would grow its stack for each
 	finishing    sync.WaitGroup    // large files
+	ends         []chan struct{}   // of the latest large files; only their worker uses it
 	runs         chan struct{}     // a slot for each run of blobs in memory
 	links        map[uint64]target // where inodes with several names were written
 
@@ -130,6 +131,8 @@ type target struct {
 	has *localfs.Info
 	// allBegun, if set, hears when the last run of the content is being fetched.
 	allBegun func()
+	// after, if set, is closed when the previous large file has ended.
+	after <-chan struct{}
 }
 
 // openParent returns the directory that holds dest, and its name there.
@@ -237,14 +240,23 @@ func later(ctx context.Context, jobs chan<- func(), dir *pendingDir, work func()
 	}
 }
 
-// beginLarge returns once the file's last run is being fetched. So large files overlap,
-// and are still read in order, which lets neighbours share their windows.
+// beginLarge returns once the file's last run is being fetched. So large files overlap, and are still read
+// in order, which lets neighbours share their windows. They also end in order, so that an interrupted get leaves no gaps.
 func (g *getter) beginLarge(ctx context.Context, t target, dir *pendingDir) {
-	begun := make(chan struct{})
-	t.allBegun = sync.OnceFunc(func() { close(begun) })
+	if len(g.ends) == parallelRuns {
+		<-g.ends[0]
+		g.ends = g.ends[1:]
+	}
+	if len(g.ends) > 0 {
+		t.after = g.ends[len(g.ends)-1]
+	}
+
+	begun, ended := make(chan struct{}), make(chan struct{})
+	t.allBegun, g.ends = sync.OnceFunc(func() { close(begun) }), append(g.ends, ended)
 
 	dir.hold()
 	g.finishing.Go(func() {
+		defer close(ended)
 		defer dir.release()
 		defer t.allBegun()
 		g.deliverFile(ctx, t)

@@ -30,6 +30,9 @@ func (g *getter) getContent(ctx context.Context, t target, name string) error {
 	if err = g.copyExtents(ctx, file, t, local); err == nil {
 		err = local.Finish(t.Size)
 	}
+	if err == nil && t.after != nil {
+		<-t.after
+	}
 	return errors.Join(err, local.Close())
 }
 
