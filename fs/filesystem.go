@@ -22,9 +22,8 @@ const (
 
 	blockSize = 4096
 	statBlock = 512
-	// bestIO sizes the buffer that cp maps for each file. A larger one copies large
-	// files no faster, and small ones more slowly.
-	bestIO = 256 << 10
+	// bestIO sizes cp's buffer. A larger one is mapped anew for each file, which slows a tree by a tenth.
+	bestIO = 128 << 10
 	// freeSpace is what statfs reports, since clouds state no capacity.
 	freeSpace = 1 << 50
 )

@@ -4,6 +4,8 @@ import (
 	"bytes"
 	"slices"
 	"sort"
+
+	"github.com/fmsrfs/fmsrfs/internal/blob"
 )
 
 // spanOverhead makes many tiny writes count for the memory that they take.
@@ -22,7 +24,12 @@ func (s span) end() int64 { return s.start + int64(len(s.data)) }
 type writeBuffer struct {
 	spans []span
 	bytes int64
+	// room is memory for a first span; nil unless the buffer has the tree's spare.
+	room *spare
 }
+
+// spare passes from one small file to the next, since fresh memory costs more than filling it does.
+type spare [blob.MinSize]byte
 
 // memory is about what the buffer takes.
 func (b *writeBuffer) memory() int64 { return b.bytes + int64(len(b.spans))*spanOverhead }
@@ -54,7 +61,7 @@ func (b *writeBuffer) write(offset int64, data []byte) {
 			if i > 0 && b.spans[i-1].end() == offset {
 				b.spans[i-1].data = grow(b.spans[i-1].data, data[:n])
 			} else {
-				b.spans = slices.Insert(b.spans, i, span{offset, bytes.Clone(data[:n])})
+				b.spans = slices.Insert(b.spans, i, span{offset, b.clone(data[:n])})
 				i++
 			}
 			b.bytes += int64(n)
@@ -62,6 +69,13 @@ func (b *writeBuffer) write(offset int64, data []byte) {
 
 		offset, data = offset+int64(n), data[n:]
 	}
+}
+
+func (b *writeBuffer) clone(data []byte) []byte {
+	if b.room != nil && len(b.spans) == 0 {
+		return append(b.room[:0], data...)
+	}
+	return bytes.Clone(data)
 }
 
 // grow appends, and doubles the room when it must; append would add only a quarter.

@@ -42,6 +42,7 @@ type shared struct {
 	gaps bool
 
 	dirty    atomic.Int64 // bytes in the write buffers of all files
+	spare    atomic.Pointer[spare]
 	unheard  atomic.Pointer[error]
 	Activity Activity
 
@@ -52,6 +53,7 @@ type shared struct {
 // New returns the live tree.
 func New(spool *local.Spool, blobs *blobstore.Store, gaps bool) *Tree {
 	s := &shared{spool: spool, content: blobs, gaps: gaps, watchers: make(map[*Watcher]struct{})}
+	s.spare.Store(new(spare))
 	s.Activity.Touch()
 	return &Tree{shared: s, files: newOpenFiles()}
 }

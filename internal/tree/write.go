@@ -52,6 +52,10 @@ func (f *File) WriteAt(ctx context.Context, data []byte, offset int64) error {
 		}
 	}
 
+	if len(f.buffer.spans) == 0 {
+		f.buffer.room = t.spare.Swap(nil)
+	}
+
 	before := f.buffer.memory()
 	f.buffer.write(offset, data)
 	f.warned = false
@@ -65,14 +69,22 @@ func (f *File) publishBuffer(memoryBefore int64, written time.Time) {
 
 	if len(f.buffer.spans) == 0 {
 		f.unflushed.Store(nil)
+		f.returnSpare()
 	} else {
 		f.unflushed.Store(&unflushed{end: f.buffer.end(), bytes: f.buffer.bytes, written: written})
 	}
 }
 
+func (f *File) returnSpare() {
+	if f.buffer.room != nil {
+		f.tree.spare.Store(f.buffer.room)
+		f.buffer.room = nil
+	}
+}
+
 func (f *File) dropBuffer() {
 	before := f.buffer.memory()
-	f.buffer = writeBuffer{}
+	f.buffer = writeBuffer{room: f.buffer.room}
 	f.publishBuffer(before, time.Time{})
 }
 
