@@ -91,13 +91,13 @@ func (x *Index) applyBatch(batch catalog.Batch) error {
 		return nil
 	}
 
-	txn := x.db.NewTransaction(false)
-	defer txn.Discard()
+	before := x.Snapshot()
+	defer before.Close()
 
 	err := x.write(sizeOf(batch.Changes), func(w *badger.WriteBatch) error {
 		traces := &tracer{w: w}
 		for _, change := range batch.Changes {
-			if err := x.applyChange(txn, traces, change, batch.Number); err != nil {
+			if err := applyChange(before, traces, change, batch.Number); err != nil {
 				return err
 			}
 		}
@@ -113,11 +113,11 @@ func (x *Index) applyBatch(batch catalog.Batch) error {
 	return nil
 }
 
-func (x *Index) applyChange(txn *badger.Txn, traces *tracer, change catalog.Change, number uint64) error {
+func applyChange(before *Snapshot, traces *tracer, change catalog.Change, number uint64) error {
 	w, key := traces.w, currentTable+change.Key
 
 	if catalog.HasHistory(change.Key) {
-		old, err := x.get(txn, key)
+		old, err := before.stamped(change.Key)
 		since, _ := unstamp(old)
 
 		switch {

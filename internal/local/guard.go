@@ -260,7 +260,7 @@ func (g *guard) close() error {
 
 	if (len(g.waiting) == 0 && len(g.sums) < minSummedTables) || g.failed() != nil {
 		g.releaseIfSound()
-		return nil
+		return g.failed() // whoever met it may have done without the row
 	}
 
 	present, err := tablesInManifest(g.dir)

@@ -114,6 +114,14 @@ func TestALargeIndexIsVerifiedAsItIsRead(t *testing.T) {
 			defer snapshot.Close()
 			return snapshot.Rows().Scan(rowKey(row), "", func(string, []byte) error { return nil })
 		},
+		"a lookup after one that finds nothing": func(l *largeIndex, row int) error {
+			snapshot := l.Snapshot()
+			defer snapshot.Close()
+
+			_, _ = snapshot.Rows().Get(rowKey(row-1) + "+")
+			_, err := snapshot.Rows().Get(rowKey(row))
+			return err
+		},
 		"Verify": func(l *largeIndex, _ int) error { return l.Verify() },
 	}
 
@@ -133,7 +141,7 @@ func TestALargeIndexIsVerifiedAsItIsRead(t *testing.T) {
 
 			l.wantDamage(name, read(l, row))
 			l.wantDamage("a write after "+name, l.load(100))
-			must(t, l.Close())
+			l.wantDamage("closing after "+name, l.Close())
 			l.wantDamage("opening after "+name, l.open())
 		}
 	}
@@ -171,7 +179,7 @@ func TestDamageThatBadgerLooksAheadIntoIsNoCrash(t *testing.T) {
 	must(t, l.open())
 	_, err = l.scan(0)
 	l.wantDamage("a scan", err)
-	must(t, l.Close())
+	l.wantDamage("closing", l.Close())
 }
 
 func TestACompactionHidesNoDamage(t *testing.T) {

@@ -101,7 +101,7 @@ func OpenIndex(dir string, space *volume.Space) (*Index, error) {
 		return nil, err
 	}
 	if err := x.guard.vouchAll(); err != nil {
-		return nil, errors.Join(err, x.Close())
+		return nil, cmp.Or(err, x.Close())
 	}
 	return x, nil
 }
@@ -127,7 +127,7 @@ func openIndex(dir string, space *volume.Space, settings badger.Options) (*Index
 
 	x := &Index{db: db, guard: guard, dir: dir, space: space}
 	if err := x.loadPosition(); guard.failed() != nil {
-		return nil, errors.Join(guard.failed(), x.Close())
+		return nil, cmp.Or(guard.failed(), x.Close())
 	} else if err != nil {
 		return nil, errors.Join(damaged(err), x.Close())
 	}

@@ -108,7 +108,7 @@ func withTable(dir string, id uint64, use func(*z.MmapFile) error) (err error) {
 	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true)) // a bad sector
 	defer func() {
 		if cause := recover(); cause != nil {
-			err = fmt.Errorf("%v", cause)
+			err = errors.New("it cannot be read or decoded")
 		}
 		if err != nil {
 			err = fmt.Errorf("table %d: %w", id, err)

@@ -16,6 +16,7 @@ type reader struct {
 
 	inodes inodePages
 	recent recentRows
+	gaps   gaps
 }
 
 func (r *reader) release() {

@@ -16,8 +16,6 @@ import (
 type Snapshot struct {
 	index  *Index
 	reader *reader
-
-	absent string // the last key not found; making a name asks for it more than once
 }
 
 // Snapshot returns the index as it is now.
@@ -203,12 +201,10 @@ func (s *Snapshot) merge(prefix, after string, batch uint64, upper func(func(cat
 type currentRows struct{ *Snapshot }
 
 func (r currentRows) get(key string) (value []byte, err error) {
-	if key == r.absent {
-		return nil, ErrNoRow
-	}
+	r.view()
 
-	txn, isSegment := r.view(), strings.HasPrefix(key, catalog.SegmentPrefix)
-	if isSegment || strings.HasPrefix(key, catalog.EntryPrefix) {
+	isSegment, isEntry := strings.HasPrefix(key, catalog.SegmentPrefix), strings.HasPrefix(key, catalog.EntryPrefix)
+	if isSegment || isEntry {
 		value = r.reader.recent.get(key)
 	} else if isInodeKey(key) {
 		value = r.reader.inodes.get(r.Snapshot, key)
@@ -217,12 +213,10 @@ func (r currentRows) get(key string) (value []byte, err error) {
 		return value, nil
 	}
 
-	stored, err := r.index.get(txn, currentTable+key)
-	if _, value = unstamp(stored); errors.Is(err, ErrNoRow) {
-		r.absent = key
-	} else if err == nil && isSegment {
+	stored, err := r.stamped(key)
+	if _, value = unstamp(stored); err == nil && isSegment {
 		r.reader.recent.add(key, value)
-	} else if err == nil && strings.HasPrefix(key, catalog.EntryPrefix) {
+	} else if err == nil && isEntry {
 		r.reader.recent.addNextNames(r.Snapshot, key)
 	}
 	return value, err

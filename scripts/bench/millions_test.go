@@ -40,7 +40,7 @@ func BenchmarkMillions(b *testing.B) {
 	l.printTimes()
 
 	var ratios []ratio
-	for _, work := range []string{"backup", "unchanged backup", "mount", "diff", "gc", "recover"} {
+	for _, work := range []string{"find", "backup", "unchanged backup", "mount", "diff", "gc", "recover"} {
 		ratios = append(ratios, ratio{"10 million: " + work, "1 million: " + work, 12})
 	}
 	l.printRatios(ratios...)
@@ -57,6 +57,8 @@ func (l *lab) nights(size, source, first string) {
 		l.time(size+": "+work, script)
 	}
 
+	// What the kernel alone makes of the size.
+	step("find", "find $SOURCE -size +1M")
 	step("backup", "fmsrfs backup $SOURCE in; sync")
 	step("unchanged backup", "fmsrfs backup $SOURCE in --json | grep '\"unchanged\": *1000000'; sync")
 	fmt.Printf("The index of %s files takes %d MiB.\n", size, l.number("du -sm work/home/index | cut -f 1"))

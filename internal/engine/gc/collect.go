@@ -120,6 +120,7 @@ func (c *collection) drop(ctx context.Context, victims []*victim) (again bool, e
 
 		for _, v := range victims {
 			if copies.Unreadable[v.id] {
+				c.Logger.Warnf("segment %s stays as it is, since not all of it can be read; run `fmsrfs fsck --full`", v.id)
 				c.spare(v.id)
 			}
 			if remedy.Changes = append(remedy.Changes, c.forget(v.dead)...); !c.segments.find(v.id).doomed {

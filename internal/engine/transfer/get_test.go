@@ -7,7 +7,11 @@ import (
 	"maps"
 	"os"
 	"path/filepath"
+	"slices"
+	"sync"
+	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/fmsrfs/fmsrfs/archive"
 	"github.com/fmsrfs/fmsrfs/internal/testing/faults"
@@ -112,4 +116,37 @@ func TestADirectoryInAFilesWayGoesOnlyIfTheArchiveHasItsFiles(t *testing.T) {
 	}
 	rig.Must(t, os.RemoveAll(filepath.Dir(saved[0])))
 	out.Holds(src.Files)
+}
+
+func TestALargeFileNeverArrivesBeforeTheOneAheadOfIt(t *testing.T) {
+	const size = 4 << 20
+
+	h, dest := rig.New(t), t.TempDir()
+	h.Store("a", size)
+	h.Synced()
+	shards, err := filepath.Glob(h.URLs[0] + "/data/*/*")
+	if err != nil || len(shards) == 0 {
+		t.Fatalf("found no shard of the first file: %v", err)
+	}
+	h.Store("b", size)
+	h.Synced()
+	h.Open()
+
+	// The first file comes only when the second has had time to overtake it.
+	var overtaken atomic.Bool
+	hold := sync.OnceFunc(func() {
+		time.Sleep(time.Second)
+		overtaken.Store(rig.Err(os.Stat(dest+"/b")) == nil)
+	})
+	h.Trouble(faults.Only(faults.Get, "data/", func(_ context.Context, _ faults.Op, name string) error {
+		if slices.ContainsFunc(shards, func(shard string) bool { return filepath.Base(shard)[:16] == filepath.Base(name)[:16] }) {
+			hold()
+		}
+		return nil
+	}), 1, 2, 3, 4)
+
+	rig.Must(t, rig.Err(h.Get(h.Ctx, "/", dest, archive.GetOptions{})))
+	if overtaken.Load() {
+		t.Error("the second file was there before the first")
+	}
 }

@@ -11,6 +11,7 @@ package daemon
 import (
 	"context"
 	"errors"
+	"strings"
 	"time"
 
 	"github.com/sirupsen/logrus"
@@ -97,7 +98,11 @@ func (o Operation[Request, Result]) runHere(ctx context.Context, c Client, reque
 	grace, cancel := context.WithTimeout(ctx, max(time.Since(started), guestGrace))
 	defer cancel()
 
-	return result, errors.Join(err, h.close(grace))
+	// A damaged index fails both, in the same words.
+	if closeErr := h.close(grace); closeErr != nil && (err == nil || !strings.Contains(err.Error(), closeErr.Error())) {
+		err = errors.Join(err, closeErr)
+	}
+	return result, err
 }
 
 func (o Operation[Request, Result]) serve(h *host) {
