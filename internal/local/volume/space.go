@@ -134,6 +134,9 @@ func (s *Space) MeasureIndex(dir string) {
 		if syscall.Stat(filepath.Join(dir, entry.Name()), &stat) == nil {
 			size += stat.Blocks * blockSize
 		}
+		if size >= maxCompaction {
+			break // more makes no difference
+		}
 	}
 	s.indexSize.Store(size)
 }
