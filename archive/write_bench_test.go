@@ -14,6 +14,7 @@ import (
 	"github.com/fmsrfs/fmsrfs/integrity"
 	"github.com/fmsrfs/fmsrfs/internal/blob"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
+	_ "github.com/fmsrfs/fmsrfs/internal/testing/oldcpu" // for runs without AVX-512
 	"github.com/fmsrfs/fmsrfs/internal/testing/testenv"
 )
 
