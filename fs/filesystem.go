@@ -22,7 +22,7 @@ const (
 
 	blockSize = 4096
 	statBlock = 512
-	// bestIO sizes cp's buffer. A larger one is mapped anew for each file, which slows a tree by a tenth.
+	// bestIO sizes cp's buffer. It is mapped for each file, and a larger one copies small files more slowly.
 	bestIO = 128 << 10
 	// freeSpace is what statfs reports, since clouds state no capacity.
 	freeSpace = 1 << 50

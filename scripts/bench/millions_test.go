@@ -40,7 +40,7 @@ func BenchmarkMillions(b *testing.B) {
 	l.printTimes()
 
 	var ratios []ratio
-	for _, work := range []string{"find", "backup", "unchanged backup", "mount", "diff", "gc", "recover"} {
+	for _, work := range []string{"backup", "unchanged backup", "mount", "diff", "gc", "recover"} {
 		ratios = append(ratios, ratio{"10 million: " + work, "1 million: " + work, 12})
 	}
 	l.printRatios(ratios...)
