@@ -55,6 +55,16 @@ func (id ID) String() string { return hex.EncodeToString(id[:]) }
 // Borrow returns a buffer with room for any blob, sealed or open.
 func Borrow() *buffer.Buffer { return buffer.New(MaxSize + sampleSize) }
 
+// borrowFor knows two sizes only, so that its buffers are used again.
+func borrowFor(size uint64) *buffer.Buffer {
+	const small = 128 << 10
+
+	if size > small {
+		return Borrow()
+	}
+	return buffer.New(small + sampleSize)
+}
+
 // Sealer holds an archive's blob keys. It is safe for concurrent use.
 type Sealer struct {
 	Padder
@@ -217,6 +227,32 @@ func (s *Sealer) Open(buf []byte, id ID, sealed []byte) ([]byte, error) {
 		return nil, err
 	}
 	return s.decode(buf, id, sealed[0], body, former || s.Wary)
+}
+
+// Lend is Open into memory of its own, which lasts for the call of use. That is little for a
+// small blob, so many readers can be at work.
+func (s *Sealer) Lend(id ID, sealed []byte, use func(content []byte)) error {
+	scratch := borrowFor(uint64(len(sealed)))
+	defer scratch.Release()
+
+	body, former, err := s.decrypt(scratch.Bytes, id, sealed)
+	if err != nil {
+		return err
+	}
+
+	// Only the smallest frames state no size, and the decoder finds room if it lacks any.
+	var room []byte
+	if header := (zstd.Header{}); sealed[0]&encodingMask == encodingZstd && header.Decode(body) == nil {
+		plain := borrowFor(header.FrameContentSize)
+		defer plain.Release()
+		room = plain.Bytes
+	}
+
+	content, err := s.decode(room, id, sealed[0], body, former || s.Wary)
+	if err == nil {
+		use(content)
+	}
+	return err
 }
 
 func (s *Sealer) decode(buf []byte, id ID, encoding byte, body []byte, wary bool) (content []byte, err error) {

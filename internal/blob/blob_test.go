@@ -22,12 +22,17 @@ func TestABlobOpensOnlyWholeAndUnderItsOwnNameAndKey(t *testing.T) {
 	s, other := newSealer(t, 1), newSealer(t, 2)
 	noise := testenv.Bytes(testenv.Seed(t), MaxSize)
 
-	for _, content := range [][]byte{{7}, noise[:100], noise, make([]byte, 100), make([]byte, MaxSize)} {
+	for _, content := range [][]byte{{7}, noise[:100], noise, make([]byte, 100), make([]byte, 100<<10), make([]byte, 200<<10), make([]byte, MaxSize)} {
 		id := s.Name(content)
 		sealed := s.Seal(nil, id, content)
 
 		if got, err := s.Open(nil, id, sealed); err != nil || !bytes.Equal(got, content) || len(sealed) > len(content)+Overhead {
 			t.Fatalf("%d bytes sealed to %d and opened with %v", len(content), len(sealed), err)
+		}
+
+		var lent []byte
+		if err := s.Lend(id, sealed, func(got []byte) { lent = bytes.Clone(got) }); err != nil || !bytes.Equal(lent, content) {
+			t.Errorf("%d bytes were lent as %d, with %v", len(content), len(lent), err)
 		}
 		if id == other.Name(content) || bytes.Equal(sealed, s.Seal(nil, id, content)) {
 			t.Error("a name does not depend on the key, or a nonce was used twice")
@@ -38,9 +43,13 @@ func TestABlobOpensOnlyWholeAndUnderItsOwnNameAndKey(t *testing.T) {
 			if _, err := s.Open(nil, id, sealed); !errors.Is(err, ErrForged) {
 				t.Errorf("got %v", err)
 			}
+			if err := s.Lend(id, sealed, func([]byte) { t.Error("forged bytes were lent") }); !errors.Is(err, ErrForged) {
+				t.Errorf("got %v", err)
+			}
 		}
 		refused(other, id, sealed)
 		refused(s, ID{}, sealed)
+		refused(s, id, nil)
 		refused(s, id, sealed[:len(sealed)-1])
 
 		for _, i := range []int{0, 1, len(sealed) / 2, len(sealed) - 1} {
@@ -58,7 +67,9 @@ func TestCompressionIsUsedWhereItHelpsAndIsBounded(t *testing.T) {
 	if sealed := s.Seal(nil, ID{}, halfNoise); len(sealed) > MaxSize*6/10 {
 		t.Errorf("half zeros took %d bytes", len(sealed))
 	}
-	if _, err := s.Open(nil, ID{}, s.Seal(nil, ID{}, make([]byte, 4*MaxSize))); err == nil {
+
+	bomb := s.Seal(nil, ID{}, make([]byte, 4*MaxSize))
+	if _, err := s.Open(nil, ID{}, bomb); err == nil || s.Lend(ID{}, bomb, func([]byte) {}) == nil {
 		t.Error("a blob unpacked to more than the limit")
 	}
 }

@@ -44,11 +44,9 @@ func (s *Store) ReadSealed(ctx context.Context, ids []blob.ID, visit func(i int,
 
 // openOrLoad tries harder if sealed is not the blob.
 func (s *Store) openOrLoad(ctx context.Context, id blob.ID, sealed []byte, visit func([]byte, error) error) error {
-	plain := blob.Borrow()
-	defer plain.Release()
-
-	if content, err := s.Sealer.Open(plain.Bytes, id, sealed); err == nil {
-		return visit(content, nil)
+	var visited error
+	if s.Sealer.Lend(id, sealed, func(content []byte) { visited = visit(content, nil) }) == nil {
+		return visited
 	}
 
 	content, err := s.load(ctx, id, false)
