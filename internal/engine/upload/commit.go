@@ -14,8 +14,9 @@ const (
 	// Batches that are ready share a commit, up to this many and this much journal.
 	maxCommitBatches = 64
 	maxCommitJournal = 4 << 20
-	// A commit waits for at most this many.
-	sharedCommit = 6
+	// A commit waits for at most this many, and on a slow line for no longer than this.
+	sharedCommit  = 6
+	sharePatience = 10 * time.Second
 )
 
 // commitAll commits the uploads in order, as many at a time as have finished.
@@ -23,23 +24,9 @@ func (u *Uploader) commitAll(ctx context.Context, queue <-chan *upload) error {
 	var waiting []*upload
 
 	for {
-		// A commit costs as many syncs and requests as a segment does. So under a
-		// backlog, which keeps the servers busy meanwhile, several share one.
-		backlog, _ := u.Spool.Closed(u.Spool.Committed(), 2*sharedCommit)
-		wanted := max(len(backlog)/2, 1)
-
-		for len(waiting) < wanted || (len(queue) > 0 && len(waiting) < maxCommitBatches) {
-			select {
-			case next := <-queue:
-				waiting = append(waiting, next)
-			case <-ctx.Done():
-				return ctx.Err()
-			}
-		}
-		for _, next := range waiting[:wanted] {
-			if <-next.done; next.err != nil {
-				break
-			}
+		var err error
+		if waiting, err = gather(ctx, queue, waiting, u.shareCount); err != nil {
+			return err
 		}
 		if err := waiting[0].err; err != nil {
 			return err
@@ -52,6 +39,44 @@ func (u *Uploader) commitAll(ctx context.Context, queue <-chan *upload) error {
 		waiting = waiting[ready:]
 		u.setStalled(nil, time.Now())
 	}
+}
+
+// gather adds the queue's uploads to waiting. It returns once the wanted number have ended,
+// or one has failed, or the first has waited long enough.
+func gather(ctx context.Context, queue <-chan *upload, waiting []*upload, wanted func() int) ([]*upload, error) {
+	var overdue <-chan time.Time
+
+	for i := 0; i < wanted(); i++ {
+		for len(waiting) <= i || (len(queue) > 0 && len(waiting) < maxCommitBatches) {
+			select {
+			case next := <-queue:
+				waiting = append(waiting, next)
+			case <-ctx.Done():
+				return nil, ctx.Err()
+			}
+		}
+
+		select {
+		case <-waiting[i].done:
+		case <-overdue:
+			return waiting, nil
+		}
+		if waiting[i].err != nil {
+			break
+		}
+		if overdue == nil {
+			overdue = time.After(sharePatience)
+		}
+	}
+	return waiting, nil
+}
+
+// shareCount returns how many uploads the next commit waits for. A commit costs as many syncs and
+// requests as a segment does, so several share one while a backlog keeps the servers busy. Writers
+// refill the backlog only after a commit has made room, so it is asked again after each upload.
+func (u *Uploader) shareCount() int {
+	backlog, _ := u.Spool.Closed(u.Spool.Committed(), 2*sharedCommit)
+	return max(len(backlog)/2, 1)
 }
 
 // finished counts the leading uploads that can share a commit.
