@@ -44,7 +44,9 @@ func (l *lab) nightly() {
 		l.time("unchanged backup", "fmsrfs backup mixed; sync")
 	}
 
-	for range rounds {
+	for range closeRounds {
+		l.run(coldGet)
+		l.time("the disk: cp -a", "cp -a mixed work/out; sync")
 		l.run(coldGet)
 		l.time("restic restore", "restic restore -q latest --target work/out; sync")
 		l.run(warmMixed + "; diff -r mixed work/out/mixed; " + coldGet)
@@ -59,7 +61,7 @@ func (l *lab) walks() {
 	l.run(newArchive + "; fmsrfs put tree tree; mkdir work/cipher; gocryptfs -q -init -extpass 'echo x' work/cipher; " +
 		unlockGocryptfs + "; cp -a tree work/mount/; umount work/mount; sync")
 
-	for range rounds {
+	for range closeRounds {
 		for _, walk := range [][2]string{
 			{"unchanged rsync -a", `test -z "$(rsync -ai tree/ work/mount/tree/)"`}, {"ls -lR", "ls -lR work/mount/tree >/dev/null"},
 		} {
