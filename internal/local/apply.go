@@ -261,7 +261,7 @@ func (x *Index) reset() error {
 	x.mu.Unlock()
 
 	defer x.readers.retire()
-	return x.db.DropPrefix([]byte(currentTable), []byte(historyTable), []byte(hashTable), []byte(replacedTable), []byte(holderTable))
+	return x.guard.dropPrefixes([]byte(currentTable), []byte(historyTable), []byte(hashTable), []byte(replacedTable), []byte(holderTable))
 }
 
 // HashOf returns the hash of a commit that this index has applied, and still keeps.

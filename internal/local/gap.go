@@ -43,7 +43,7 @@ func (g *gaps) add(found gap) {
 
 // gapFrom takes a deleted key for the gap's end too, so that it never walks over many.
 func (x *Index) gapFrom(txn *badger.Txn, key string) (found gap, err error) {
-	defer x.guard.explainPanic(&err)
+	defer x.guard.review(&err)
 
 	iterator := txn.NewIterator(badger.IteratorOptions{Prefix: []byte(key[:kindSize]), AllVersions: true})
 	defer iterator.Close()

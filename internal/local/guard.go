@@ -27,18 +27,21 @@ const (
 )
 
 // guard verifies Badger's tables. Badger passes over a damaged block in silence: a read then finds no row
-// or an older one, and a compaction drops the rest of the table. So a large index opens unverified, and each
-// table is verified before the first read in its range of keys, and before its file is deleted.
+// or an older one, and a compaction drops the rest of the table. So a table waits to be verified before a read
+// in its range of keys, and before its file is deleted. Those of a large index wait from the start, and all do
+// again whenever the trust ends.
 type guard struct {
 	dir string
 
 	doubted atomic.Pointer[[]keyRange] // those of the waiting tables, joined and in order
+	trust   atomic.Pointer[trust]
 	failure atomic.Pointer[error]
 
-	mu          sync.Mutex // guards the fields below
-	waiting     []tableFile
-	sums, saved tableSums
-	// release lets Badger delete the waiting tables that it has compacted.
+	mu            sync.Mutex // guards the fields below
+	db            *badger.DB // nil unless it is open
+	held, waiting []tableFile
+	sums, saved   tableSums
+	// release lets Badger delete the held tables that it has compacted.
 	release func()
 }
 
@@ -56,6 +59,8 @@ func newGuard(dir string) (*guard, error) {
 	}
 
 	g := &guard{dir: dir, waiting: tables, sums: make(tableSums), saved: loadSums(dir), release: func() {}}
+	g.trust.Store(newTrust(tables, mismatches.Load()))
+
 	size := int64(0)
 	for _, t := range tables {
 		g.sums[t.id], size = tableSum{g.saved[t.id].sum, t.compression}, size+t.size
@@ -82,7 +87,8 @@ func everyTable(tableFile) bool { return true }
 func (g *guard) verifyWaiting(chosen func(tableFile) bool) error {
 	var ids []uint64
 	for _, t := range g.waiting {
-		if chosen(t) {
+		// Badger can still read a file that somebody has deleted or moved.
+		if chosen(t) && hasFile(g.dir, t.id) {
 			ids = append(ids, t.id)
 		}
 	}
@@ -144,6 +150,11 @@ func (g *guard) nextDoubt(key string) (keyRange, bool) {
 
 // vouch makes sure that Badger answers truly about the keys from first to last.
 func (g *guard) vouch(first, last string) error {
+	if g.trust.Load().expired() {
+		if err := g.settle(); err != nil {
+			return err
+		}
+	}
 	if doubt, found := g.nextDoubt(first); !found || doubt.first > last || g.failed() != nil {
 		return g.failed()
 	}
@@ -161,54 +172,41 @@ func (g *guard) vouchAll() error {
 	return cmp.Or(g.failed(), g.judge(g.verifyWaiting(everyTable)))
 }
 
-// explainPanic is deferred around a read. Badger looks ahead into the next table, and a damaged block can make it panic.
-func (g *guard) explainPanic(err *error) {
-	if cause := recover(); cause != nil {
-		if *err = g.vouchAll(); *err == nil {
-			panic(cause)
-		}
+// confirm follows a read, and fails if that may have passed over a block.
+func (g *guard) confirm() error {
+	if g.trust.Load().alarmed() {
+		return g.settle()
 	}
+	return nil
 }
 
-// holdTables keeps Badger from deleting the files of its present tables.
-func holdTables(db *badger.DB) (release func()) {
-	txn := db.NewTransaction(false)
-	iterator := txn.NewIterator(badger.IteratorOptions{})
-
-	return sync.OnceFunc(func() {
-		iterator.Close()
-		txn.Discard()
-	})
-}
-
-func tableIDs(db *badger.DB) (ids []uint64) {
-	for _, t := range db.Tables() {
-		ids = append(ids, t.ID)
+// review is confirm, deferred around a read. A damaged block can also make Badger panic.
+func (g *guard) review(err *error) {
+	cause := recover()
+	if cause == nil {
+		*err = cmp.Or(g.confirm(), *err)
+	} else if *err = g.verifyAll(); *err == nil {
+		panic(cause)
 	}
-	slices.Sort(ids)
-	return ids
 }
 
 // watch follows Badger's opening at once, and its first compaction waits for longer than that takes.
 func (g *guard) watch(db *badger.DB) {
-	if len(g.waiting) > 0 {
-		g.release = holdTables(db)
-		g.stopWaiting(func(t tableFile) bool { return !hasFile(g.dir, t.id) })
-	}
+	g.db = db
+	g.held, g.release = holdTables(db)
 }
 
-// settle verifies the waiting tables that were compacted, and then lets their files go.
-func (g *guard) settle(db *badger.DB) error {
+// settle holds the present tables, and lets the files of the compacted ones go once none of those is in doubt.
+func (g *guard) settle() error {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 
-	if len(g.waiting) == 0 || g.failed() != nil {
-		g.releaseIfSound()
+	if g.db == nil || g.failed() != nil {
 		return g.failed()
 	}
 
-	release, present := holdTables(db), tableIDs(db)
-	err := g.judge(g.verifyWaiting(func(t tableFile) bool { _, stays := slices.BinarySearch(present, t.id); return !stays }))
+	present, release := holdTables(g.db)
+	err := g.moveOn(present)
 	if err == nil {
 		release, g.release = g.release, release
 	}
@@ -217,40 +215,74 @@ func (g *guard) settle(db *badger.DB) error {
 	return err
 }
 
-func (g *guard) releaseIfSound() {
-	if len(g.waiting) == 0 && g.failed() == nil {
-		g.release()
+// moveOn verifies what must be verified before the held tables give way to others. It needs g.mu.
+func (g *guard) moveOn(present []tableFile) error {
+	trust, heard := g.trust.Load(), mismatches.Load()
+
+	alarmed := heard != trust.mismatches
+	if alarmed || trust.expired() {
+		trust, g.waiting = newTrust(present, heard), joinTables(g.waiting, g.held, present)
 	}
+
+	if err := g.judge(g.verifyWaiting(func(t tableFile) bool { return alarmed || !hasTable(present, t.id) })); err != nil {
+		return err
+	}
+
+	maps.DeleteFunc(g.sums, func(id uint64, _ tableSum) bool { return !hasTable(present, id) })
+	g.held = present
+	g.trust.Store(trust) // only now, or another reader would go on before the verdict
+	return nil
 }
 
 // verifyAll reads every table again, the verified ones too.
-func (g *guard) verifyAll(db *badger.DB) error {
-	// Until the tables that are held are known.
-	ids, release := tableIDs(db), holdTables(db)
-	for now := tableIDs(db); !slices.Equal(ids, now); now = tableIDs(db) {
-		release()
-		ids, release = now, holdTables(db)
+func (g *guard) verifyAll() error {
+	g.mu.Lock()
+	if g.db == nil || g.failed() != nil {
+		defer g.mu.Unlock()
+		return cmp.Or(g.failed(), badger.ErrDBClosed)
 	}
+
+	present, release := holdTables(g.db)
 	defer release()
 
-	g.mu.Lock()
 	known := maps.Clone(g.sums)
 	g.mu.Unlock()
 
 	// Reads and writes go on meanwhile.
-	if err := cmp.Or(g.failed(), g.judge(known.verify(g.dir, ids))); err != nil {
+	if err := g.judge(known.verify(g.dir, idsOf(present))); err != nil {
 		return err
 	}
 
 	g.mu.Lock()
-	defer g.mu.Unlock()
-	defer g.releaseIfSound()
-
-	for _, id := range ids {
-		g.sums[id] = known[id]
+	for _, t := range present {
+		g.sums[t.id] = known[t.id]
 	}
-	g.stopWaiting(func(t tableFile) bool { _, verified := slices.BinarySearch(ids, t.id); return verified })
-	return g.judge(g.verifyWaiting(everyTable))
+	g.stopWaiting(func(t tableFile) bool { return hasTable(present, t.id) })
+	g.mu.Unlock()
+
+	return g.settle()
+}
+
+// dropPrefixes holds nothing meanwhile. Holding keeps Badger's log too, from which the rows would return after a kill.
+func (g *guard) dropPrefixes(prefixes ...[]byte) error {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+
+	if err := cmp.Or(g.failed(), g.judge(g.verifyWaiting(everyTable))); err != nil {
+		return err
+	}
+
+	g.release()
+	err := g.db.DropPrefix(prefixes...)
+	g.held, g.release = holdTables(g.db)
+	return err
+}
+
+// closing comes before Badger's Close.
+func (g *guard) closing() {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	g.db = nil
 }
 
 // close follows Badger's Close, which lets a compaction finish.
@@ -258,21 +290,19 @@ func (g *guard) close() error {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 
-	if (len(g.waiting) == 0 && len(g.sums) < minSummedTables) || g.failed() != nil {
-		g.releaseIfSound()
-		return g.failed() // whoever met it may have done without the row
+	if err := g.failed(); err != nil {
+		return err // whoever met it may have done without the row
 	}
 
 	present, err := tablesInManifest(g.dir)
 	if err == nil {
-		err = g.judge(g.verifyWaiting(func(t tableFile) bool { _, stays := present[t.id]; return !stays }))
+		err = g.moveOn(present)
 	}
 	if err != nil {
 		return err
 	}
 	g.release()
 
-	maps.DeleteFunc(g.sums, func(id uint64, _ tableSum) bool { _, stays := present[id]; return !stays })
 	if len(g.sums) >= minSummedTables && !maps.Equal(g.sums, g.saved) {
 		g.sums.save(g.dir)
 	}

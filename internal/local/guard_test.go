@@ -23,6 +23,8 @@ type largeIndex struct {
 	*Index
 	t   *testing.T
 	dir string
+	// garbage has spoil overwrite a block's checksum too. Badger then gives no sign at all.
+	garbage bool
 }
 
 func rowKey(i int) string   { return catalog.Key(catalog.ExtentPrefix, uint64(i)) }
@@ -75,8 +77,15 @@ func (l *largeIndex) spoil(random *rand.Rand) (row int, id uint64) {
 			must(l.t, err)
 
 			if at := bytes.Index(data, rowValue(row)[100:120]); at >= 0 {
-				data[at] ^= 1
-				must(l.t, os.WriteFile(path, data, 0o600))
+				bad := []byte{data[at] ^ 1}
+				if l.garbage {
+					bad = bytes.Repeat([]byte{0x7f}, 5000)
+				}
+
+				file, err := os.OpenFile(path, os.O_WRONLY, 0)
+				must(l.t, err)
+				_, err = file.WriteAt(bad, int64(at))
+				must(l.t, errors.Join(err, file.Close()))
 				return row, t.id
 			}
 		}
@@ -105,26 +114,26 @@ func (l *largeIndex) wantDamage(doing string, err error) {
 	}
 }
 
+var reads = map[string]func(l *largeIndex, row int) error{
+	"a lookup": func(l *largeIndex, row int) error { _, err := l.value(currentTable + rowKey(row)); return err },
+	"a scan":   func(l *largeIndex, _ int) error { _, err := l.scan(0); return err },
+	"a scan of one row": func(l *largeIndex, row int) error {
+		snapshot := l.Snapshot()
+		defer snapshot.Close()
+		return snapshot.Rows().Scan(rowKey(row), "", func(string, []byte) error { return nil })
+	},
+	"a lookup after one that finds nothing": func(l *largeIndex, row int) error {
+		snapshot := l.Snapshot()
+		defer snapshot.Close()
+
+		_, _ = snapshot.Rows().Get(rowKey(row-1) + "+")
+		_, err := snapshot.Rows().Get(rowKey(row))
+		return err
+	},
+	"Verify": func(l *largeIndex, _ int) error { return l.Verify() },
+}
+
 func TestALargeIndexIsVerifiedAsItIsRead(t *testing.T) {
-	reads := map[string]func(l *largeIndex, row int) error{
-		"a lookup": func(l *largeIndex, row int) error { _, err := l.value(currentTable + rowKey(row)); return err },
-		"a scan":   func(l *largeIndex, _ int) error { _, err := l.scan(0); return err },
-		"a scan of one row": func(l *largeIndex, row int) error {
-			snapshot := l.Snapshot()
-			defer snapshot.Close()
-			return snapshot.Rows().Scan(rowKey(row), "", func(string, []byte) error { return nil })
-		},
-		"a lookup after one that finds nothing": func(l *largeIndex, row int) error {
-			snapshot := l.Snapshot()
-			defer snapshot.Close()
-
-			_, _ = snapshot.Rows().Get(rowKey(row-1) + "+")
-			_, err := snapshot.Rows().Get(rowKey(row))
-			return err
-		},
-		"Verify": func(l *largeIndex, _ int) error { return l.Verify() },
-	}
-
 	for name, read := range reads {
 		for _, summed := range []bool{false, true} {
 			l := newLargeIndex(t)
@@ -203,10 +212,8 @@ func TestACompactionHidesNoDamage(t *testing.T) {
 
 		must(t, l.open())
 		must(t, l.db.Flatten(1))
-		for _, present := range tableIDs(l.db) {
-			if present == id {
-				t.Fatal("the damaged table was not compacted")
-			}
+		if hasTable(tablesOf(l.db), id) {
+			t.Fatal("the damaged table was not compacted")
 		}
 
 		l.wantDamage(name, end(l))

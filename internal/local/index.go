@@ -274,7 +274,7 @@ func (x *Index) lastBatch() uint64 {
 
 // Verify reads the whole index against its checksums. Badger's iterators end
 // silently at a damaged block, so a scan that leads to deletion needs this.
-func (x *Index) Verify() error { return x.guard.verifyAll(x.db) }
+func (x *Index) Verify() error { return x.guard.verifyAll() }
 
 // Close closes the index.
 func (x *Index) Close() error {
@@ -288,6 +288,7 @@ func (x *Index) Close() error {
 	}
 
 	// Badger retries for ever when its directory has gone or turned read-only.
+	x.guard.closing()
 	closed := make(chan error, 1)
 	go func() { closed <- x.db.Close() }()
 
@@ -303,7 +304,7 @@ func (x *Index) get(txn *badger.Txn, key string) (_ []byte, err error) {
 	if err := x.guard.vouch(key, key); err != nil {
 		return nil, err
 	}
-	defer x.guard.explainPanic(&err)
+	defer x.guard.review(&err)
 
 	item, err := txn.Get([]byte(key))
 	if errors.Is(err, badger.ErrKeyNotFound) {
@@ -317,7 +318,7 @@ func (x *Index) get(txn *badger.Txn, key string) (_ []byte, err error) {
 // write runs fill with a batch of about size bytes. Its writes become durable in
 // order, but not all at once.
 func (x *Index) write(size int, fill func(*badger.WriteBatch) error) error {
-	if err := cmp.Or(x.guard.settle(x.db), x.space.ForIndex(int64(size))); err != nil {
+	if err := cmp.Or(x.guard.settle(), x.space.ForIndex(int64(size))); err != nil {
 		return err
 	}
 	defer x.space.MeasureIndex(x.dir)

@@ -1,6 +1,7 @@
 package local
 
 import (
+	"cmp"
 	"encoding/json"
 	"errors"
 
@@ -75,14 +76,14 @@ func (n Notes[T]) Each(visit func(key string, note T) error) error {
 		for iterator.Rewind(); iterator.Valid(); iterator.Next() {
 			var note T
 			item := iterator.Item()
-			if err := item.Value(func(value []byte) error { return json.Unmarshal(value, &note) }); err != nil {
+			if err := cmp.Or(n.index.guard.confirm(), item.Value(func(value []byte) error { return json.Unmarshal(value, &note) })); err != nil {
 				return err
 			}
 			if err := visit(string(item.Key()[len(n.prefix):]), note); err != nil {
 				return err
 			}
 		}
-		return nil
+		return n.index.guard.confirm()
 	})
 }
 

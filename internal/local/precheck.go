@@ -52,13 +52,8 @@ type tableFile struct {
 // surveyTables reads what Badger reads of each table when it opens. Badger does so in goroutines
 // of its own, where damage causes a panic that nobody can catch.
 func surveyTables(dir string) (tables []tableFile, err error) {
-	manifest, err := tablesInManifest(dir)
-	if err != nil {
+	if tables, err = tablesInManifest(dir); err != nil {
 		return nil, err
-	}
-
-	for id, entry := range manifest {
-		tables = append(tables, tableFile{id: id, compression: entry.Compression})
 	}
 
 	group := onAllCores()
@@ -167,7 +162,7 @@ func hasFile(dir string, id uint64) bool {
 }
 
 // tablesInManifest leaves out half-written tables, which Badger deletes itself.
-func tablesInManifest(dir string) (map[uint64]badger.TableManifest, error) {
+func tablesInManifest(dir string) (tables []tableFile, err error) {
 	file, err := os.Open(filepath.Join(dir, badger.ManifestFilename))
 	if errors.Is(err, os.ErrNotExist) {
 		return nil, nil
@@ -177,7 +172,10 @@ func tablesInManifest(dir string) (map[uint64]badger.TableManifest, error) {
 	defer file.Close()
 
 	manifest, _, err := badger.ReplayManifestFile(file, 0, badgerOptions(dir))
-	return manifest.Tables, err
+	for id, entry := range manifest.Tables {
+		tables = append(tables, tableFile{id: id, compression: entry.Compression})
+	}
+	return joinTables(tables), err
 }
 
 // wasKilled goes by Badger's log, which a Close deletes.

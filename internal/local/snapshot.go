@@ -117,7 +117,7 @@ func (s *Snapshot) cursorFrom(table, prefix, start, after string) *cursor {
 }
 
 func (c *cursor) seek() {
-	defer c.guard.explainPanic(&c.err)
+	defer c.guard.review(&c.err)
 	c.iterator.Seek([]byte(c.start))
 }
 
@@ -135,7 +135,7 @@ func (c *cursor) vouch(key string) error {
 
 func (c *cursor) advance() {
 	defer func() { c.valid = c.valid && c.err == nil }()
-	defer c.guard.explainPanic(&c.err)
+	defer c.guard.review(&c.err)
 
 	for c.valid = false; !c.valid && c.err == nil && c.iterator.Valid(); c.iterator.Next() {
 		item := c.iterator.Item()
