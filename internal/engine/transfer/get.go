@@ -258,8 +258,11 @@ func (g *getter) beginLarge(ctx context.Context, t target, dir *pendingDir) {
 	g.finishing.Go(func() {
 		defer close(ended)
 		defer dir.release()
-		defer t.allBegun()
+
 		g.deliverFile(ctx, t)
+		if t.allBegun(); t.after != nil {
+			<-t.after // a file that was there already has not waited
+		}
 	})
 	<-begun
 }

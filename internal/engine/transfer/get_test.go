@@ -119,6 +119,11 @@ func TestADirectoryInAFilesWayGoesOnlyIfTheArchiveHasItsFiles(t *testing.T) {
 }
 
 func TestALargeFileNeverArrivesBeforeTheOneAheadOfIt(t *testing.T) {
+	t.Run("a whole get", func(t *testing.T) { raceLargeFiles(t, false) })
+	t.Run("an interrupted one", func(t *testing.T) { raceLargeFiles(t, true) })
+}
+
+func raceLargeFiles(t *testing.T, interrupted bool) {
 	const size = 4 << 20
 
 	h, dest := rig.New(t), t.TempDir()
@@ -132,21 +137,29 @@ func TestALargeFileNeverArrivesBeforeTheOneAheadOfIt(t *testing.T) {
 	h.Synced()
 	h.Open()
 
+	ctx, interrupt := context.WithCancel(h.Ctx)
+	defer interrupt()
+
 	// The first file comes only when the second has had time to overtake it.
 	var overtaken atomic.Bool
 	hold := sync.OnceFunc(func() {
 		time.Sleep(time.Second)
 		overtaken.Store(rig.Err(os.Stat(dest+"/b")) == nil)
+		if interrupted {
+			interrupt()
+		}
 	})
-	h.Trouble(faults.Only(faults.Get, "data/", func(_ context.Context, _ faults.Op, name string) error {
+	h.Trouble(faults.Only(faults.Get, "data/", func(ctx context.Context, _ faults.Op, name string) error {
 		if slices.ContainsFunc(shards, func(shard string) bool { return filepath.Base(shard)[:16] == filepath.Base(name)[:16] }) {
 			hold()
 		}
-		return nil
+		return ctx.Err()
 	}), 1, 2, 3, 4)
 
-	rig.Must(t, rig.Err(h.Get(h.Ctx, "/", dest, archive.GetOptions{})))
-	if overtaken.Load() {
+	if _, err := h.Get(ctx, "/", dest, archive.GetOptions{}); (err != nil) != interrupted {
+		t.Errorf("get ended with %v", err)
+	}
+	if overtaken.Load() || (rig.Err(os.Stat(dest+"/a")) != nil && rig.Err(os.Stat(dest+"/b")) == nil) {
 		t.Error("the second file was there before the first")
 	}
 }

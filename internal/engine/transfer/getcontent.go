@@ -32,6 +32,7 @@ func (g *getter) getContent(ctx context.Context, t target, name string) error {
 	}
 	if err == nil && t.after != nil {
 		<-t.after
+		err = ctx.Err() // the previous file may have ended unfinished
 	}
 	return errors.Join(err, local.Close())
 }
