@@ -65,7 +65,14 @@ func (k *Keeper) Extend(ctx context.Context, afford Afford) error {
 
 	var failures []error
 	for _, server := range k.Due().Indexes() {
-		if err := k.extend(ctx, server, afford); err != nil {
+		// One that an earlier call began counts from then, and so may be due again as it ends.
+		resumed := k.Ledger.Server(server).Locks.Began != 0
+
+		err := k.extend(ctx, server, afford)
+		if err == nil && resumed && k.Due().Has(server) {
+			err = k.extend(ctx, server, afford)
+		}
+		if err != nil {
 			failures = append(failures, err)
 		}
 	}
