@@ -9,6 +9,7 @@ import (
 	"github.com/dgraph-io/badger/v4"
 
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
+	"github.com/fmsrfs/fmsrfs/internal/local/volume"
 )
 
 // untilSize is the length of what follows a row's key in the history table. The
@@ -95,10 +96,18 @@ func (x *Index) applyBatch(batch catalog.Batch) error {
 	defer before.Close()
 
 	err := x.write(sizeOf(batch.Changes), func(w *badger.WriteBatch) error {
-		traces := &tracer{w: w}
+		traces, size := &tracer{w: w}, 0
 		for _, change := range batch.Changes {
 			if err := applyChange(before, traces, change, batch.Number); err != nil {
 				return err
+			}
+
+			// The guard's hold keeps one of Badger's logs. If that outlasted the next one, a kill would bring deleted rows back.
+			if size += change.Size(); int64(size) > volume.Megabyte {
+				size = 0
+				if err := x.guard.settle(); err != nil {
+					return err
+				}
 			}
 		}
 		return x.noteApplied(w, batch.Number)

@@ -67,17 +67,12 @@ func newGuard(dir string) (*guard, error) {
 	}
 
 	// A kill can leave tables that were compacted and never verified.
-	strays, straySize := strayTables(dir, g.sums)
-	large := size+straySize > eagerMegabytes*volume.Megabyte
-
-	for _, id := range strays {
-		if large && isDamagedStray(dir, id) {
-			return nil, fmt.Errorf("table %d was compacted, and fails its checksum", id)
-		}
+	if err := verifyStrays(dir, tables); err != nil {
+		return nil, err
 	}
 
 	// Damage can also crash a compaction, and would do so at every start.
-	eager := !large || wasKilled(dir)
+	eager := size <= eagerMegabytes*volume.Megabyte || wasKilled(dir)
 	return g, g.verifyWaiting(func(tableFile) bool { return eager })
 }
 
@@ -222,6 +217,11 @@ func (g *guard) moveOn(present []tableFile) error {
 	alarmed := heard != trust.mismatches
 	if alarmed || trust.expired() {
 		trust, g.waiting = newTrust(present, heard), joinTables(g.waiting, g.held, present)
+
+		// A long scan can still be reading a table that was let go.
+		if err := g.judge(verifyStrays(g.dir, g.waiting)); err != nil {
+			return err
+		}
 	}
 
 	if err := g.judge(g.verifyWaiting(func(t tableFile) bool { return alarmed || !hasTable(present, t.id) })); err != nil {

@@ -61,6 +61,12 @@ func (l *largeIndex) open() (err error) {
 
 // spoil flips a bit of a row that is in neither end of its table, and returns the row and the table.
 func (l *largeIndex) spoil(random *rand.Rand) (row int, id uint64) {
+	spoil, row, id := l.prepareSpoil(random)
+	spoil()
+	return row, id
+}
+
+func (l *largeIndex) prepareSpoil(random *rand.Rand) (spoil func(), row int, id uint64) {
 	tables, err := surveyTables(l.dir)
 	must(l.t, err)
 
@@ -82,11 +88,12 @@ func (l *largeIndex) spoil(random *rand.Rand) (row int, id uint64) {
 					bad = bytes.Repeat([]byte{0x7f}, 5000)
 				}
 
-				file, err := os.OpenFile(path, os.O_WRONLY, 0)
-				must(l.t, err)
-				_, err = file.WriteAt(bad, int64(at))
-				must(l.t, errors.Join(err, file.Close()))
-				return row, t.id
+				return func() {
+					file, err := os.OpenFile(path, os.O_WRONLY, 0)
+					must(l.t, err)
+					_, err = file.WriteAt(bad, int64(at))
+					must(l.t, errors.Join(err, file.Close()))
+				}, row, t.id
 			}
 		}
 	}

@@ -65,7 +65,9 @@ func (n Notes[T]) Delete(key string) error { return n.index.remove(n.prefix + ke
 
 // Each visits the notes in key order. visit may change them.
 func (n Notes[T]) Each(visit func(key string, note T) error) error {
-	if err := n.index.guard.vouch(n.prefix, lastWith(n.prefix)); err != nil {
+	guard := n.index.guard
+	vouch := func() error { return cmp.Or(guard.confirm(), guard.vouch(n.prefix, lastWith(n.prefix))) }
+	if err := vouch(); err != nil {
 		return err
 	}
 
@@ -76,14 +78,14 @@ func (n Notes[T]) Each(visit func(key string, note T) error) error {
 		for iterator.Rewind(); iterator.Valid(); iterator.Next() {
 			var note T
 			item := iterator.Item()
-			if err := cmp.Or(n.index.guard.confirm(), item.Value(func(value []byte) error { return json.Unmarshal(value, &note) })); err != nil {
+			if err := cmp.Or(vouch(), item.Value(func(value []byte) error { return json.Unmarshal(value, &note) })); err != nil {
 				return err
 			}
 			if err := visit(string(item.Key()[len(n.prefix):]), note); err != nil {
 				return err
 			}
 		}
-		return n.index.guard.confirm()
+		return vouch()
 	})
 }
 

@@ -119,20 +119,22 @@ func withTable(dir string, id uint64, use func(*z.MmapFile) error) (err error) {
 	return use(file)
 }
 
-// strayTables returns the files of tables that the index does not have, and their size. Badger deletes them when it opens.
-func strayTables(dir string, present tableSums) (ids []uint64, size int64) {
-	entries, _ := os.ReadDir(dir) // opening meets the same error
+// verifyStrays verifies the files of tables other than the known ones, which are by their ids. Badger deletes them when it opens.
+func verifyStrays(dir string, known []tableFile) error {
+	entries, _ := os.ReadDir(dir) // then Badger cannot compact either
 
 	for _, entry := range entries {
 		id, isTable := table.ParseFileID(entry.Name())
-		if _, has := present[id]; has || !isTable {
+		if !isTable || hasTable(known, id) {
 			continue
 		}
-		if info, err := entry.Info(); err == nil && info.Size() > 0 {
-			ids, size = append(ids, id), size+info.Size()
+
+		// One that Badger deletes meanwhile cannot be read either.
+		if isDamagedStray(dir, id) && hasFile(dir, id) {
+			return fmt.Errorf("table %d was compacted, and fails its checksum", id)
 		}
 	}
-	return ids, size
+	return nil
 }
 
 // isDamagedStray is false for a table that was only half written, which has no end to open it by.

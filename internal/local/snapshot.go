@@ -87,8 +87,10 @@ type cursor struct {
 	iterator     *badger.Iterator
 	table, after string
 
-	// A row counts once the guard has vouched for all keys from start up to it. That holds for those before doubt.
+	// A row counts once the guard has vouched for all keys from start up to it. That holds for those before
+	// doubt, as long as the trust does.
 	guard             *guard
+	trust             *trust
 	start, doubt, end string
 }
 
@@ -122,6 +124,7 @@ func (c *cursor) seek() {
 }
 
 func (c *cursor) vouch(key string) error {
+	c.trust = c.guard.trust.Load()
 	if err := c.guard.vouch(c.start, key); err != nil {
 		return err
 	}
@@ -140,7 +143,7 @@ func (c *cursor) advance() {
 	for c.valid = false; !c.valid && c.err == nil && c.iterator.Valid(); c.iterator.Next() {
 		item := c.iterator.Item()
 		key := string(item.Key())
-		if c.Key = key[len(c.table):]; key >= c.doubt {
+		if c.Key = key[len(c.table):]; key >= c.doubt || c.trust.expired() {
 			if c.err = c.vouch(key); c.err != nil {
 				return
 			}
@@ -157,7 +160,7 @@ func (c *cursor) advance() {
 		c.valid = c.err == nil && c.Key > c.after
 	}
 
-	if !c.valid && c.err == nil && c.doubt < c.end {
+	if !c.valid && c.err == nil && (c.doubt < c.end || c.trust.expired()) {
 		c.err = c.vouch(c.end)
 	}
 }

@@ -2,11 +2,17 @@ package local
 
 import (
 	"errors"
+	"fmt"
 	"math/rand/v2"
 	"os"
+	"path/filepath"
+	"strconv"
+	"strings"
 	"testing"
 	"time"
 
+	"github.com/fmsrfs/fmsrfs/internal/catalog"
+	"github.com/fmsrfs/fmsrfs/internal/local/volume"
 	"github.com/fmsrfs/fmsrfs/internal/testing/testenv"
 )
 
@@ -69,6 +75,73 @@ func TestACompactionHidesNoLateDamage(t *testing.T) {
 			l.wantDamage("opening after "+name, l.open())
 		}
 	}
+}
+
+func TestAKillHidesNoDamageInASmallIndex(t *testing.T) {
+	megabyte := volume.Megabyte
+	l := newLargeIndex(t)
+	must(t, l.open())
+	must(t, errors.Join(l.load(largeRows-1), l.Close()))
+
+	_, id := l.spoilLater(false)
+	if must(t, l.db.Flatten(1)); hasTable(tablesOf(l.db), id) {
+		t.Fatal("the damaged table was not compacted")
+	}
+	must(t, l.db.Close())
+
+	volume.Megabyte = megabyte
+	l.wantDamage("opening", l.open())
+}
+
+func TestALongScanMeetsLateDamage(t *testing.T) {
+	for _, c := range []struct{ garbage, compacted bool }{{true, false}, {false, true}, {true, true}} {
+		l := newLargeIndex(t)
+		must(t, l.open())
+		must(t, errors.Join(l.load(largeRows-1), l.Close(), l.open(), l.Verify()))
+
+		l.garbage = c.garbage
+		spoil, _, _ := l.prepareSpoil(rand.New(rand.NewPCG(testenv.Seed(t), 0)))
+
+		snapshot := l.Snapshot()
+		err := snapshot.Rows().Scan(catalog.ExtentPrefix, "", func(key string, _ []byte) error {
+			if key != rowKey(0) {
+				return nil
+			}
+			if c.compacted {
+				must(t, errors.Join(l.db.Flatten(1), l.load(largeRows-1)))
+			}
+			if spoil(); c.garbage {
+				time.Sleep(l.guard.trust.Load().life + time.Millisecond)
+			}
+			return nil
+		})
+		snapshot.Close()
+
+		l.wantDamage(fmt.Sprintf("a scan with %+v", c), err)
+		l.wantDamage("closing", l.Close())
+	}
+}
+
+func TestALargeBatchLeavesNoGapInTheLogs(t *testing.T) {
+	l := newLargeIndex(t)
+	must(t, l.open())
+
+	batch := catalog.Batch{Number: 2}
+	for i := range largeRows {
+		batch.Changes = append(batch.Changes, catalog.Change{Key: rowKey(i), Removed: i%2 == 0, Value: rowValue(i)})
+	}
+	must(t, l.applyBatch(batch))
+
+	logs, _ := filepath.Glob(filepath.Join(l.dir, "*.mem"))
+	number := func(i int) int {
+		n, err := strconv.Atoi(strings.TrimSuffix(filepath.Base(logs[i]), ".mem"))
+		must(t, err)
+		return n
+	}
+	if last := number(len(logs) - 1); last < 5 || number(0) < last-len(logs) {
+		t.Errorf("the logs are %v", logs)
+	}
+	must(t, l.Close())
 }
 
 func TestDoubtAloneIsNoDamage(t *testing.T) {
