@@ -138,6 +138,16 @@ func (r Record) SameShards(other Record) bool {
 	return r.shards == other.shards && slices.Equal(r.holders, other.holders)
 }
 
+// SharesShard reports whether two records of a segment go back to one upload, as far as that shows.
+func (r Record) SharesShard(other Record) bool {
+	for position, shard := range r.shards {
+		if shard != (shardState{}) && shard == other.shards[position] {
+			return true
+		}
+	}
+	return false
+}
+
 // Names reports whether a server's object is one of the segment's shards, where it should be.
 func (r Record) Names(server int, name string) bool {
 	return r.Holders().Has(server) && r.ShardName(server) == name

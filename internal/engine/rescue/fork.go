@@ -63,6 +63,9 @@ func (r *Rescuer) merge(ctx context.Context, tip catalog.Commit) (Outcome, error
 	if err := r.Welcome(ctx, tip.Head, commit.DecodeGroups(from.changes[commit.GroupsKey].Value, tip.Roster.Last)); err != nil {
 		return Outcome{}, err
 	}
+	if err := r.dropTwins(ctx, false, from); err != nil {
+		return Outcome{}, err
+	}
 	if err := r.adopt(from, func(record segment.Record) bool { return r.isWorthHaving(ctx, record) }); err != nil {
 		return Outcome{}, err
 	}

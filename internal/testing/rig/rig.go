@@ -139,12 +139,18 @@ func (h *Home) RecoverHere() {
 // Clone copies the home, as a backup would. The copy is closed.
 func (h *Home) Clone() *Home {
 	h.t.Helper()
+	h.Stop()
+	defer h.Open()
+	return h.CloneRunning()
+}
+
+// CloneRunning copies the home while it is open, and so while a batch may be. The copy is closed.
+func (h *Home) CloneRunning() *Home {
+	h.t.Helper()
 	other := h.Beside()
 
-	h.Stop()
 	Must(h.t, os.CopyFS(other.Dir, os.DirFS(h.Dir)))
 	Must(h.t, errors.Join(os.Chmod(other.Dir, 0o700), os.Chmod(other.Key(), 0o600), os.Chmod(filepath.Join(other.Dir, "config.toml"), 0o600)))
-	h.Open()
 	return other
 }
 
