@@ -222,20 +222,7 @@ func (r *replay) cutOff() error {
 	if err != nil || r.torn == nil {
 		return err
 	}
-
-	intact := r.torn.JournalSize
-	return volume.WithFile(r.disk, r.torn.journalName(), false, func(journal volume.File) error {
-		if err := journal.Truncate(intact); err != nil {
-			return err
-		}
-		if err := r.torn.appendTo(journal, record{kind: recordEnd}); err != nil {
-			return err
-		}
-
-		r.pending += r.torn.JournalSize - intact
-		// Otherwise another power cut could bring the cut-off records back.
-		return journal.Sync()
-	})
+	return r.closeTorn()
 }
 
 // Clear removes all batches from a disk.

@@ -63,9 +63,6 @@ func (r *Rescuer) merge(ctx context.Context, tip catalog.Commit) (Outcome, error
 	if err := r.Welcome(ctx, tip.Head, commit.DecodeGroups(from.changes[commit.GroupsKey].Value, tip.Roster.Last)); err != nil {
 		return Outcome{}, err
 	}
-	if err := r.dropTwins(ctx, false, from); err != nil {
-		return Outcome{}, err
-	}
 	if err := r.adopt(from, func(record segment.Record) bool { return r.isWorthHaving(ctx, record) }); err != nil {
 		return Outcome{}, err
 	}
@@ -176,13 +173,20 @@ func (r *Rescuer) lineOf(ctx context.Context, tip catalog.Commit) (l line, err e
 }
 
 // isWorthHaving reports whether a fork's segment can be read, or might once a server is
-// back. If the archive has it too, the fork must have rebuilt more of it.
+// back. If the archive has it too, the fork must have rebuilt more of it, or have the only copy.
 func (r *Rescuer) isWorthHaving(ctx context.Context, theirs segment.Record) bool {
 	ours, err := r.Spool.Segment(theirs.ID)
-	if err != nil {
-		return r.possibleShards(ctx, theirs) >= theirs.Params.Need
+	switch {
+	case err != nil:
+		return !r.Spool.Holds(theirs.ID) && r.possibleShards(ctx, theirs) >= theirs.Params.Need
+	case ours.SameShards(theirs):
+		return false
+	case ours.SharesShard(theirs):
+		return r.possibleShards(ctx, theirs) > r.possibleShards(ctx, ours)
 	}
-	return !ours.SameShards(theirs) && r.possibleShards(ctx, theirs) > r.possibleShards(ctx, ours)
+
+	// A machine that is cloned with its memory can upload other content under the same ID.
+	return ours.Size == theirs.Size && r.possibleShards(ctx, ours) < ours.Params.Need && r.possibleShards(ctx, theirs) >= theirs.Params.Need
 }
 
 func (r *Rescuer) possibleShards(ctx context.Context, record segment.Record) (count int) {

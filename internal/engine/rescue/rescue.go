@@ -40,8 +40,8 @@ type Outcome struct {
 	Gaps bool
 }
 
-// TakeInAside rescues what is set aside in the spool. It asks servers only for twins, and must
-// come before any other change of the tree. With paced it waits for running uploads to make room.
+// TakeInAside rescues what is set aside in the spool. It asks no server, and must come
+// before any other change of the tree. With paced it waits for running uploads to make room.
 func (r *Rescuer) TakeInAside(ctx context.Context, paced bool) (Outcome, error) {
 	if aside, err := local.HasAside(r.Disk); err != nil || !aside {
 		return Outcome{}, err
@@ -52,35 +52,20 @@ func (r *Rescuer) TakeInAside(ctx context.Context, paced bool) (Outcome, error) 
 		return Outcome{}, err
 	}
 
-	from, line, last := newSource(remains.Sealed), newSource(nil), newSource(nil)
-	for _, s := range []source{from, line} {
-		s.add(remains.Line.Merged, true)
-		s.add(remains.Line.New, false)
-	}
+	from := newSource(remains.Sealed)
+	from.add(remains.Line.Merged, true)
+	from.add(remains.Line.New, false)
 
-	own, commitErr := r.Keys().OpenOwnCommit(remains.Commit)
-	if commitErr == nil {
+	if own, err := r.Keys().OpenOwnCommit(remains.Commit); err == nil {
 		from.addCommit(own, false)
-		last.addCommit(own, false)
 	}
 	from.add(slices.Collect(maps.Values(remains.Changes)), false)
-	last.add(slices.Collect(maps.Values(remains.Changes)), false)
-
-	if err := r.dropTwins(ctx, paced, from, line, last); err != nil {
-		return Outcome{}, err
-	}
 
 	// The archive's own record of a segment may be a repair's, and so the newer.
-	err = r.adopt(line, func(record segment.Record) bool {
+	err = r.adopt(from, func(record segment.Record) bool {
 		_, err := r.Spool.Segment(record.ID)
 		return err != nil && !remains.Holds(record.ID)
 	})
-	if err != nil {
-		return Outcome{}, err
-	}
-
-	// Only the segments of the commit that are not in the spool any more can be needed.
-	err = r.adopt(last, func(record segment.Record) bool { return commitErr == nil && !remains.Holds(record.ID) })
 	if err != nil {
 		return Outcome{}, err
 	}
