@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"strings"
-	"syscall"
 
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
 	"github.com/fmsrfs/fmsrfs/internal/local/volume"
@@ -28,11 +27,8 @@ func (r *replay) closeTorn() error {
 	journal = append(journal, record{kind: recordEnd}.encode()...)
 	r.pending += endSize
 
-	if err := volume.WriteFile(r.disk, temporary, journal); errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) {
-		// A full disk must not keep the home from opening, since uploading frees it.
-		return errors.Join(r.disk.Remove(temporary), r.closeInPlace())
-	} else if err != nil {
-		return err
+	if err := volume.WriteFile(r.disk, temporary, journal); err != nil {
+		return errors.Join(fmt.Errorf("closing an interrupted batch: %w", err), r.disk.Remove(temporary))
 	}
 	if err := r.disk.Rename(temporary, b.journalName()); err != nil {
 		return err
@@ -64,16 +60,4 @@ func renamed(journal []byte, from, to segment.ID) (result []byte, changes []cata
 		return true
 	})
 	return result, changes
-}
-
-func (r *replay) closeInPlace() error {
-	return volume.WithFile(r.disk, r.torn.journalName(), false, func(journal volume.File) error {
-		if err := journal.Truncate(r.torn.JournalSize); err != nil {
-			return err
-		}
-		if err := r.torn.appendTo(journal, record{kind: recordEnd}); err != nil {
-			return err
-		}
-		return journal.Sync()
-	})
 }

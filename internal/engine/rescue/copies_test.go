@@ -19,11 +19,20 @@ var sides = [2][]int{{1, 2, 3}, {4, 5, 6}}
 
 func copiedWhileWriting(t *testing.T) copies {
 	original := rig.NewWith(t, 6, archive.InitOptions{Need: 2})
+	original.Away(3, 4, 5, 6) // so that the batch stays
 	c := copies{files: rig.Files{"before": original.Store("before", 100)}}
 
 	c.homes = [2]*rig.Home{original, original.CloneRunning()}
 	c.files["after"] = original.Store("after", 100)
 	return c
+}
+
+// upload leaves the verdict open: a copy may lack some of its content.
+func upload(t *testing.T, h *rig.Home) {
+	t.Helper()
+	if err := h.TrySync(); h.State().PendingBytes != 0 {
+		t.Fatalf("the spool has not drained: %v", err)
+	}
 }
 
 // fork has each home commit to its own side. The loser's segment then seems the better one.
@@ -33,7 +42,7 @@ func (c copies) fork(t *testing.T, winner int) {
 		if h.Away(sides[1-i]...); i > 0 {
 			h.Open()
 		}
-		commit(t, h)
+		upload(t, h)
 
 		if i == winner {
 			h.Erase("data/*/*", sides[i][0])
@@ -41,7 +50,7 @@ func (c copies) fork(t *testing.T, winner int) {
 		// The longer line wins.
 		for n := 0; i == winner && n < 3; n++ {
 			c.files["more"] = append(c.files["more"], h.Store("more", 100)...)
-			commit(t, h)
+			upload(t, h)
 		}
 		h.Stop()
 	}
@@ -63,30 +72,39 @@ func (c copies) join(t *testing.T, winner int, byRecover bool) {
 	h.Follower().Holds(c.files)
 }
 
-func TestCopiesOfAHomeWithAnOpenBatchLoseNothing(t *testing.T) {
-	for winner, name := range []string{"the original wins", "the copy wins"} {
-		t.Run(name+" and merges", func(t *testing.T) { copiedWhileWriting(t).join(t, winner, false) })
-		t.Run(name+" and the other recovers", func(t *testing.T) { copiedWhileWriting(t).join(t, winner, true) })
+// copyJournals gives the copy journals that were closed before any process opened that home.
+func (c copies) copyJournals(t *testing.T, from *rig.Home) {
+	const endRecord = "\x00\x00\x00\x01\x95\xe7\xc4\x4e\x04"
+
+	files, err := filepath.Glob(filepath.Join(from.Dir, "spool", "*.journal"))
+	if len(files) == 0 {
+		t.Fatalf("there is no journal: %v", err)
+	}
+	for _, file := range files {
+		journal, err := os.ReadFile(file)
+		rig.Must(t, err)
+		rig.Must(t, os.WriteFile(filepath.Join(c.homes[1].Dir, "spool", filepath.Base(file)), append(journal, endRecord...), 0o600))
 	}
 }
 
-func TestACloneWithMemoryNeverReplacesTheArchivesSegment(t *testing.T) {
-	for name, byRecover := range map[string]bool{"merge": false, "recover": true} {
-		t.Run(name, func(t *testing.T) {
-			c := copiedWhileWriting(t)
-
-			// The clone's process closes the batch itself, and so keeps the segment's ID.
-			const endRecord = "\x00\x00\x00\x01\x95\xe7\xc4\x4e\x04"
-			journals, err := filepath.Glob(filepath.Join(c.homes[1].Dir, "spool", "*.journal"))
-			if err != nil || len(journals) != 1 {
-				t.Fatalf("got %v, %v", journals, err)
+func TestCopiesOfAHomeWithAnOpenBatchLoseNothing(t *testing.T) {
+	for how, finish := range map[string]func(*testing.T, copies){
+		"at once":         func(*testing.T, copies) {},
+		"with its memory": func(t *testing.T, c copies) { c.copyJournals(t, c.homes[1]) },
+		"the journal later": func(t *testing.T, c copies) {
+			rig.Must(t, c.homes[0].Tree.Sync())
+			c.copyJournals(t, c.homes[0])
+		},
+	} {
+		for winner, name := range []string{"the original wins", "the copy wins"} {
+			for join, byRecover := range map[string]bool{"merge": false, "recover": true} {
+				t.Run(how+"/"+name+"/"+join, func(t *testing.T) {
+					c := copiedWhileWriting(t)
+					finish(t, c)
+					c.join(t, winner, byRecover)
+				})
 			}
-			journal, err := os.ReadFile(journals[0])
-			rig.Must(t, err)
-			rig.Must(t, os.WriteFile(journals[0], append(journal, endRecord...), 0o600))
-
-			c.join(t, 0, byRecover)
-		})
+		}
 	}
 }
 

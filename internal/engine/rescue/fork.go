@@ -66,6 +66,9 @@ func (r *Rescuer) merge(ctx context.Context, tip catalog.Commit) (Outcome, error
 	if err := r.adopt(from, func(record segment.Record) bool { return r.isWorthHaving(ctx, record) }); err != nil {
 		return Outcome{}, err
 	}
+	if err := r.saveFromTwins(ctx, from); err != nil {
+		return Outcome{}, err
+	}
 
 	base, loss := l.commits[0].Number-1, health.Notice{Cause: "a part of what another home had committed was gone from the servers"}
 	outcome, err := r.graft(ctx, &graft{source: from}, base, loss, damage)
@@ -185,7 +188,7 @@ func (r *Rescuer) isWorthHaving(ctx context.Context, theirs segment.Record) bool
 		return r.possibleShards(ctx, theirs) > r.possibleShards(ctx, ours)
 	}
 
-	// A machine that is cloned with its memory can upload other content under the same ID.
+	// It may be a twin, with other bytes.
 	return ours.Size == theirs.Size && r.possibleShards(ctx, ours) < ours.Params.Need && r.possibleShards(ctx, theirs) >= theirs.Params.Need
 }
 
