@@ -27,6 +27,9 @@ func (s *fileSystem) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.At
 	if size, ok := in.GetSize(); ok {
 		attrs.Size = new(int64(size))
 	}
+	if err := s.dropForeignGroup(&in.InHeader, &attrs); err != nil {
+		return s.status(err)
+	}
 
 	n, err := s.tree.SetAttrs(s.ctx, in.NodeId, attrs)
 	return s.attr(out, n, err)

@@ -1,7 +1,6 @@
 package fs
 
 import (
-	"errors"
 	"syscall"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -71,7 +70,7 @@ func (s *fileSystem) Read(_ <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse.
 
 func (s *fileSystem) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32, fuse.Status) {
 	if in.WriteFlags&fuse.WRITE_KILL_SUIDGID != 0 {
-		if err := s.dropPrivileges(in.NodeId); err != nil {
+		if err := s.dropPrivileges(&in.InHeader); err != nil {
 			return 0, s.status(err)
 		}
 	}
@@ -80,33 +79,6 @@ func (s *fileSystem) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (ui
 		return 0, s.status(err)
 	}
 	return uint32(len(data)), fuse.OK
-}
-
-func isPrivileged(n tree.Node) bool {
-	return n.Mode&(syscall.S_ISUID|syscall.S_ISGID) != 0 || n.Xattrs > 0
-}
-
-// dropPrivileges does for a direct write what the kernel does for any other.
-func (s *fileSystem) dropPrivileges(number uint64) error {
-	n, err := s.tree.Stat(number)
-	if err != nil || !isPrivileged(n) {
-		return err
-	}
-	if err := s.tree.RemoveXattr(number, "security.capability"); err != nil && !errors.Is(err, tree.ErrNoXattr) {
-		return err
-	}
-
-	mode := n.Mode &^ syscall.S_ISUID
-	if mode&syscall.S_IXGRP != 0 {
-		mode &^= syscall.S_ISGID
-	}
-	if mode == n.Mode {
-		return nil
-	}
-
-	defer s.expire(number)
-	_, err = s.tree.SetAttrs(s.ctx, number, tree.Attrs{Mode: &mode})
-	return err
 }
 
 // Flush is close(2), whose error reaches the caller.

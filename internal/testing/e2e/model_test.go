@@ -76,7 +76,7 @@ func (g generator) acl() []byte {
 
 func (g generator) operation() operation {
 	from, to, slot := g.path(), g.path(), g.IntN(3)
-	mode := pick[uint32](g, 0o777, 0o777, 0o777, 0o755, 0o644, 0o600, 0o1777, 0o2777, 0o6755, 0o4777)
+	mode := pick[uint32](g, 0o777, 0o777, 0o777, 0o755, 0o644, 0o600, 0o1777, 0o2777, 0o2767, 0o6755, 0o4777)
 	offset, data := g.size(), testenv.Bytes(g.Uint64(), int(g.size())+1)
 	xattr, id := pick(g, "user.a", "user.b", "trusted.c"), pick(g, 0, 1000, 1001, -1)
 	openFlags := pick(g, 0, unix.O_CREAT, unix.O_CREAT, unix.O_CREAT|unix.O_EXCL, unix.O_TRUNC, unix.O_APPEND, unix.O_NOFOLLOW)
@@ -213,4 +213,43 @@ func TestRandomOperationsMatchAPlainDirectory(t *testing.T) {
 		}
 		wantLines(t, fmt.Sprintf("after event %d", i), describe(t, mounted.root, withModTimes), before)
 	}
+}
+
+func TestSetGroupIDWithoutExecutionGoesAsInAPlainDirectory(t *testing.T) {
+	testenv.Root(t)
+	u := newMount(t, "--allow-other")
+	model, mounted := &side{root: scratch(t)}, &side{root: u.path("")}
+
+	withFile := func(do func(fd int) error) func(string) error {
+		return func(path string) error {
+			fd, err := unix.Open(path, unix.O_WRONLY|unix.O_CLOEXEC, 0)
+			if err != nil {
+				return err
+			}
+			return errors.Join(do(fd), unix.Close(fd))
+		}
+	}
+
+	for name, change := range map[string]func(path string) error{
+		"write":     withFile(func(fd int) error { _, err := unix.Write(fd, []byte("x")); return err }),
+		"fallocate": withFile(func(fd int) error { return unix.Fallocate(fd, 0, 0, 1) }),
+		"truncate":  func(path string) error { return unix.Truncate(path, 1) },
+		"chown":     func(path string) error { return unix.Chown(path, -1, 1000) },
+		"touch":     func(path string) error { return unix.Utimes(path, nil) },
+	} {
+		for _, group := range []int{1000, 1001} {
+			for _, mode := range []uint32{0o2666, 0o6666} {
+				name := fmt.Sprintf("/%s-%d-%o", name, group, mode)
+				op := operation{name, func(s *side) (string, error) { return "", change(s.root + name) }}
+
+				for _, s := range []*side{model, mounted} {
+					must(t, errors.Join(os.WriteFile(s.root+name, nil, 0o600), os.Chown(s.root+name, 1000, group), unix.Chmod(s.root+name, mode)))
+					if _, errno := as(1000, op, s); errno != 0 {
+						t.Errorf("%s: %v", name, errno)
+					}
+				}
+			}
+		}
+	}
+	wantLines(t, "at the end", describe(t, mounted.root, withoutTimes), describe(t, model.root, withoutTimes))
 }
