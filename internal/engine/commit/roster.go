@@ -10,9 +10,9 @@ import (
 	"github.com/fmsrfs/fmsrfs/internal/segment"
 )
 
-// ChangeRoster commits another roster. No upload may be running, and a newcomer's place must have been
-// adopted. The new roster's servers take the commit, so it works where too few of the old ones are left.
-func (c *Committer) ChangeRoster(ctx context.Context, edit func(*catalog.Roster)) error {
+// ChangeRoster commits another roster, with some notes. No upload may be running, and a newcomer's place must have
+// been adopted. The new roster's servers take the commit, so it works where too few of the old ones are left.
+func (c *Committer) ChangeRoster(ctx context.Context, edit func(*catalog.Roster), notes ...catalog.Change) error {
 	if err := c.turn.Take(ctx); err != nil {
 		return err
 	}
@@ -26,7 +26,7 @@ func (c *Committer) ChangeRoster(ctx context.Context, edit func(*catalog.Roster)
 	// No home may learn of a server without its group.
 	withGroups := func(uint64) (Remedy, error) {
 		changes, err := c.groupChanges()
-		return Remedy{Changes: changes}, err
+		return Remedy{Changes: append(changes, notes...)}, err
 	}
 	err := c.afterLast(ctx, c.Urgent, func() error { return c.pass(ctx, c.Urgent, c.Index.Head().Checkpoint, withGroups, c.Spool.Pass) })
 

@@ -6,10 +6,13 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"time"
 
 	"github.com/fmsrfs/fmsrfs/internal/base/errkind"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
+	"github.com/fmsrfs/fmsrfs/internal/engine/locks"
 	"github.com/fmsrfs/fmsrfs/internal/home/config"
+	"github.com/fmsrfs/fmsrfs/internal/local"
 	"github.com/fmsrfs/fmsrfs/internal/segment"
 	"github.com/fmsrfs/fmsrfs/internal/servers"
 	"github.com/fmsrfs/fmsrfs/internal/servers/dial"
@@ -151,14 +154,29 @@ func (r *Reshaper) join(ctx context.Context, places map[int]*servers.Place) erro
 
 	defer r.Pool.Dismiss()
 	return r.whileStopped(ctx, func() error {
-		return errkind.First(copyCatalog, func() error { return r.enlist(ctx, places) }, func() error {
-			return r.ChangeRoster(ctx, func(roster *catalog.Roster) {
-				for range places {
-					*roster, _, _ = roster.WithNewcomer() // placesOf has done the same
-				}
-			})
-		})
+		return errkind.First(copyCatalog, func() error { return r.enlist(ctx, places) }, func() error { return r.admit(ctx, places) })
 	})
+}
+
+// admit commits the newcomers together with their locks, which a new writer would otherwise go without.
+func (r *Reshaper) admit(ctx context.Context, places map[int]*servers.Place) error {
+	roster := r.Pool.Roster()
+
+	var noted []time.Duration
+	if err := r.Spool.View(func(rows local.Rows) error { noted = locks.Noted(rows, roster.Last); return nil }); err != nil {
+		return err
+	}
+	for range places {
+		var server int
+		roster, server, _ = roster.WithNewcomer() // placesOf has done the same
+		noted = append(noted, places[server].Setting().Lock)
+	}
+
+	var notes []catalog.Change
+	if slices.Max(noted[len(noted)-len(places):]) > 0 {
+		notes = append(notes, locks.Note(noted))
+	}
+	return r.ChangeRoster(ctx, func(old *catalog.Roster) { *old = roster }, notes...)
 }
 
 func (r *Reshaper) try(ctx context.Context, places map[int]*servers.Place) error {
