@@ -17,7 +17,11 @@ func holdTables(db *badger.DB) (held []tableFile, release func()) {
 
 		release = sync.OnceFunc(func() {
 			iterator.Close()
-			txn.Discard()
+
+			// Once Badger is closed, nobody reads the channel that this sends on.
+			if !db.IsClosed() {
+				txn.Discard()
+			}
 		})
 
 		// A compaction may have ended in between.
