@@ -12,6 +12,7 @@ import (
 	"github.com/fmsrfs/fmsrfs/internal/base/units"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
 	"github.com/fmsrfs/fmsrfs/internal/home/config"
+	"github.com/fmsrfs/fmsrfs/internal/local"
 	"github.com/fmsrfs/fmsrfs/internal/servers"
 )
 
@@ -129,7 +130,7 @@ func (r *recovery) placesOf(ctx context.Context, given []config.Server) []config
 	return listed
 }
 
-// isRetired reports whether one of a place's own last commits has it as that server.
+// isRetired reports whether one of the last commits has a place as that server.
 func (r *recovery) isRetired(ctx context.Context, server int, place config.Server) bool {
 	c := &candidate{setting: place}
 	if c.ask(ctx, r.hooks.Dial); c.store == nil {
@@ -141,8 +142,10 @@ func (r *recovery) isRetired(ctx context.Context, server int, place config.Serve
 		return server < len(commit.URLs()) && commit.URLs()[server] == place.URL
 	}
 	if c.err != nil {
-		// Nothing is there, so only the home's old settings can have named it.
-		return r.isServer(ctx, server, r.head.URLs()[server])
+		// Nothing is there, so only the home's old settings can have named it. The new place may be down too.
+		url := r.head.URLs()[server]
+		given := slices.ContainsFunc(r.asked, func(c *candidate) bool { return c.setting.URL == url })
+		return given || names(r.ownCommit()) || r.Log.AnyRecent(ctx, names) || r.isServer(ctx, server, url)
 	}
 
 	// It may have been left before a rotation.
@@ -154,6 +157,15 @@ func (r *recovery) isRetired(ctx context.Context, server int, place config.Serve
 	// Its commits may be damaged. A place that is behind also gives way to one that answers.
 	_, err := log.Commit(ctx, r.head.Position())
 	return err != nil && r.isServer(ctx, server, r.head.URLs()[server])
+}
+
+// ownCommit returns the last commit that the home has made or seen, or none.
+func (r *recovery) ownCommit() catalog.Commit {
+	saved, _, _ := local.LastCommit(r.disk) // what cannot be read does not open
+	if commit, err := r.keys.OpenOwnCommit(saved.Object); err == nil {
+		return commit
+	}
+	return catalog.Commit{}
 }
 
 func (r *recovery) isServer(ctx context.Context, server int, url string) bool {
