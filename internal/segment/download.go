@@ -36,6 +36,16 @@ func (s wholeShard) receive(r Record, n int) {
 	}
 }
 
+// clearGaps wipes what did not arrive. The buffer may have held this very shard before, and the
+// digest would then vouch for blocks that no server has.
+func (s wholeShard) clearGaps(r Record) {
+	for i, received := range s.received {
+		if !received {
+			clear(s.buffer.Bytes[r.blockOffset(0, i):r.blockOffset(0, i+1)])
+		}
+	}
+}
+
 // download fetches whole shards, and older ones to stand in for other servers'. Unless it is patient,
 // it goes on without the servers that lag behind k others. The only error is that of ctx.
 func (c *Cluster) download(ctx context.Context, r Record, servers ServerSet, patient bool, standIns [MaxServers]*olderShard) (*download, error) {
@@ -59,6 +69,7 @@ func (c *Cluster) download(ctx context.Context, r Record, servers ServerSet, pat
 			shard = newWholeShard(r)
 		}
 
+		shard.clearGaps(r)
 		d.buffers = append(d.buffers, shard.buffer)
 		shards[position] = integrity.Shard{Key: key, Digest: digest, Sealed: shard.buffer.Bytes[r.headerSize():], Received: shard.received}
 	}

@@ -236,3 +236,17 @@ func BenchmarkSalvage(b *testing.B) {
 		})
 	}
 }
+
+func TestACheckNeverFindsALostShardInAnOldBuffer(t *testing.T) {
+	const tries = 8 // the pool may hand out another buffer
+
+	for range tries {
+		g := newRig(t, usual, 200*kib)
+		g.checkFull()
+		g.remove(0, 1, 2, 3)
+
+		if lost := g.checkFull().Lost; !slices.Equal(lost, []Range{{0, len(g.data)}}) {
+			t.Fatalf("without any shard, the lost bytes are %v", lost)
+		}
+	}
+}
