@@ -42,8 +42,8 @@ func (s *fileSystem) dropPrivileges(in *fuse.InHeader) error {
 	return err
 }
 
-// dropForeignGroup takes the set-group-ID bit from a file that somebody outside its group changes. The
-// kernel does so for FUSE only if the group may execute it. A write comes here as a change of nothing.
+// dropForeignGroup takes the set-group-ID bit from a file that somebody outside its group changes. For FUSE,
+// the kernel does so only if the group may execute the file. Before a write it sends an empty SETATTR.
 func (s *fileSystem) dropForeignGroup(in *fuse.InHeader, attrs *tree.Attrs) error {
 	touches := attrs.Size == nil && (attrs.Accessed != nil || attrs.Modified != nil)
 	if in.Uid == 0 || touches {

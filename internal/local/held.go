@@ -18,7 +18,7 @@ func holdTables(db *badger.DB) (held []tableFile, release func()) {
 		release = sync.OnceFunc(func() {
 			iterator.Close()
 
-			// Once Badger is closed, nobody reads the channel that this sends on.
+			// Once Badger is closed, nobody reads the channel that Discard sends on.
 			if !db.IsClosed() {
 				txn.Discard()
 			}

@@ -188,7 +188,7 @@ func (r *Rescuer) isWorthHaving(ctx context.Context, theirs segment.Record) bool
 		return r.possibleShards(ctx, theirs) > r.possibleShards(ctx, ours)
 	}
 
-	// It may be a twin, with other bytes.
+	// The fork's segment may be a twin, with other bytes.
 	return ours.Size == theirs.Size && r.possibleShards(ctx, ours) < ours.Params.Need && r.possibleShards(ctx, theirs) >= theirs.Params.Need
 }
 

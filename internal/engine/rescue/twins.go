@@ -45,7 +45,7 @@ func (r *Rescuer) twinsIn(from source) map[segment.ID]segment.Record {
 			continue
 		}
 
-		// One that still waits in the spool has no shards yet.
+		// A segment that still waits in the spool has no shards yet.
 		if ours, err := r.Spool.Segment(theirs.ID); (err == nil || r.Spool.Holds(theirs.ID)) && !ours.SharesShard(theirs) {
 			twins[theirs.ID] = theirs
 		}
