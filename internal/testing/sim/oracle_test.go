@@ -5,16 +5,19 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"hash/maphash"
 	"maps"
 	"math/rand/v2"
 	"os"
+	"regexp"
 	"slices"
 	"strings"
 	"unsafe"
 
 	"github.com/fmsrfs/fmsrfs/archive"
 	"github.com/fmsrfs/fmsrfs/cloudio"
+	"github.com/fmsrfs/fmsrfs/internal/catalog"
 )
 
 // picture is what all places hold at one moment.
@@ -256,13 +259,7 @@ func (w *world) checkNotLowered(before picture, s step) {
 	}
 
 	without := w.pick([]int{0, w.spare(), w.spare(), s.C % (w.spare() + 1)}[s.B%4], s)
-	recover := func(p picture, without []int) found {
-		var catalogOnly []string
-		for _, server := range without {
-			catalogOnly = append(catalogOnly, p.urls[server])
-		}
-		return w.recovered(p, p.urls, catalogOnly)
-	}
+	recover := func(p picture, without []int) found { return w.recovered(p, p.urls, urlsAt(p, without)) }
 
 	// Where shards change servers, it is the number of losses that counts, and not which they are.
 	wasSafe := func(has func(found, *content) bool) func(*content) bool {
@@ -275,6 +272,10 @@ func (w *world) checkNotLowered(before picture, s step) {
 	}
 
 	now := recover(after, without)
+	if lost, is := commitLostIn(before, now.err); is {
+		now = w.recoverWith(w.reader(after, after.urls, urlsAt(after, without)), archive.RecoverOptions{URLs: after.urls, At: archive.Point{Commit: lost - 1}})
+	}
+
 	if missing := slices.DeleteFunc(before.kept, now.keeps); len(missing) > 0 {
 		if i := slices.IndexFunc(missing, wasSafe(found.keeps)); i >= 0 {
 			w.fail("no command lowers redundancy", "without the shards of %v (from 0), %v is gone from its snapshot: %v", without, missing[i], now.err)
@@ -285,6 +286,29 @@ func (w *world) checkNotLowered(before picture, s step) {
 			w.fail("no command lowers redundancy", "without the shards of %v (from 0), %v is gone: %v, %v", without, missing[i], now.err, now.unreadable)
 		}
 	}
+}
+
+func urlsAt(p picture, servers []int) (urls []string) {
+	for _, server := range servers {
+		urls = append(urls, p.urls[server])
+	}
+	return urls
+}
+
+var commitName = regexp.MustCompile(catalog.LogDir + `[0-9a-f-]+`)
+
+// commitLostIn returns the commit that a recover misses, if no place in p had it. A later commit
+// only brings such a loss to light, and what p gave is then to be had as of the one before.
+func commitLostIn(p picture, err error) (number uint64, lost bool) {
+	name := commitName.FindString(fmt.Sprint(err))
+	for _, held := range p.places {
+		if _, had := held[name]; had {
+			return 0, false
+		}
+	}
+
+	at, isCommit := catalog.ParseCommitName(name)
+	return at.Number, isCommit && at.Number > 1
 }
 
 // destroys reports whether anything was deleted, replaced, moved or newly committed.
