@@ -165,6 +165,17 @@ func (s *Store) StoreOne(content []byte) error {
 	return s.Spool.Update(func(u *local.Update) error { return s.Add(u, prepared.Blobs[0]) })
 }
 
+// StoreAgain moves a blob to the spool, however sound its present place seems.
+func (s *Store) StoreAgain(id blob.ID, content []byte) error {
+	sealed := s.Sealer.Seal(nil, id, content)
+
+	return s.Spool.Update(func(u *local.Update) error {
+		s.pins.add(id)
+		u.AddBlob(id, sealed)
+		return nil
+	})
+}
+
 // Save reads a blob, and stores it again unless its segment can be leaned on. The read
 // cache may have had its last copy.
 func (s *Store) Save(ctx context.Context, id blob.ID) error {

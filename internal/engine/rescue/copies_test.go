@@ -1,6 +1,7 @@
 package rescue_test
 
 import (
+	"bytes"
 	"os"
 	"path/filepath"
 	"testing"
@@ -105,6 +106,36 @@ func TestCopiesOfAHomeWithAnOpenBatchLoseNothing(t *testing.T) {
 				})
 			}
 		}
+	}
+}
+
+func TestAMergeKeepsTheForksCopyOfWhatTheArchiveCannotRead(t *testing.T) {
+	for name, harm := range map[string]func(*rig.Home){
+		"servers are down": func(h *rig.Home) { h.Away(2, 3) },
+		"unnoticed rot": func(h *rig.Home) {
+			for _, shard := range h.Objects(2, "data/*/*") {
+				info, err := os.Stat(shard)
+				rig.Must(t, err)
+				rig.Must(t, os.WriteFile(shard, rig.Random(int(info.Size())), 0o600))
+			}
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			c := copiedWhileWriting(t)
+			c.fork(t, 0)
+
+			h := c.homes[0]
+			h.Away(sides[1]...)
+			h.Open()
+			harm(h)
+			h.Trouble(nil, sides[1]...)
+			_ = h.TrySync() // it merges, whatever is left to repair
+
+			follower := h.Follower()
+			if got, err := follower.Read("before"); !bytes.Equal(got, c.files["before"]) {
+				t.Errorf("the fork's copy is not used: %v", err)
+			}
+		})
 	}
 }
 

@@ -66,7 +66,7 @@ func (r *Rescuer) merge(ctx context.Context, tip catalog.Commit) (Outcome, error
 	if err := r.adopt(from, func(record segment.Record) bool { return r.isWorthHaving(ctx, record) }); err != nil {
 		return Outcome{}, err
 	}
-	if err := r.saveFromTwins(ctx, from); err != nil {
+	if err := r.saveDoubles(ctx, from); err != nil {
 		return Outcome{}, err
 	}
 
