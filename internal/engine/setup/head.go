@@ -141,11 +141,15 @@ func (r *recovery) isRetired(ctx context.Context, server int, place config.Serve
 	names := func(commit catalog.Commit) bool {
 		return server < len(commit.URLs()) && commit.URLs()[server] == place.URL
 	}
+
+	// A place that lacks the head gives way on any sign of a move, since the new one may be down.
+	url := r.head.URLs()[server]
+	hasMoved := func() bool {
+		own, known := r.ownCommit()
+		return names(own) || (!known && r.keepsSettings()) || r.Log.AnyRecent(ctx, names) || r.isServer(ctx, server, url)
+	}
 	if c.err != nil {
-		// Nothing is there, so only the home's old settings can have named it. The new place may be down too.
-		url := r.head.URLs()[server]
-		given := slices.ContainsFunc(r.asked, func(c *candidate) bool { return c.setting.URL == url })
-		return given || names(r.ownCommit()) || r.Log.AnyRecent(ctx, names) || r.isServer(ctx, server, url)
+		return slices.ContainsFunc(r.asked, func(c *candidate) bool { return c.setting.URL == url }) || hasMoved()
 	}
 
 	// It may have been left before a rotation.
@@ -154,18 +158,18 @@ func (r *recovery) isRetired(ctx context.Context, server int, place config.Serve
 		return true
 	}
 
-	// Its commits may be damaged. A place that is behind also gives way to one that answers.
+	// Its commits may be damaged.
 	_, err := log.Commit(ctx, r.head.Position())
-	return err != nil && r.isServer(ctx, server, r.head.URLs()[server])
+	return err != nil && hasMoved()
 }
 
-// ownCommit returns the last commit that the home has made or seen, or none.
-func (r *recovery) ownCommit() catalog.Commit {
+// ownCommit returns the last commit that the home has made or seen.
+func (r *recovery) ownCommit() (commit catalog.Commit, known bool) {
 	saved, _, _ := local.LastCommit(r.disk) // what cannot be read does not open
 	if commit, err := r.keys.OpenOwnCommit(saved.Object); err == nil {
-		return commit
+		return commit, true
 	}
-	return catalog.Commit{}
+	return catalog.Commit{}, false
 }
 
 func (r *recovery) isServer(ctx context.Context, server int, url string) bool {

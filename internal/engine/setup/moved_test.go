@@ -1,6 +1,7 @@
 package setup_test
 
 import (
+	"errors"
 	"os"
 	"path/filepath"
 	"strings"
@@ -10,7 +11,19 @@ import (
 	"github.com/fmsrfs/fmsrfs/internal/testing/rig"
 )
 
-func TestAStaleHomeFollowsAnOldMoveWhileNeitherPlaceAnswers(t *testing.T) {
+func TestAStaleHomeFollowsAnOldMoveWhileTheNewPlaceIsDown(t *testing.T) {
+	for name, harm := range map[string]func(old, home string) error{
+		"the old place is gone":   func(old, _ string) error { return os.RemoveAll(old) },
+		"it has lost its commits": func(old, _ string) error { return os.RemoveAll(filepath.Join(old, "log")) },
+		"so has the home": func(old, home string) error {
+			return errors.Join(os.RemoveAll(old), os.Remove(filepath.Join(home, "spool", "commit")))
+		},
+	} {
+		t.Run(name, func(t *testing.T) { followsAnOldMove(t, harm) })
+	}
+}
+
+func followsAnOldMove(t *testing.T, harm func(old, home string) error) {
 	h := rig.New(t)
 	h.Store("file", 100)
 	h.Synced()
@@ -25,7 +38,7 @@ func TestAStaleHomeFollowsAnOldMoveWhileNeitherPlaceAnswers(t *testing.T) {
 		h.Synced()
 	}
 	h.Stop()
-	rig.Must(t, os.RemoveAll(old))
+	rig.Must(t, harm(old, stale.Dir))
 	rig.Must(t, os.Rename(moved, moved+".unplugged"))
 
 	rig.Must(t, rig.Err(archive.Recover(stale.Ctx, stale.Dir, archive.RecoverOptions{})))
