@@ -187,5 +187,6 @@ func (c *Cluster) fetchOlder(ctx context.Context, r Record, o *olderShard) (whol
 		shard.receive(r, n)
 	}
 
+	shard.clearGaps(r)
 	return shard, r.digest(shard.buffer.Bytes[:r.ShardSize()])
 }
