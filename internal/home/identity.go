@@ -53,5 +53,16 @@ func IdentityNote(index *local.Index) local.Note[Identity] {
 	return local.NoteOf[Identity](index, "identity")
 }
 
+// FormerQuorum is how many servers a recover needs until they have taken the commit that lowers that.
+type FormerQuorum struct {
+	Quorum int    `json:"quorum"`
+	Until  uint64 `json:"until"`
+}
+
+// QuorumNote holds the last FormerQuorum.
+func QuorumNote(index *local.Index) local.Note[FormerQuorum] {
+	return local.NoteOf[FormerQuorum](index, "quorum")
+}
+
 // SentNote holds the number of the last commit that the servers have taken.
 func SentNote(index *local.Index) local.Note[uint64] { return local.NoteOf[uint64](index, "sent") }

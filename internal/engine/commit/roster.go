@@ -24,8 +24,11 @@ func (c *Committer) ChangeRoster(ctx context.Context, edit func(*catalog.Roster)
 	c.Pool.SetRoster(roster)
 
 	// No home may learn of a server without its group.
-	withGroups := func(uint64) (Remedy, error) {
+	withGroups := func(number uint64) (Remedy, error) {
 		changes, err := c.groupChanges()
+		if before := c.HeadRoster().Quorum; err == nil && roster.Quorum < before {
+			err = home.QuorumNote(c.Index).Set(home.FormerQuorum{Quorum: before, Until: number})
+		}
 		return Remedy{Changes: append(changes, notes...)}, err
 	}
 	err := c.afterLast(ctx, c.Urgent, func() error { return c.pass(ctx, c.Urgent, c.Index.Head().Checkpoint, withGroups, c.Spool.Pass) })
@@ -37,6 +40,15 @@ func (c *Committer) ChangeRoster(ctx context.Context, edit func(*catalog.Roster)
 		c.Pool.SetRoster(c.HeadRoster())
 	}
 	return errors.Join(err, c.SaveRoster())
+}
+
+// SentQuorum returns how many servers a recover needs now.
+func (g *Gate) SentQuorum() (int, error) {
+	former, err := home.QuorumNote(g.Index).Get()
+	if g.Sent().Number >= former.Until {
+		former.Quorum = 0
+	}
+	return max(g.Pool.Quorum(), former.Quorum), err
 }
 
 // SaveRoster brings the home in line with the pool's roster. After a kill, the next Open does.

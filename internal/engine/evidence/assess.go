@@ -64,8 +64,13 @@ func (a *Assessor) Verdict(ctx context.Context, scope Scope) (health.Verdict, er
 
 // Evidence returns what is known now.
 func (a *Assessor) Evidence(ctx context.Context, scope Scope) (health.Evidence, error) {
+	need, err := a.SentQuorum()
+	if err != nil {
+		return health.Evidence{}, err
+	}
+
 	roster := a.Pool.Roster()
-	e := health.Evidence{Role: a.role(), Need: roster.Quorum, Layout: roster.Layout, Groups: a.Groups(), Servers: make([]health.Server, segment.MaxServers),
+	e := health.Evidence{Role: a.role(), Need: need, Layout: roster.Layout, Groups: a.Groups(), Servers: make([]health.Server, segment.MaxServers),
 		Pending: a.Spool.Pending() > 0, Commit: a.Sent().Number,
 	}
 	if a.uploads != nil && e.Pending && e.Role == health.Writer {
