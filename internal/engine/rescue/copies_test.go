@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"os"
 	"path/filepath"
+	"slices"
 	"testing"
 
 	"github.com/fmsrfs/fmsrfs/archive"
@@ -112,13 +113,7 @@ func TestCopiesOfAHomeWithAnOpenBatchLoseNothing(t *testing.T) {
 func TestAMergeKeepsTheForksCopyOfWhatTheArchiveCannotRead(t *testing.T) {
 	for name, harm := range map[string]func(*rig.Home){
 		"servers are down": func(h *rig.Home) { h.Away(2, 3) },
-		"unnoticed rot": func(h *rig.Home) {
-			for _, shard := range h.Objects(2, "data/*/*") {
-				info, err := os.Stat(shard)
-				rig.Must(t, err)
-				rig.Must(t, os.WriteFile(shard, rig.Random(int(info.Size())), 0o600))
-			}
-		},
+		"unnoticed rot":    func(h *rig.Home) { rot(t, h.Objects(2, "data/*/*")) },
 	} {
 		t.Run(name, func(t *testing.T) {
 			c := copiedWhileWriting(t)
@@ -136,6 +131,45 @@ func TestAMergeKeepsTheForksCopyOfWhatTheArchiveCannotRead(t *testing.T) {
 				t.Errorf("the fork's copy is not used: %v", err)
 			}
 		})
+	}
+}
+
+func rot(t *testing.T, shards []string) {
+	for _, shard := range shards {
+		info, err := os.Stat(shard)
+		rig.Must(t, err)
+		rig.Must(t, os.WriteFile(shard, rig.Random(int(info.Size())), 0o600))
+	}
+}
+
+func TestAMergeNeverTurnsToAForksCopyThatCannotBeRead(t *testing.T) {
+	winner, loser, files := forked(t)
+	before := [][]string{loser.Objects(4, "data/*/*"), loser.Objects(5, "data/*/*")}
+
+	files["theirs"] = loser.Append("theirs", files["taxes/0"])
+	commit(t, loser)
+	loser.Stop()
+	for i, old := range before {
+		rot(t, slices.DeleteFunc(loser.Objects(4+i, "data/*/*"), func(shard string) bool { return slices.Contains(old, shard) }))
+	}
+
+	// The winner's own copy is on disks that are not mounted.
+	winner.Back()
+	for _, dir := range winner.URLs[1:3] {
+		rig.Must(t, os.Rename(dir, dir+".away"))
+	}
+	winner.Open()
+	_ = winner.TrySync() // it merges, whatever is left to repair
+	winner.Stop()
+
+	for _, dir := range winner.URLs[1:3] {
+		rig.Must(t, os.Rename(dir+".away", dir))
+	}
+	winner.Open()
+	_ = winner.TrySync()
+
+	if got, err := winner.Follower().Read("taxes/0"); !bytes.Equal(got, files["taxes/0"]) {
+		t.Errorf("the archive's own copy was given up: %v", err)
 	}
 }
 

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 
 	"github.com/fmsrfs/fmsrfs/internal/base/units"
 	"github.com/fmsrfs/fmsrfs/internal/blob"
@@ -27,8 +26,8 @@ type double struct {
 	ours, theirs catalog.Location
 }
 
-// saveDoubles turns to the fork's copy of a blob wherever the archive's cannot be read. gc takes
-// the others for garbage, so what the ledger knows is not enough.
+// saveDoubles turns to the fork's copy of a blob wherever the archive's cannot be read, and stores again
+// what can only just be read. gc takes the other copies for garbage, so what the ledger knows is not enough.
 func (r *Rescuer) saveDoubles(ctx context.Context, from source) error {
 	segments := r.segmentsIn(from)
 	doubles, err := r.doublesIn(from, segments)
@@ -37,8 +36,15 @@ func (r *Rescuer) saveDoubles(ctx context.Context, from source) error {
 	}
 
 	for _, neighbours := range doubles {
-		for _, d := range r.unreadable(ctx, neighbours) {
-			if err := r.saveDouble(ctx, d, segments[d.theirs.Segment]); err != nil {
+		ours := r.readOurs(ctx, neighbours)
+
+		for _, d := range neighbours {
+			if sealed := ours(d.ours); sealed == nil || !r.Blobs.IsIntact(d.id, sealed) {
+				err = r.useTheirs(ctx, d, segments[d.theirs.Segment])
+			} else if !r.Blobs.Has(d.id) {
+				err = r.storeAgain(d.id, sealed)
+			}
+			if err != nil {
 				return err
 			}
 		}
@@ -89,8 +95,9 @@ func (r *Rescuer) doublesIn(from source, segments map[segment.ID]forkSegment) (m
 	})
 }
 
-// unreadable is for doubles of one segment. It goes past the read cache, which may have the last copy.
-func (r *Rescuer) unreadable(ctx context.Context, doubles []double) []double {
+// readOurs is for doubles of one segment, and gives nil for all if that cannot be read. It goes past
+// the read cache, which may have the last copy.
+func (r *Rescuer) readOurs(ctx context.Context, doubles []double) func(catalog.Location) []byte {
 	span, end := doubles[0].ours, 0
 	for _, d := range doubles {
 		span.Offset, end = min(span.Offset, d.ours.Offset), max(end, d.ours.End())
@@ -100,24 +107,35 @@ func (r *Rescuer) unreadable(ctx context.Context, doubles []double) []double {
 
 	if spooled, _ := r.Spool.ReadBlob(span, sealed); !spooled {
 		record, err := r.Spool.Segment(span.Segment)
-		if err != nil || end > record.Size {
-			return doubles
-		}
-		if _, err := r.Cluster.Read(ctx, record, span.Offset, sealed); err != nil {
-			return doubles
+		if err != nil || end > record.Size || r.read(ctx, forkSegment{Record: record}, span.Offset, sealed) != nil {
+			return func(catalog.Location) []byte { return nil }
 		}
 	}
-
-	return slices.DeleteFunc(doubles, func(d double) bool {
-		return r.Blobs.IsIntact(d.id, sealed[d.ours.Offset-span.Offset:][:d.ours.Length]) && r.Blobs.Has(d.id)
-	})
+	return func(at catalog.Location) []byte { return sealed[at.Offset-span.Offset:][:at.Length] }
 }
 
-// saveDouble passes over a copy that is gone for good. The graft reports the files that are left without any.
-func (r *Rescuer) saveDouble(ctx context.Context, d double, theirs forkSegment) error {
+// read has the damage that it meets repaired, except in a twin, of which the ledger knows nothing.
+func (r *Rescuer) read(ctx context.Context, from forkSegment, offset int, sealed []byte) error {
+	report, err := r.Cluster.Read(ctx, from.Record, offset, sealed)
+	if !from.twin {
+		r.Blobs.Health.ReadMet(ctx, from.Record, report)
+	}
+	return err
+}
+
+func (r *Rescuer) storeAgain(id blob.ID, sealed []byte) error {
+	content, err := r.Blobs.Sealer.Open(nil, id, sealed)
+	if err != nil {
+		return err
+	}
+	return r.Blobs.StoreAgain(id, content)
+}
+
+// useTheirs passes over a copy that is gone for good. The graft reports the files that are left without any.
+func (r *Rescuer) useTheirs(ctx context.Context, d double, theirs forkSegment) error {
 	sealed := make([]byte, d.theirs.Length)
 
-	if _, err := r.Cluster.Read(ctx, theirs.Record, d.theirs.Offset, sealed); err != nil {
+	if err := r.read(ctx, theirs, d.theirs.Offset, sealed); err != nil {
 		away := theirs.Holders() & r.Pool.All() &^ theirs.Missing &^ r.Pool.Usable()
 		if away != 0 {
 			return fmt.Errorf("some of its data needs %s; reconnect, or replace with `fmsrfs repair --server N --to URL`", units.Numbered("server", r.Pool.Numbers(away)))

@@ -63,7 +63,9 @@ func (r *Rescuer) merge(ctx context.Context, tip catalog.Commit) (Outcome, error
 	if err := r.Welcome(ctx, tip.Head, commit.DecodeGroups(from.changes[commit.GroupsKey].Value, tip.Roster.Last)); err != nil {
 		return Outcome{}, err
 	}
-	if err := r.adopt(from, func(record segment.Record) bool { return r.isWorthHaving(ctx, record) }); err != nil {
+	// No blob gives way to a copy that nobody has read: even a lost one may be on a disk that comes back.
+	never := func(catalog.Location) bool { return false }
+	if err := r.adopt(from, func(record segment.Record) bool { return r.isWorthHaving(ctx, record) }, never); err != nil {
 		return Outcome{}, err
 	}
 	if err := r.saveDoubles(ctx, from); err != nil {

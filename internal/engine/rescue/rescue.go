@@ -62,11 +62,14 @@ func (r *Rescuer) TakeInAside(ctx context.Context, paced bool) (Outcome, error) 
 	from.add(slices.Collect(maps.Values(remains.Changes)), false)
 
 	// The archive's own record of a segment may be a repair's, and so the newer.
-	err = r.adopt(from, func(record segment.Record) bool {
+	isNew := func(record segment.Record) bool {
 		_, err := r.Spool.Segment(record.ID)
 		return err != nil && !remains.Holds(record.ID)
-	})
-	if err != nil {
+	}
+	// The home had stored such blobs again, and its next commit would have moved them too.
+	isWeak := func(at catalog.Location) bool { return !r.Blobs.Health.CanLeanOn(at.Segment) }
+
+	if err := r.adopt(from, isNew, isWeak); err != nil {
 		return Outcome{}, err
 	}
 
@@ -133,8 +136,8 @@ func (r *Rescuer) graft(ctx context.Context, g *graft, base uint64, loss health.
 }
 
 // adopt takes over the source's segments that are worth having, and the rows of their blobs
-// where the archive has none that it can lean on. It also carries notices over.
-func (r *Rescuer) adopt(from source, worthHaving func(segment.Record) bool) error {
+// where the archive has none, or one that gives way. It also carries notices over.
+func (r *Rescuer) adopt(from source, worthHaving func(segment.Record) bool, givesWay func(catalog.Location) bool) error {
 	adopted := make(map[segment.ID]bool)
 	var changes []catalog.Change
 
@@ -174,7 +177,7 @@ func (r *Rescuer) adopt(from source, worthHaving func(segment.Record) bool) erro
 		func() error {
 			return r.apply(blobs, func(u *local.Update, change catalog.Change) bool {
 				at, err := u.Location(blob.ID([]byte(change.Key[1:])))
-				return err != nil || !r.Blobs.Health.CanLeanOn(at.Segment)
+				return err != nil || givesWay(at)
 			})
 		})
 }
