@@ -142,33 +142,87 @@ func rot(t *testing.T, shards []string) {
 	}
 }
 
-func TestAMergeNeverTurnsToAForksCopyThatCannotBeRead(t *testing.T) {
-	winner, loser, files := forked(t)
+// storeRottenCopy commits a content on the loser's side, where too little of it is then left to read.
+func storeRottenCopy(t *testing.T, loser *rig.Home, content []byte) {
 	before := [][]string{loser.Objects(4, "data/*/*"), loser.Objects(5, "data/*/*")}
 
-	files["theirs"] = loser.Append("theirs", files["taxes/0"])
+	loser.Append("theirs", content)
 	commit(t, loser)
 	loser.Stop()
+
 	for i, old := range before {
 		rot(t, slices.DeleteFunc(loser.Objects(4+i, "data/*/*"), func(shard string) bool { return slices.Contains(old, shard) }))
 	}
+	loser.Back()
+}
 
-	// The winner's own copy is on disks that are not mounted.
-	winner.Back()
-	for _, dir := range winner.URLs[1:3] {
-		rig.Must(t, os.Rename(dir, dir+".away"))
+// unplug makes servers look like disks that are not mounted.
+func unplug(t *testing.T, h *rig.Home, numbers ...int) (back func()) {
+	rename := func(from, to string) {
+		for _, number := range numbers {
+			rig.Must(t, os.Rename(h.URLs[number-1]+from, h.URLs[number-1]+to))
+		}
 	}
+
+	rename("", ".away")
+	return func() { rename(".away", "") }
+}
+
+func TestAMergeNeverTurnsToAForksCopyThatCannotBeRead(t *testing.T) {
+	winner, loser, files := forked(t)
+	storeRottenCopy(t, loser, files["taxes/0"])
+
+	back := unplug(t, winner, 2, 3)
 	winner.Open()
 	_ = winner.TrySync() // it merges, whatever is left to repair
 	winner.Stop()
 
-	for _, dir := range winner.URLs[1:3] {
-		rig.Must(t, os.Rename(dir+".away", dir))
-	}
+	back()
 	winner.Open()
 	_ = winner.TrySync()
 
 	if got, err := winner.Follower().Read("taxes/0"); !bytes.Equal(got, files["taxes/0"]) {
+		t.Errorf("the archive's own copy was given up: %v", err)
+	}
+}
+
+func largest(t *testing.T, files []string) (name string, content []byte) {
+	for _, file := range files {
+		data, err := os.ReadFile(file)
+		if rig.Must(t, err); len(data) > len(content) {
+			name, content = file, data
+		}
+	}
+	return name, content
+}
+
+func TestTheLosersRecoverNeverTurnsToItsOwnCopyThatCannotBeRead(t *testing.T) {
+	winner, loser, _ := forked(t)
+	winner.Back()
+	winner.Away(4, 5, 6)
+	winner.Open()
+
+	shared := winner.Store("shared too", 100)
+	winner.Store("its neighbour", 1<<20)
+	commit(t, winner)
+
+	// A part of the winner's segment is known to be lost, which the shared file is not in.
+	shard, data := largest(t, winner.Objects(2, "data/*/*"))
+	clear(data[len(data)/12 : len(data)/6])
+	rig.Must(t, os.WriteFile(shard, data, 0o600))
+
+	winner.Erase("data/*/"+filepath.Base(shard)[:32]+"*", 1)
+	rig.WantError(t, rig.Err(winner.Check(winner.Ctx, archive.CheckOptions{Full: true})), archive.ErrLost)
+	rig.WantError(t, winner.TrySync(), archive.ErrLost)
+	winner.Stop()
+
+	winner.Back()
+	winner.Away(1, 2, 3)
+	storeRottenCopy(t, loser, shared)
+	loser.RecoverHere()
+	_ = loser.TrySync() // it merges, whatever is left to repair
+
+	if got, err := loser.Follower().Read("shared too"); !bytes.Equal(got, shared) {
 		t.Errorf("the archive's own copy was given up: %v", err)
 	}
 }

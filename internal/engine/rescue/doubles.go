@@ -3,9 +3,7 @@ package rescue
 import (
 	"context"
 	"errors"
-	"fmt"
 
-	"github.com/fmsrfs/fmsrfs/internal/base/units"
 	"github.com/fmsrfs/fmsrfs/internal/blob"
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
 	"github.com/fmsrfs/fmsrfs/internal/local"
@@ -24,36 +22,51 @@ type forkSegment struct {
 type double struct {
 	id           blob.ID
 	ours, theirs catalog.Location
+	in           *forkSegment // holds theirs
 }
 
-// saveDoubles turns to the fork's copy of a blob wherever the archive's cannot be read, and stores again
-// what can only just be read. gc takes the other copies for garbage, so what the ledger knows is not enough.
-func (r *Rescuer) saveDoubles(ctx context.Context, from source) error {
-	segments := r.segmentsIn(from)
-	doubles, err := r.doublesIn(from, segments)
+// saveDoubles turns to a fork's copy of a blob, once it has read that, wherever the archive's cannot be read or
+// leaned on. gc takes the other copy for garbage, so what the ledger knows is not enough. It skips the archive's
+// segments that are trusted, and returns the doubles for which it must wait: neither copy can be read, but the fork's might.
+func (r *Rescuer) saveDoubles(ctx context.Context, from source, trusted func(segment.ID) bool) (waiting []double, err error) {
+	doubles, err := r.doublesIn(from)
 	if err != nil {
-		return err
+		return nil, err
 	}
 
-	for _, neighbours := range doubles {
-		ours := r.readOurs(ctx, neighbours)
+	for id, neighbours := range doubles {
+		if trusted(id) {
+			continue
+		}
+		isIntact := r.readOurs(ctx, neighbours)
 
 		for _, d := range neighbours {
-			if sealed := ours(d.ours); sealed == nil || !r.Blobs.IsIntact(d.id, sealed) {
-				err = r.useTheirs(ctx, d, segments[d.theirs.Segment])
-			} else if !r.Blobs.Has(d.id) {
-				err = r.storeAgain(d.id, sealed)
+			intact := isIntact(d)
+			if intact && r.Blobs.Has(d.id) {
+				continue
 			}
-			if err != nil {
-				return err
+
+			// The graft reports the files that are left without any copy.
+			sealed := make([]byte, d.theirs.Length)
+			if err := r.read(ctx, *d.in, d.theirs.Offset, sealed); err == nil {
+				if err := r.useTheirs(d, sealed); err != nil {
+					return nil, err
+				}
+			} else if !intact && (r.awayFrom(d) != 0 || !errors.Is(err, segment.ErrLost)) {
+				waiting = append(waiting, d)
 			}
 		}
 	}
-	return nil
+	return waiting, ctx.Err()
 }
 
-func (r *Rescuer) segmentsIn(from source) map[segment.ID]forkSegment {
-	segments := make(map[segment.ID]forkSegment)
+// awayFrom returns the servers that may have shards of the fork's copy, and cannot be asked.
+func (r *Rescuer) awayFrom(d double) segment.ServerSet {
+	return d.in.Holders() & r.Pool.All() &^ d.in.Missing &^ r.Pool.Usable()
+}
+
+func (r *Rescuer) segmentsIn(from source) map[segment.ID]*forkSegment {
+	segments := make(map[segment.ID]*forkSegment)
 
 	for key, change := range from.changes {
 		var theirs segment.Record
@@ -63,17 +76,17 @@ func (r *Rescuer) segmentsIn(from source) map[segment.ID]forkSegment {
 
 		// A segment that still waits in the spool has no shards yet.
 		if ours, err := r.Spool.Segment(theirs.ID); err == nil && ours.SharesShard(theirs) {
-			segments[theirs.ID] = forkSegment{Record: ours}
+			segments[theirs.ID] = &forkSegment{Record: ours}
 		} else if err == nil || r.Spool.Holds(theirs.ID) {
-			segments[theirs.ID] = forkSegment{Record: theirs, twin: true}
+			segments[theirs.ID] = &forkSegment{Record: theirs, twin: true}
 		}
 	}
 	return segments
 }
 
 // doublesIn groups them by the archive's segment.
-func (r *Rescuer) doublesIn(from source, segments map[segment.ID]forkSegment) (map[segment.ID][]double, error) {
-	doubles := make(map[segment.ID][]double)
+func (r *Rescuer) doublesIn(from source) (map[segment.ID][]double, error) {
+	segments, doubles := r.segmentsIn(from), make(map[segment.ID][]double)
 
 	return doubles, r.Spool.View(func(rows local.Rows) error {
 		for key, change := range from.changes {
@@ -83,7 +96,7 @@ func (r *Rescuer) doublesIn(from source, segments map[segment.ID]forkSegment) (m
 				continue
 			}
 
-			d := double{id: blob.ID([]byte(key[1:])), theirs: at}
+			d := double{id: blob.ID([]byte(key[1:])), theirs: at, in: theirs}
 			if d.ours, err = rows.Location(d.id); err != nil && !errors.Is(err, local.ErrNoRow) {
 				return err
 			}
@@ -95,9 +108,8 @@ func (r *Rescuer) doublesIn(from source, segments map[segment.ID]forkSegment) (m
 	})
 }
 
-// readOurs is for doubles of one segment, and gives nil for all if that cannot be read. It goes past
-// the read cache, which may have the last copy.
-func (r *Rescuer) readOurs(ctx context.Context, doubles []double) func(catalog.Location) []byte {
+// readOurs is for doubles of one segment. It goes past the read cache, which may have the last copy.
+func (r *Rescuer) readOurs(ctx context.Context, doubles []double) (isIntact func(double) bool) {
 	span, end := doubles[0].ours, 0
 	for _, d := range doubles {
 		span.Offset, end = min(span.Offset, d.ours.Offset), max(end, d.ours.End())
@@ -108,13 +120,13 @@ func (r *Rescuer) readOurs(ctx context.Context, doubles []double) func(catalog.L
 	if spooled, _ := r.Spool.ReadBlob(span, sealed); !spooled {
 		record, err := r.Spool.Segment(span.Segment)
 		if err != nil || end > record.Size || r.read(ctx, forkSegment{Record: record}, span.Offset, sealed) != nil {
-			return func(catalog.Location) []byte { return nil }
+			return func(double) bool { return false }
 		}
 	}
-	return func(at catalog.Location) []byte { return sealed[at.Offset-span.Offset:][:at.Length] }
+	return func(d double) bool { return r.Blobs.IsIntact(d.id, sealed[d.ours.Offset-span.Offset:][:d.ours.Length]) }
 }
 
-// read has the damage that it meets repaired, except in a twin, of which the ledger knows nothing.
+// read tells the ledger of the damage that it meets, except in a twin, which the ledger would take for the archive's.
 func (r *Rescuer) read(ctx context.Context, from forkSegment, offset int, sealed []byte) error {
 	report, err := r.Cluster.Read(ctx, from.Record, offset, sealed)
 	if !from.twin {
@@ -123,38 +135,21 @@ func (r *Rescuer) read(ctx context.Context, from forkSegment, offset int, sealed
 	return err
 }
 
-func (r *Rescuer) storeAgain(id blob.ID, sealed []byte) error {
-	content, err := r.Blobs.Sealer.Open(nil, id, sealed)
-	if err != nil {
-		return err
-	}
-	return r.Blobs.StoreAgain(id, content)
-}
-
-// useTheirs passes over a copy that is gone for good. The graft reports the files that are left without any.
-func (r *Rescuer) useTheirs(ctx context.Context, d double, theirs forkSegment) error {
-	sealed := make([]byte, d.theirs.Length)
-
-	if err := r.read(ctx, theirs, d.theirs.Offset, sealed); err != nil {
-		away := theirs.Holders() & r.Pool.All() &^ theirs.Missing &^ r.Pool.Usable()
-		if away != 0 {
-			return fmt.Errorf("some of its data needs %s; reconnect, or replace with `fmsrfs repair --server N --to URL`", units.Numbered("server", r.Pool.Numbers(away)))
-		} else if errors.Is(err, segment.ErrLost) {
-			return nil
-		}
-		return err
-	}
-
+// useTheirs passes over a copy that is spoilt.
+func (r *Rescuer) useTheirs(d double, sealed []byte) error {
 	content, err := r.Blobs.Sealer.Open(nil, d.id, sealed)
 	switch {
 	case errors.Is(err, blob.ErrForged):
 		return nil
 	case err != nil:
 		return err
-	case theirs.twin: // no row can name it
+	case d.in.twin: // no row can name it
 		return r.Blobs.StoreAgain(d.id, content)
 	}
+	return r.pointTo(d)
+}
 
+func (r *Rescuer) pointTo(d double) error {
 	return r.Spool.Update(func(u *local.Update) error {
 		u.Apply(catalog.Change{Key: catalog.BlobKey(d.id), Value: d.theirs.Encode()})
 		return nil

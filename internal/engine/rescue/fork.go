@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"maps"
 	"slices"
@@ -63,12 +64,7 @@ func (r *Rescuer) merge(ctx context.Context, tip catalog.Commit) (Outcome, error
 	if err := r.Welcome(ctx, tip.Head, commit.DecodeGroups(from.changes[commit.GroupsKey].Value, tip.Roster.Last)); err != nil {
 		return Outcome{}, err
 	}
-	// No blob gives way to a copy that nobody has read: even a lost one may be on a disk that comes back.
-	never := func(catalog.Location) bool { return false }
-	if err := r.adopt(from, func(record segment.Record) bool { return r.isWorthHaving(ctx, record) }, never); err != nil {
-		return Outcome{}, err
-	}
-	if err := r.saveDoubles(ctx, from); err != nil {
+	if err := r.adoptFork(ctx, from); err != nil {
 		return Outcome{}, err
 	}
 
@@ -99,6 +95,29 @@ func (r *Rescuer) merge(ctx context.Context, tip catalog.Commit) (Outcome, error
 		marks = append(marks, catalog.Change{Key: catalog.MergedKey(c.Hash)})
 	}
 	return outcome, r.apply(marks, func(*local.Update, catalog.Change) bool { return true })
+}
+
+func (r *Rescuer) adoptFork(ctx context.Context, from source) error {
+	none := func(segment.ID) bool { return false }
+
+	// No blob gives way to a copy that nobody has read: even a lost one may be on a disk that comes back.
+	if err := r.adopt(from, func(record segment.Record) bool { return r.isWorthHaving(ctx, record) }, none); err != nil {
+		return err
+	}
+
+	waiting, err := r.saveDoubles(ctx, from, none)
+	if err != nil || len(waiting) == 0 {
+		return err
+	}
+
+	var away segment.ServerSet
+	for _, d := range waiting {
+		away |= r.awayFrom(d)
+	}
+	if away == 0 {
+		return errors.New("a server failed to give some of its data; try again")
+	}
+	return fmt.Errorf("some of its data needs %s; reconnect, or replace with `fmsrfs repair --server N --to URL`", units.Numbered("server", r.Pool.Numbers(away)))
 }
 
 // addCheckpoint adds the present rows of a fork's checkpoint. The versions that only its own

@@ -40,7 +40,7 @@ type Outcome struct {
 	Gaps bool
 }
 
-// TakeInAside rescues what is set aside in the spool. It asks no server, and must come
+// TakeInAside rescues what is set aside in the spool. It needs no server, and must come
 // before any other change of the tree. With paced it waits for running uploads to make room.
 func (r *Rescuer) TakeInAside(ctx context.Context, paced bool) (Outcome, error) {
 	if aside, err := local.HasAside(r.Disk); err != nil || !aside {
@@ -61,15 +61,7 @@ func (r *Rescuer) TakeInAside(ctx context.Context, paced bool) (Outcome, error) 
 	}
 	from.add(slices.Collect(maps.Values(remains.Changes)), false)
 
-	// The archive's own record of a segment may be a repair's, and so the newer.
-	isNew := func(record segment.Record) bool {
-		_, err := r.Spool.Segment(record.ID)
-		return err != nil && !remains.Holds(record.ID)
-	}
-	// The home had stored such blobs again, and its next commit would have moved them too.
-	isWeak := func(at catalog.Location) bool { return !r.Blobs.Health.CanLeanOn(at.Segment) }
-
-	if err := r.adopt(from, isNew, isWeak); err != nil {
+	if err := r.adoptAside(ctx, from, remains); err != nil {
 		return Outcome{}, err
 	}
 
@@ -83,6 +75,29 @@ func (r *Rescuer) TakeInAside(ctx context.Context, paced bool) (Outcome, error) 
 		return outcome, fmt.Errorf("rescuing pending files: %w", err)
 	}
 	return outcome, errkind.First(r.Spool.Sync, func() error { return local.DropAside(r.Disk, remains.Gaps+len(outcome.Lost) > 0) })
+}
+
+func (r *Rescuer) adoptAside(ctx context.Context, from source, remains *local.Remains) error {
+	// The archive's own record of a segment may be a repair's, and so the newer.
+	isNew := func(record segment.Record) bool {
+		_, err := r.Spool.Segment(record.ID)
+		return err != nil && !remains.Holds(record.ID)
+	}
+	// Changes on this very tree stored a blob again because it was weak, and their commit would have moved it too.
+	givesWay := func(id segment.ID) bool { return !remains.Stranded && !r.Blobs.Health.CanLeanOn(id) }
+
+	if err := r.adopt(from, isNew, givesWay); err != nil || !remains.Stranded {
+		return err
+	}
+
+	// A home must open without its servers, so it cannot wait. A copy that might be read beats one that is lost.
+	waiting, err := r.saveDoubles(ctx, from, r.Blobs.Health.CanLeanOn)
+	for _, d := range waiting {
+		if err == nil && !d.in.twin && r.Blobs.Health.Loses(d.ours) {
+			err = r.pointTo(d)
+		}
+	}
+	return err
 }
 
 // viewAt shows the rows as of a commit, or the present ones if that is not kept.
@@ -136,8 +151,8 @@ func (r *Rescuer) graft(ctx context.Context, g *graft, base uint64, loss health.
 }
 
 // adopt takes over the source's segments that are worth having, and the rows of their blobs
-// where the archive has none, or one that gives way. It also carries notices over.
-func (r *Rescuer) adopt(from source, worthHaving func(segment.Record) bool, givesWay func(catalog.Location) bool) error {
+// where the archive has none, or one in a segment that gives way. It also carries notices over.
+func (r *Rescuer) adopt(from source, worthHaving func(segment.Record) bool, givesWay func(segment.ID) bool) error {
 	adopted := make(map[segment.ID]bool)
 	var changes []catalog.Change
 
@@ -177,7 +192,7 @@ func (r *Rescuer) adopt(from source, worthHaving func(segment.Record) bool, give
 		func() error {
 			return r.apply(blobs, func(u *local.Update, change catalog.Change) bool {
 				at, err := u.Location(blob.ID([]byte(change.Key[1:])))
-				return err != nil || givesWay(at)
+				return err != nil || givesWay(at.Segment)
 			})
 		})
 }
