@@ -88,3 +88,17 @@ func TestFullServersMakeWayForAWiderLayout(t *testing.T) {
 	rig.Must(t, rig.Err(h.Reshape(h.Ctx, archive.ReshapeOptions{Width: 6, Need: 4})))
 	h.Follower().Holds(files)
 }
+
+func TestARecoverCountsTheFormerNeedWhileTheLowerOneIsUnsent(t *testing.T) {
+	h := rig.NewWith(t, 4, archive.InitOptions{Need: 3})
+	h.Trouble(faults.Only(faults.Put, "log/", faults.Fail(faults.ErrInjected)), 1, 2, 3, 4)
+
+	if _, err := h.Reshape(h.Ctx, archive.ReshapeOptions{Need: 1, Lower: true}); err == nil {
+		t.Fatal("the commit was sent")
+	}
+	h.RecoverHere()
+
+	if margin := h.State().CanLose; margin > 1 {
+		t.Errorf("it can lose %d servers, though a recover needs three of four", margin)
+	}
+}

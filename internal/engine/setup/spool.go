@@ -125,6 +125,11 @@ func (r *recovery) fitSpool(index *local.Index) (spoolFit, error) {
 	case writes && own.head.Hash == r.head.Hash:
 		return spoolFit{keep: true, head: local.Saved{Object: r.head.Object, Passed: own.passed}}, index.ApplyPassing(r.head, own.passed)
 	case writes && own.follows(r.head):
+		// The servers have yet to take that commit, which may lower the quorum.
+		former := home.FormerQuorum{Quorum: r.head.RosterOr(r.shape).Quorum, Until: own.commit.Number}
+		if err := home.QuorumNote(index).Set(former); err != nil {
+			return spoolFit{}, err
+		}
 		return spoolFit{keep: true, head: local.Saved{Object: own.commit.Object, Passed: own.passed}}, index.ApplyPassing(*own.commit, own.passed)
 	}
 
