@@ -43,6 +43,8 @@ type Comparison struct {
 	Servers segment.ServerSet
 	// Writer is set in the writer's home, which makes a claim again that is left nowhere.
 	Writer Writer
+	// Key names the wrapped key that the home last saw, if any.
+	Key string
 
 	// Descends tells the commits that lead to Head from others of the same name.
 	Descends func(Head) bool
@@ -150,7 +152,7 @@ func (l *Log) neededNames(ctx context.Context, c Comparison) ([]string, KeyCopie
 // Without one they cannot be made again, and the log does without them.
 func (l *Log) existing(ctx context.Context, c Comparison) (names []string, key KeyCopies) {
 	var asking sync.WaitGroup
-	asking.Go(func() { key = l.FindKey(ctx) })
+	asking.Go(func() { key = l.FindKey(ctx, c.Key) })
 	asking.Go(func() { names = l.claimsInUse(ctx, c) })
 
 	_, err := l.getOwn(ctx, SignpostName, c)
@@ -163,8 +165,8 @@ func (l *Log) existing(ctx context.Context, c Comparison) (names []string, key K
 	return names, key
 }
 
-// FindKey looks for the wrapped key.
-func (l *Log) FindKey(ctx context.Context) KeyCopies {
+// FindKey looks for the wrapped key. It also asks for a known name, since listings can lag.
+func (l *Log) FindKey(ctx context.Context, known string) KeyCopies {
 	key := KeyCopies{Listed: make([][]string, len(l.stores))}
 	errs := l.each(func(server int, store cloudio.Store) (err error) {
 		key.Listed[server], err = keyNames(ctx, store, 0)
@@ -172,8 +174,11 @@ func (l *Log) FindKey(ctx context.Context) KeyCopies {
 	})
 	key.Sure = failed(errs) == 0
 
-	for _, name := range slices.Backward(slices.Compact(slices.Sorted(slices.Values(slices.Concat(key.Listed...))))) {
-		if l.keys().IsFormerKeyName(name) {
+	names := append(slices.Concat(key.Listed...), known)
+	slices.Sort(names)
+
+	for _, name := range slices.Backward(slices.Compact(names)) {
+		if name == "" || l.keys().IsFormerKeyName(name) {
 			break
 		}
 

@@ -116,9 +116,10 @@ func (g *Gate) Sent() catalog.Head {
 // Comparison returns what some servers' copies of the catalog must be compared with.
 func (g *Gate) Comparison(among segment.ServerSet) catalog.Comparison {
 	head := g.Sent()
+	key, _ := g.Ledger.Key() // without it, the listings decide
 
 	return catalog.Comparison{
-		Head: head, Epoch: max(g.Identity().Writer.Epoch, head.Position().Writer.Epoch), Servers: among, Writer: g.Identity().Writer,
+		Head: head, Epoch: max(g.Identity().Writer.Epoch, head.Position().Writer.Epoch), Servers: among, Writer: g.Identity().Writer, Key: key.Name,
 		Descends: func(from catalog.Head) bool {
 			descends, err := g.Index.Descends(from)
 			return descends || err != nil

@@ -34,7 +34,7 @@ func SetPassphrase(ctx context.Context, c evidence.Comparer, passphrase string) 
 	if err != nil {
 		return err
 	}
-	found := c.Log.FindKey(ctx)
+	found := c.Log.FindKey(ctx, known.Name)
 	keys := c.Keys()
 
 	key := catalog.WrapKey(keys.Masters()[keys.Rotations()], keyfile.NormalizePassphrase(passphrase), keys.NextSerial(max(found.Newest.Name, known.Name)))
