@@ -33,7 +33,7 @@ func (h Head) Continues(earlier Head) bool {
 // Rebuild fills an empty table from the checkpoint and the commits after it. It
 // goes on past objects of which no good copy is left, and returns their names. After
 // ErrForked, call Untangle and start again.
-func (l *Log) Rebuild(ctx context.Context, head Head, table Table) (lost []string, err error) {
+func (l *Log) Rebuild(ctx context.Context, head Commit, table Table) (lost []string, err error) {
 	skip := func(name string, err error) error {
 		if IsBad(err) {
 			lost = append(lost, name)
@@ -62,16 +62,26 @@ func (l *Log) Rebuild(ctx context.Context, head Head, table Table) (lost []strin
 		return nil, err
 	}
 
-	err = l.replay(ctx, Head{Header: Header{Point: Point{Number: checkpoint.Number}}}, head, table, skip)
+	// The head may be from a place that it has itself retired, and which is asked no more.
+	read := func(ctx context.Context, at Position) (Commit, error) {
+		if at == head.Position() {
+			return head, nil
+		}
+		return l.Commit(ctx, at)
+	}
+
+	err = replay(ctx, Head{Header: Header{Point: Point{Number: checkpoint.Number}}}, head.Head, table, read, skip)
 	return lost, err
 }
 
 // Advance applies the commits after from, up to head, which must continue it.
 func (l *Log) Advance(ctx context.Context, from, head Head, table Follower) error {
-	return l.replay(ctx, from, head, table, func(_ string, err error) error { return err })
+	return replay(ctx, from, head, table, l.Commit, func(_ string, err error) error { return err })
 }
 
-func (l *Log) replay(ctx context.Context, from, head Head, table Follower, skip func(name string, err error) error) error {
+func replay(ctx context.Context, from, head Head, table Follower,
+	read func(context.Context, Position) (Commit, error), skip func(name string, err error) error,
+) error {
 	position := func(i int) Position {
 		at, _ := head.PositionOf(from.Number + 1 + uint64(i))
 		return at
@@ -79,7 +89,7 @@ func (l *Log) replay(ctx context.Context, from, head Head, table Follower, skip 
 	parent := from.Hash // zero where it is not known
 
 	return inOrder(ctx, "commits", int(head.Number-from.Number), commitsAhead,
-		func(ctx context.Context, i int) (Commit, error) { return l.Commit(ctx, position(i)) },
+		func(ctx context.Context, i int) (Commit, error) { return read(ctx, position(i)) },
 		func(i int, c Commit, err error) error {
 			if err != nil {
 				parent = Hash{}

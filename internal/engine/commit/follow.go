@@ -189,7 +189,7 @@ func (f *Follower) Reload(ctx context.Context, newest catalog.Commit) error {
 
 func (f *Follower) rebuild(ctx context.Context, newest catalog.Commit) error {
 	return f.Spool.Reload(newest.Object, func(table catalog.Table) error {
-		lost, err := f.Log.Rebuild(ctx, newest.Head, table)
+		lost, err := f.Log.Rebuild(ctx, newest, table)
 		if err == nil && len(lost) > 0 {
 			err = fmt.Errorf("%w of %s; run `fmsrfs fsck --repair` in the writer's home", ErrNoGoodCopy, lost[0])
 		}

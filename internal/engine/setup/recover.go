@@ -232,7 +232,7 @@ func (r *recovery) buildIndex(ctx context.Context, log *catalog.Log) (fit spoolF
 	}
 	defer func() { err = errors.Join(err, builder.Close(), os.RemoveAll(local.SumsOf(r.home.NewIndex()))) }()
 
-	if r.lost, err = log.Rebuild(ctx, r.head.Head, builder); err != nil {
+	if r.lost, err = log.Rebuild(ctx, r.head, builder); err != nil {
 		return fit, err
 	}
 	index, err := builder.Index()
