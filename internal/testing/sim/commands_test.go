@@ -243,7 +243,9 @@ func (w *world) recover(m *machine, s step, urls []string, force bool) error {
 		w.prefer(m)
 		w.forkSnapshots(before, m)
 	}
-	if w.checkNotLowered(before, s); errors.Is(err, archive.ErrLost) && w.overrun && !m.follows {
+	// Servers that have all gone back to before a rotation are of no use to a home with the later key.
+	outlived := err != nil && len(w.keys) > 1 && strings.Contains(err.Error(), "or a later one of this")
+	if w.checkNotLowered(before, s); (errors.Is(err, archive.ErrLost) || outlived) && w.overrun && !m.follows {
 		panic(errOver)
 	}
 	return err

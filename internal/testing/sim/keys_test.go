@@ -16,6 +16,8 @@ type passphrases struct {
 	// whose change was left unfinished since. It is empty until one has been set.
 	kept []string
 	all  []string
+	// setBy is the home that set the last.
+	setBy *machine
 }
 
 func (w *world) passwd(m *machine, s step) error {
@@ -29,7 +31,7 @@ func (w *world) passwd(m *machine, s step) error {
 	if err != nil {
 		return err
 	}
-	w.passphrases.kept = []string{fresh}
+	w.passphrases.kept, w.passphrases.setBy = []string{fresh}, m
 
 	// A listing that lags can hide a key that this home has never seen.
 	if status, ok := m.status(false); ok && !w.inTrouble() && w.opens(urlsOf(status), former) {
@@ -52,8 +54,30 @@ func (w *world) opens(urls, tried []string) bool {
 }
 
 // checkPassphrase is for servers that a sync has vouched for.
-func (w *world) checkPassphrase(urls []string) {
+func (w *world) checkPassphrase(m *machine, urls []string) {
+	// No commit names the key, so another home learns of it only from a listing.
+	if m != w.passphrases.setBy && w.keyIsUnlisted() {
+		return
+	}
+
 	if kept := w.passphrases.kept; len(kept) > 0 && !w.opens(urls, kept) {
 		w.fail("after sync, the passphrase opens any k servers", "none of %q opens %v", kept, urls)
 	}
+}
+
+// keyIsUnlisted reports whether some servers have the newest key, and the listings of all those lag behind it.
+func (w *world) keyIsUnlisted() bool {
+	newest, listed := "", false
+
+	for _, url := range w.urls {
+		p := w.place(url)
+		for name := range p.snapshot() {
+			if _, isKey := catalog.ParseKeyName(name); !isKey || name < newest {
+				continue
+			}
+			newest, listed = name, listed && name == newest
+			p.edit(func() { listed = listed || p.listed == nil || p.listed[name] != nil })
+		}
+	}
+	return newest != "" && !listed
 }

@@ -189,7 +189,7 @@ func (w *world) vouched(m *machine) {
 	}
 
 	if w.checkSnapshots(f, urls); !w.overrun {
-		w.checkPassphrase(urls)
+		w.checkPassphrase(m, urls)
 	}
 
 	for name, want := range m.expected {
@@ -281,11 +281,29 @@ func (w *world) checkNotLowered(before picture, s step) {
 			w.fail("no command lowers redundancy", "without the shards of %v (from 0), %v is gone from its snapshot: %v", without, missing[i], now.err)
 		}
 	}
-	if missing := slices.DeleteFunc(before.wanted, now.has); len(missing) > 0 {
+
+	missing := slices.DeleteFunc(before.wanted, now.has)
+	if spared, away := w.spared(); len(missing) > 0 && w.contested && away {
+		// A takeover that met only harmed servers has begun a fork. Until the merge, the others have the other side.
+		missing = slices.DeleteFunc(missing, w.recovered(after, spared, urlsAt(after, without)).has)
+	}
+	if len(missing) > 0 {
 		if i := slices.IndexFunc(missing, wasSafe(found.has)); i >= 0 {
 			w.fail("no command lowers redundancy", "without the shards of %v (from 0), %v is gone: %v, %v", without, missing[i], now.err, now.unreadable)
 		}
 	}
+}
+
+// spared returns the servers that are not harmed, and whether all of those are away.
+func (w *world) spared() (urls []string, away bool) {
+	away = true
+	for server, url := range w.urls {
+		if p := w.place(url); !w.harmed[server] {
+			urls = append(urls, url)
+			p.edit(func() { away = away && p.away })
+		}
+	}
+	return urls, away && len(urls) > 0
 }
 
 func urlsAt(p picture, servers []int) (urls []string) {
