@@ -244,8 +244,14 @@ func (w *world) checkMargin(m *machine) {
 	left := w.weakest(answering, max(len(answering)-status.CanLose, 0))
 	f := w.recovered(w.picture(), left, nil)
 
-	// A lost file stays on the servers until its removal is uploaded.
-	if f.err != nil || (len(f.unreadable) > 0 && (status.PendingBytes == 0 || len(w.recovered(w.picture(), answering, nil).unreadable) < len(f.unreadable))) {
+	// A lost file stays on the servers until its removal is uploaded, which a kill can leave half done.
+	lostAnyway := func() []string {
+		if w.newestIn(answering...) <= status.Commit {
+			return w.recovered(w.picture(), answering, nil).unreadable
+		}
+		return w.recoverWith(w.reader(w.picture(), answering, nil), archive.RecoverOptions{URLs: answering, At: archive.Point{Commit: status.Commit}}).unreadable
+	}
+	if f.err != nil || (len(f.unreadable) > 0 && (status.PendingBytes == 0 || len(lostAnyway()) < len(f.unreadable))) {
 		w.fail("can_lose is not too high", "it is %d, but from %v: %v, and unreadable are %v", status.CanLose, left, f.err, f.unreadable)
 	}
 }
