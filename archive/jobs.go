@@ -137,7 +137,7 @@ func (a *Archive) assembleUpkeep(hooks inject.Hooks) (err error) {
 		Committer: a.committer, Tree: a.tree, Blobs: a.blobs, Uploader: a.uploader, Comparer: a.comparer, Assessor: a.assessor,
 		Repairer: a.repairer, Rescuer: a.rescuer, Maintenance: a.maintenance, Completing: sched.NewTurn(),
 	}
-	a.syncer = syncer
+	a.syncer, a.repairer.MergeForks = syncer, syncer.MergeForks
 	a.collector = &gc.Collector{
 		Committer: a.committer, Comparer: a.comparer, Assessor: a.assessor, Repairer: a.repairer, Blobs: a.blobs, Uploads: a.uploader,
 		MergeForks: syncer.MergeForks, Now: hooks.Now, MaxMarks: hooks.GCMarks, MinGathered: hooks.GCGathered,

@@ -37,6 +37,13 @@ type moving struct {
 func (w *work) move(ctx context.Context, places map[int]*servers.Place, set segment.ServerSet, force bool) error {
 	m := &moving{work: w, servers: set, places: places}
 
+	// Only what is the archive's own moves, and an old place may be the last to have a fork.
+	if set&w.readable() != 0 {
+		if err := w.MergeForks(ctx); err != nil && (!force || ctx.Err() != nil) {
+			return fmt.Errorf("no server was moved: %w; first replace only those that are gone, or give the fork up with --force", err)
+		}
+	}
+
 	there, both := w.Pool.Stores(), w.Pool.Stores()
 	for _, server := range set.Indexes() {
 		there[server] = places[server].Store()
@@ -65,7 +72,7 @@ func (w *work) move(ctx context.Context, places map[int]*servers.Place, set segm
 			return errkind.Errorf(segment.ErrLost, "no server was moved, because %s cannot be rebuilt without the old place: %v; "+
 				"bring that back, or give it up with --force", units.Count(lost, "segment"), w.Pool.Trouble(set&^w.readable()))
 		}
-		return m.switchOver(ctx)
+		return m.switchOver(ctx, force)
 	})
 	resume()
 	if err != nil {
@@ -203,7 +210,7 @@ func (m *moving) rebuildThere(ctx context.Context, record segment.Record, bad, u
 }
 
 // switchOver gives the new places the catalog, and makes them the servers.
-func (m *moving) switchOver(ctx context.Context) error {
+func (m *moving) switchOver(ctx context.Context, force bool) error {
 	for _, server := range m.servers.Indexes() {
 		if err := m.Log.CopyTo(ctx, m.places[server].Store(), m.Comparison(0)); err != nil {
 			return fmt.Errorf("%s: %w", m.places[server], err)
@@ -213,6 +220,11 @@ func (m *moving) switchOver(ctx context.Context) error {
 	// Hours may have passed since the home was last proved current.
 	if _, err := m.Look(ctx, m.Pool.Usable(), 0); err != nil {
 		return err
+	}
+	if forks, err := m.Forks(); err != nil {
+		return err
+	} else if len(forks) > 0 && m.servers&m.readable() != 0 && !force {
+		return errors.New("no server was moved, because a fork of the log has come to light")
 	}
 
 	former := m.Pool.URLs()

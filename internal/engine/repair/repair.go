@@ -40,6 +40,8 @@ type Repairer struct {
 	Mover    Mover
 	Uploads  Uploads
 	Events   *ledger.Events
+	// MergeForks takes in the files of other lines of commits.
+	MergeForks func(context.Context) error
 }
 
 // Result is what a repair did.
