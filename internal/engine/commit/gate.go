@@ -97,7 +97,7 @@ func NewGate(parts Parts) (*Gate, error) {
 
 	var err error
 	g.sent, err = home.SentNote(g.Index).Get()
-	return g, err
+	return g, errors.Join(err, g.loadForks())
 }
 
 // Sent returns the newest commit that the servers should have. It is the index's head,

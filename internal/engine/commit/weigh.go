@@ -3,11 +3,9 @@ package commit
 import (
 	"cmp"
 	"errors"
-	"maps"
 	"slices"
 
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
-	"github.com/fmsrfs/fmsrfs/internal/local"
 )
 
 // weigh fills a proof in from the servers' testimonies. One signed object is enough to
@@ -89,71 +87,4 @@ func (g *Gate) ends(other catalog.Position) bool {
 		// that were behind, and had better be done again.
 		return other.Number > newest.Number+1 && !g.Tolerant
 	}
-}
-
-// isStranger reports whether a commit is no part of this home's history, and has not
-// been taken in either.
-func (g *Gate) isStranger(c catalog.Commit) (bool, error) {
-	if descends, err := g.Index.Descends(c.Head); err != nil || descends {
-		return false, err
-	}
-
-	merged, err := g.IsMerged(c.Hash)
-	return !merged, err
-}
-
-// IsMerged reports whether a fork's commit has been taken in.
-func (g *Gate) IsMerged(commit catalog.Hash) (merged bool, err error) {
-	err = g.Spool.View(func(rows local.Rows) error {
-		_, err := rows.Get(catalog.MergedKey(commit))
-		return err
-	})
-	if errors.Is(err, local.ErrNoRow) {
-		return false, nil
-	}
-	return err == nil, err
-}
-
-// AddForks remembers commits that a comparison of the catalog has met.
-func (g *Gate) AddForks(commits []catalog.Commit) {
-	for _, c := range commits {
-		g.addFork(c)
-	}
-}
-
-func (g *Gate) addFork(c catalog.Commit) {
-	g.mu.Lock()
-	defer g.mu.Unlock()
-
-	// A commit after a follower's head is merely one that it has yet to apply.
-	if !g.Identity().Follows() || c.Number <= g.Index.Head().Number {
-		g.forks[c.Hash] = c
-	}
-}
-
-// Forks returns the commits that were seen beside this home's own, and have not been
-// taken in. The newest come first.
-func (g *Gate) Forks() ([]catalog.Commit, error) {
-	g.mu.Lock()
-	seen := slices.Collect(maps.Values(g.forks))
-	g.mu.Unlock()
-
-	var open []catalog.Commit
-	for _, c := range seen {
-		stranger, err := g.isStranger(c)
-		if err != nil {
-			return nil, err
-		}
-		if stranger {
-			open = append(open, c)
-			continue
-		}
-
-		g.mu.Lock()
-		delete(g.forks, c.Hash)
-		g.mu.Unlock()
-	}
-
-	slices.SortFunc(open, func(a, b catalog.Commit) int { return b.Position().Compare(a.Position()) })
-	return open, nil
 }

@@ -37,10 +37,11 @@ type moving struct {
 func (w *work) move(ctx context.Context, places map[int]*servers.Place, set segment.ServerSet, force bool) error {
 	m := &moving{work: w, servers: set, places: places}
 
-	// Only what is the archive's own moves, and an old place may be the last to have a fork.
+	// Only what is the archive's own moves. A merge that could not be committed has made it that too.
 	if set&w.readable() != 0 {
-		if err := w.MergeForks(ctx); err != nil && (!force || ctx.Err() != nil) {
-			return fmt.Errorf("no server was moved: %w; first replace only those that are gone, or give the fork up with --force", err)
+		failure := w.MergeForks(ctx)
+		if err := m.checkForks(force); err != nil && failure != nil {
+			return fmt.Errorf("%w: %w; first replace only the servers that are gone, or give the fork up with --force", err, failure)
 		}
 	}
 
@@ -79,6 +80,15 @@ func (w *work) move(ctx context.Context, places map[int]*servers.Place, set segm
 		return err
 	}
 	return m.announce(ctx)
+}
+
+// checkForks refuses to leave an old place that may be the last to have a fork.
+func (m *moving) checkForks(force bool) error {
+	forks, err := m.Forks()
+	if err == nil && len(forks) > 0 && m.servers&m.readable() != 0 && !force {
+		return errors.New("no server was moved, because the log is forked")
+	}
+	return err
 }
 
 // readable returns the servers whose shards can be asked for.
@@ -221,10 +231,8 @@ func (m *moving) switchOver(ctx context.Context, force bool) error {
 	if _, err := m.Look(ctx, m.Pool.Usable(), 0); err != nil {
 		return err
 	}
-	if forks, err := m.Forks(); err != nil {
+	if err := m.checkForks(force); err != nil {
 		return err
-	} else if len(forks) > 0 && m.servers&m.readable() != 0 && !force {
-		return errors.New("no server was moved, because a fork of the log has come to light")
 	}
 
 	former := m.Pool.URLs()

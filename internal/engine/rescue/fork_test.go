@@ -113,3 +113,19 @@ func TestAMergeThatWaitsForRoomDoesNotStopGC(t *testing.T) {
 		t.Error("the spool has not drained")
 	}
 }
+
+func TestAForkIsRememberedAfterARepairHasHiddenIt(t *testing.T) {
+	first, second, files := forked(t)
+	files["theirs"] = second.Store("theirs", 100)
+	commit(t, second)
+	second.Stop()
+
+	first.Back()
+	first.Open()
+	rig.Must(t, first.Rebuild(4, 5, 6))
+	first.Stop()
+
+	first.Open()
+	first.Synced()
+	first.Holds(files)
+}
