@@ -2,7 +2,9 @@ package ledger
 
 import (
 	"errors"
+	"slices"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/fmsrfs/fmsrfs/internal/catalog"
@@ -17,7 +19,8 @@ type Server struct {
 	Compared string `json:"compared,omitempty"`
 	// Disk is the mount point that a directory server was last seen under, if any.
 	Disk string `json:"disk,omitempty"`
-	// Former is the place that it has moved from, until that has been told so.
+	// Former are the places that it has moved from, a line each, until they have been told so.
+	// A string keeps the facts comparable, and no URL has a line break.
 	Former string `json:"former,omitempty"`
 
 	// Catalog means that its copy of the catalog has gaps. With Altered, only reading
@@ -33,6 +36,18 @@ type Server struct {
 	Full        bool       `json:"full,omitempty"`
 
 	Locks Locks `json:"locks,omitzero"`
+}
+
+// FormerPlaces returns the places that have yet to be told, the latest last.
+func (s Server) FormerPlaces() []string {
+	return strings.FieldsFunc(s.Former, func(r rune) bool { return r == '\n' })
+}
+
+// Leaving returns the facts with one more former place.
+func (s Server) Leaving(place string) Server {
+	others := slices.DeleteFunc(s.FormerPlaces(), func(other string) bool { return other == place })
+	s.Former = strings.Join(append(others, place), "\n")
+	return s
 }
 
 // Locks is how far a server's locks have been extended. Times are Unix seconds.

@@ -236,7 +236,7 @@ func (m *moving) switchOver(ctx context.Context, force bool) error {
 	}
 
 	former := m.Pool.URLs()
-	if err := m.Ledger.Edit(m.servers, func(server int, facts *ledger.Server) { facts.Former = former[server] }); err != nil {
+	if err := m.Ledger.Edit(m.servers, func(server int, facts *ledger.Server) { *facts = facts.Leaving(former[server]) }); err != nil {
 		return err
 	}
 
@@ -265,6 +265,11 @@ func (m *moving) announce(ctx context.Context) error {
 	err := m.Hold(ctx, func(head catalog.Object) error {
 		for _, server := range m.servers.Indexes() {
 			m.places[server].Farewell(ctx, m.farewell(ctx, head))
+
+			// Earlier moves may have been interrupted.
+			if places := m.Ledger.Server(server).FormerPlaces(); len(places) > 1 {
+				m.tell(ctx, server, places[:len(places)-1], head)
+			}
 		}
 		return m.forgetFormer(ctx, m.servers)
 	})
@@ -307,12 +312,19 @@ func (r *Repairer) Announce(ctx context.Context) error {
 		}
 
 		for _, i := range untold.Indexes() {
-			if server, former := r.Pool.Servers[i], r.Ledger.Server(i).Former; former != "" && former != server.URL() {
-				server.FarewellAt(ctx, former, r.farewell(ctx, head))
-			}
+			r.tell(ctx, i, r.Ledger.Server(i).FormerPlaces(), head)
 		}
 		return r.forgetFormer(ctx, untold)
 	})
+}
+
+// tell leaves the farewell at a server's former places.
+func (r *Repairer) tell(ctx context.Context, server int, places []string, head catalog.Object) {
+	for _, place := range places {
+		if place != r.Pool.Servers[server].URL() {
+			r.Pool.Servers[server].FarewellAt(ctx, place, r.farewell(ctx, head))
+		}
+	}
 }
 
 // Farewell tells servers that have just been removed where the archive has gone.
