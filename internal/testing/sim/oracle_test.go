@@ -394,10 +394,32 @@ var errOver = errors.New("over")
 
 // isSplit reports whether a home uses no server that could tell it of the others.
 func (w *world) isSplit(urls []string) bool {
+	// The old and the new places of an interrupted move can each go on, while the server that they share is away.
+	if w.unfinished && w.contested && !slices.Equal(urls, w.urls) && w.hidesAWriter(urls) {
+		return true
+	}
+
 	for _, url := range urls {
 		if i := slices.Index(w.urls, url); i >= 0 && !w.harmed[i] {
 			return false
 		}
 	}
 	return (w.untold > 0 || w.overrun || w.unfinished) && !slices.Equal(urls, w.urls)
+}
+
+// hidesAWriter reports whether the servers have commits of a writer of which some places have none.
+func (w *world) hidesAWriter(urls []string) bool {
+	writersIn := func(urls []string) (writers []catalog.Writer) {
+		for _, url := range urls {
+			for name := range w.place(url).snapshot() {
+				if at, ok := catalog.ParseCommitName(name); ok {
+					writers = append(writers, at.Writer)
+				}
+			}
+		}
+		return writers
+	}
+
+	seen := writersIn(urls)
+	return slices.ContainsFunc(writersIn(w.urls), func(writer catalog.Writer) bool { return !slices.Contains(seen, writer) })
 }
