@@ -76,7 +76,7 @@ func accidents() []operation {
 		{"back-up-home", 1, func(w *world, m *machine, _ step) { m.backups = append(m.backups, w.copyOf(m)) }},
 		{"restore-home", 1, (*world).restoreHome},
 		{"back-up-machine", 1, func(w *world, m *machine, _ step) {
-			m.whole, m.ownServer = w.copyOf(m), w.place(w.urls[0]).snapshot()
+			m.whole, m.ownServer, m.ownNumber = w.copyOf(m), w.place(w.urls[0]).snapshot(), w.numbers[0]
 		}},
 		{"restore-machine", 1, (*world).restoreMachine},
 		{"clone", 1, func(w *world, m *machine, _ step) { w.clone(m) }},
@@ -196,10 +196,15 @@ func (w *world) restoreHome(m *machine, s step) {
 	}
 }
 
-// restoreMachine restores a home together with the first server, which is on the same disk.
+// restoreMachine restores a home together with the first server, which is on the same disk unless
+// that one has been removed since.
 func (w *world) restoreMachine(m *machine, s step) {
-	if s.A = 0; m.whole != "" {
-		w.restore(m, m.whole)
+	if m.whole == "" {
+		return
+	}
+
+	w.restore(m, m.whole)
+	if s.A = 0; m.ownNumber == w.numbers[0] {
 		w.harm(s, false, func(*place) objects { return maps.Clone(m.ownServer) })
 	}
 }

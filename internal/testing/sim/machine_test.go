@@ -35,6 +35,7 @@ type machine struct {
 	// whole is a backup that was made together with ownServer.
 	whole     string
 	ownServer objects
+	ownNumber int
 	follows   bool
 	// source is what the local tree holds that is backed up here.
 	source    map[string]*content
